@@ -1,0 +1,1 @@
+"""The shell for people: input checks, exceptions, results and plots."""

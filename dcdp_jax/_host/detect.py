@@ -1,0 +1,124 @@
+"""`detect`: the shell for people."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from .._pipeline.options import check_options, fits
+from .._pipeline.run import Outcome, run
+from .._pipeline.status import Status
+from ..models import Model
+from .launch import launch
+from .problem import Problem, load, warn
+from .result import Result
+
+_DRIFT_WARNING = (
+    "The series drifts like a trend or a random walk, which a stepwise mean does not fit, so only "
+    "changes that stand out from the drift are reported. Difference or detrend it, or regress it "
+    "on time with detect(t, x)."
+)
+
+
+def detect(
+    X: Any,
+    y: Any = None,
+    *,
+    model: str | Model | None = None,
+    n_changes: int | None = None,
+    penalty: str | float = "auto",
+    false_alarm: float = 0.05,
+    min_size: int | None = None,
+    grid_size: int | None = None,
+    robust: bool = True,
+    missing: str = "raise",
+    memory_budget: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> Result:
+    """Find the change points of a series. No argument needs tuning.
+
+    Args:
+        X: (n,) or (n, p), with rows as time: an array, a list, a pandas or polars frame or series,
+            or anything that can be sliced by rows, such as an `np.memmap`, which is streamed.
+        y: (n,), the response of a regression.
+        model: "mean", "regression", "precision", "logistic", "poisson" or a `models.Model`.
+            The default is "mean", or "regression" if y is given.
+        n_changes: find exactly this many changes.
+        penalty: "auto", "cv" for the paper's cross-validation, or the gain that a change must
+            exceed, in the units of `Result.gains`.
+        false_alarm: under "auto", the highest chance of reporting a change where there is none.
+        min_size: the fewest rows in a segment. The default depends on the model and on p.
+        grid_size: the paper's Q. By default it follows n, and grows if changes crowd the grid.
+        robust: guard against outliers, serial dependence and common factors. False assumes the
+            paper's independent Gaussian noise.
+        missing: "raise", or "omit" to skip NaN: cell by cell under the mean model, else by row.
+        memory_budget: about how many bytes one batch of work may take.
+        mesh: devices among which to share the cost table.
+
+    Raises:
+        ValueError, TypeError: the input or an argument cannot be used; the message says why.
+
+    >>> import dcdp_jax as dcdp
+    >>> data = dcdp.datasets.mean_shift(n=200, p=20, seed=0)
+    >>> dcdp.detect(data.X).change_points.tolist()
+    [54, 93, 136]
+    """
+    options = check_options(
+        y is not None,
+        model=model,
+        n_changes=n_changes,
+        penalty=penalty,
+        false_alarm=false_alarm,
+        min_size=min_size,
+        grid_size=grid_size,
+        robust=robust,
+        memory_budget=memory_budget,
+        mesh=mesh,
+    )
+    problem = load(X, y, options, missing)
+    result, concerns = conclude(problem, search(problem))
+    for concern in concerns:
+        warn(concern)
+    return result
+
+
+def search(problem: Problem) -> Outcome:
+    """Run the pipeline. All but the engine come back to the host."""
+    outcome = launch(run, problem)
+    return Outcome(*jax.device_get(outcome[:-1]), outcome.engine)
+
+
+def _finer(problem: Problem) -> Problem | None:
+    """The same problem on a finer grid, unless the user fixed the grid or it is at its limit."""
+    plan = problem.program.plan
+    grid = min(plan.grid * plan.shape.growth, plan.shape.finest, plan.rows - 1)
+    finer = dataclasses.replace(plan, grid=grid)
+    allowed = problem.options.grid_size is None and grid > plan.grid
+    if not (allowed and fits(finer, problem.settings.levels.itemsize)):
+        return None
+    return dataclasses.replace(problem, program=problem.program._replace(plan=finer))
+
+
+def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
+    """Refine the grid while changes crowd it. Raises on failure; returns what to warn about."""
+    while True:
+        _, status, detailed, drifting = outcome.facts.tolist()
+        if status == Status.NOT_FINITE:
+            problem.refuse_values()
+        if status == Status.INVALID_INPUT:
+            raise ValueError(Status.INVALID_INPUT.message)
+        finer = _finer(problem) if status == Status.CROWDED_GRID or detailed else None
+        if finer is None:
+            break
+        problem, outcome = finer, search(finer)
+    concerns = [_DRIFT_WARNING] * drifting
+    if status:
+        grid = f" It is {problem.program.plan.grid} now." * (status == Status.CROWDED_GRID)
+        concerns.append(Status(status).message + grid)
+    return problem, outcome, concerns
+
+
+def conclude(problem: Problem, outcome: Outcome) -> tuple[Result, list[str]]:
+    """The result that follows from a first search, and what to warn about."""
+    problem, outcome, concerns = settle_grid(problem, outcome)
+    return Result(problem, outcome), concerns

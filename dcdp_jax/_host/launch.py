@@ -1,0 +1,83 @@
+"""Compiling the pipeline's functions for the host, and calling them on a `Problem`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._pipeline.run import Program, Settings, on_mesh
+from .._solvers.loops import tracing
+from ..models._generic import Held, hold
+from .problem import Problem
+from .stream import Reader, open_series
+
+# For these programs, which have many small loops, XLA's older CPU code generator compiles in half
+# the time, and its own reductions beat the library ones. The options apply to our calls only.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+
+
+def compile_for(function: Callable[..., Any], wide: bool) -> Callable[..., Any]:
+    """`jax.jit`, with the options that suit the device."""
+    return jax.jit(function, compiler_options=None if wide else _cpu_options())
+
+
+@functools.lru_cache(maxsize=128)
+def compiled(work: Callable[..., Any], program: Program) -> Callable[..., Any]:
+    """`work(series, held, settings, program, *more)` as a jitted function of the data."""
+
+    @functools.wraps(work)
+    def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
+        with tracing():
+            return work(open_series(data, settings.sizes[0]), held, settings, program, *more)
+
+    del traced.__wrapped__
+    return compile_for(on_mesh(traced, program.plan), program.plan.wide)
+
+
+def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
+    """Lay values that every process holds in full over a mesh."""
+    sharding = NamedSharding(mesh, spec)
+
+    def place(value: Any) -> jax.Array:
+        if isinstance(value, jax.Array) and not mesh.is_multi_process:
+            return jax.device_put(value, sharding)
+        value = np.asarray(value)
+        return jax.make_array_from_callback(value.shape, sharding, value.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
+    """Run `work` on a problem."""
+    mesh = problem.program.plan.mesh
+    arguments = problem.data, hold(problem.options.model), problem.settings, *more
+    with jax.transfer_guard("allow"):  # moving data is what the host functions are for
+        if mesh is not None:
+            arguments = distribute(arguments, mesh, PartitionSpec())
+        result = compiled(work, problem.program)(*arguments)
+        if isinstance(problem.rows, Reader):
+            jax.block_until_ready(result)
+            problem.rows.raise_failure()
+    return result

@@ -1,0 +1,138 @@
+"""`penalty_path`: the best segmentation for every count, and the penalties that select it."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._pipeline.chosen import every_count
+from .._pipeline.options import check_integer, check_options
+from .._pipeline.run import Program, Settings, default_search
+from .._search.program import by_count, with_count
+from .._search.series import Series
+from .._search.table import Table
+from .._solvers.loops import mapped, tracing
+from ..models import Model
+from ..models._generic import Held
+from . import display
+from .detect import search, settle_grid
+from .launch import launch
+from .problem import load, warn
+from .stages import CostTable, device_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PenaltyPath:
+    """The result of `penalty_path`. Entry k of each field belongs to k changes."""
+
+    counts: np.ndarray  #: 0, 1, 2, ...
+    change_points: list[np.ndarray]
+    costs: np.ndarray  #: the total cost before refinement, less that of one segment
+    gamma_ranges: np.ndarray  #: (counts, 2): the penalties that select each; NaN if none does
+    penalty: float | None  #: the default penalty; None for the path of a `CostTable`
+
+    def _columns(self) -> dict[str, Any]:
+        low, high = self.gamma_ranges.T
+        return {"changes": self.counts, "cost": self.costs, "gamma_min": low, "gamma_max": high}
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """One row per count, as a "pandas" or "polars" frame."""
+        points = [points.tolist() for points in self.change_points]
+        return display.frame(self._columns() | {"change_points": points}, backend)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the count against the penalty. A long flat stretch marks a stable answer."""
+        return display.plots().path(self, ax)
+
+    def __repr__(self) -> str:
+        return display.text("PenaltyPath", self._columns())
+
+
+def _of_series(
+    series: Series, held: Held, settings: Settings, program: Program
+) -> tuple[Array, Array]:
+    found, summary = default_search(series, held, settings, program)
+    return every_count(summary, found, settings.sizes[1], settings.sizes[2])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _of_table(table: Table, most: int) -> tuple[Array, Array]:
+    with tracing():
+        layers = by_count(table, len(table.nodes) - 2, len(table.nodes) - 2)
+        return layers.totals, mapped(
+            lambda k: with_count(table, layers, k).points, most + 1, most + 1
+        )
+
+
+def _ranges(costs: np.ndarray) -> np.ndarray:
+    """For each count, the gammas at which cost + gamma * count is least."""
+    counts = np.arange(len(costs))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        slopes = (costs[:, None] - costs) / (counts - counts[:, None])
+    low = np.max(slopes, axis=1, where=counts > counts[:, None], initial=0)
+    high = np.min(slopes, axis=1, where=counts < counts[:, None], initial=np.inf)
+    return np.where((low < high)[:, None], np.column_stack([low, high]), np.nan)
+
+
+def penalty_path(
+    X: Any,
+    y: Any = None,
+    *,
+    model: str | Model | None = None,
+    max_changes: int | None = None,
+    min_size: int | None = None,
+    grid_size: int | None = None,
+    robust: bool = True,
+    missing: str = "raise",
+    memory_budget: int | None = None,
+) -> PenaltyPath:
+    """The best segmentation for each count of changes, and the range of gamma that selects it.
+
+    Given data, the ranges are in the units of `detect`'s `penalty`. Given a `CostTable` for X,
+    they are in those of `divide`'s `gamma`, and the points stay on the grid. The path stops at
+    `max_changes`, by default a quarter of the grid, or where no more segments fit.
+
+    >>> import dcdp_jax as dcdp
+    >>> path = dcdp.penalty_path(dcdp.datasets.mean_shift(n=200, p=20, seed=0).X)
+    >>> path.change_points[3].tolist()
+    [54, 93, 136]
+    >>> bool(path.gamma_ranges[3, 0] < path.penalty < path.gamma_ranges[3, 1])
+    True
+    """
+    most = None if max_changes is None else check_integer("max_changes", max_changes, 0)
+    if isinstance(X, CostTable):
+        if any(given is not None for given in (y, model, min_size, grid_size)):
+            raise ValueError(
+                "A CostTable has fixed y, model, min_size and grid_size. Leave them out."
+            )
+        most = min(len(X.grid) - 2, max(len(X.grid) // 4, 1) if most is None else most)
+        totals, points = jax.device_get(_of_table(device_table(X), most))
+        penalty, original = None, functools.partial(np.asarray, dtype=np.int64)
+    else:
+        sizes = {"min_size": min_size, "grid_size": grid_size, "memory_budget": memory_budget}
+        options = check_options(y is not None, model=model, robust=robust, **sizes)
+        problem = load(X, y, options, missing)
+        n, shortest, _ = problem.settings.sizes.tolist()
+        if most is not None:  # make room on the grid
+            roomy = options._replace(n_changes=min(most, n // shortest - 1))
+            plan = problem.program.plan
+            program = roomy.program(n, plan.width, problem.settings.levels.itemsize, plan.wide)
+            problem.program = problem.program._replace(plan=program.plan)
+        problem, outcome, concerns = settle_grid(problem, search(problem))
+        for concern in concerns:
+            warn(concern)
+        plan = problem.program.plan
+        most = max(plan.grid // 4, int(outcome.facts[0]) + 1) if most is None else most
+        problem.settings.sizes[2] = min(most, plan.capacity)
+        totals, points = jax.device_get(launch(_of_series, problem))
+        penalty, original = float(outcome.gamma), problem.original
+    costs = totals[np.isfinite(totals)].astype(np.float64) - totals[0]
+    counts = np.arange(min(len(costs), most + 1))
+    changes = [original(points[k, :k]) for k in counts]
+    return PenaltyPath(counts, changes, costs[counts], _ranges(costs)[counts], penalty)

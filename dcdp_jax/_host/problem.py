@@ -1,0 +1,286 @@
+"""The user's X and y, checked and laid out as the padded rows that the programs take."""
+
+import dataclasses
+import functools
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._pipeline.options import Options, check_shapes
+from .._pipeline.run import Program, Settings
+from .._pipeline.segment import stack_rows, working_dtype
+from .._search.plan import on_accelerator
+from .frames import Table, as_numbers, as_table, is_lazy, order_problem
+from .stream import Reader
+
+# Rows are converted in slices of about this many cells.
+_SLICE_CELLS = 2**21
+# Columns whose size lies outside 2 to the +- this are rescaled on the host, so that their squares
+# and inverse squares fit in float32.
+_SAFE_EXPONENT = 30
+_PROBES = 9  # rows looked at to choose each column's offset and unit
+_ALIGNMENT = 64  # JAX uses a host buffer in place only if it starts at a multiple of this
+
+
+class DCDPWarning(UserWarning):
+    """The answer stands, but something about the data or the search deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DCDPWarning` at the first line outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dcdp_jax."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DCDPWarning, stacklevel=level)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty` that a CPU device can use without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@dataclasses.dataclass
+class Source:
+    """X and y as the user holds them."""
+
+    parts: list[Table]  # X, then y if there is one
+    n: int
+    p: int
+
+    @property
+    def width(self) -> int:
+        """The columns of X and y together."""
+        return self.p + len(self.parts) - 1
+
+    def slices(self, start: int, stop: int) -> list[np.ndarray]:
+        """Rows [start, stop) of each part, as NumPy arrays with two axes."""
+        blocks = (as_numbers(part.values[start:stop], "X") for part in self.parts)
+        return [block.reshape(stop - start, -1) for block in blocks]
+
+    def spans(self) -> Iterator[tuple[int, int]]:
+        """Row ranges of bounded size that cover the series."""
+        step = max(_SLICE_CELLS // self.width, 1)
+        return ((start, min(start + step, self.n)) for start in range(0, self.n, step))
+
+    def probe(self) -> np.ndarray:
+        """A few rows from all over the series."""
+        places = np.arange(_PROBES) * (self.n - 1) // (_PROBES - 1)
+        if any(is_lazy(part.values) for part in self.parts):
+            return np.vstack(
+                [np.hstack(self.slices(k, k + 1)) for k in places.tolist()], dtype=float
+            )
+        picked = [np.asarray(part.values[places]).reshape(_PROBES, -1) for part in self.parts]
+        return np.concatenate(picked, axis=1, dtype=float)
+
+    def refuse_cell(self, row: int, column: int, value: float) -> NoReturn:
+        """Raise the error for a cell that is not a finite number."""
+        names, labels = self.parts[0].names, self.parts[0].labels
+        where = f"row {row}" + ("" if labels is None else f" ({labels[row]})")
+        if column < self.p:
+            where += f", column {repr(names[column]) if names else column}"
+        name = "X" if column < self.p else "y"
+        if np.isnan(value):
+            raise ValueError(
+                f"{name} has a missing value (NaN) at {where}. "
+                'Fill it, or pass missing="omit" to detect, which skips missing values.'
+            )
+        raise ValueError(
+            f"{name} has an infinite value at {where}. "
+            'Correct it, or set it to NaN and pass missing="omit" to detect.'
+        )
+
+    def gaps(self, allowed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which rows have some NaN, which have only NaN, and each column's first number."""
+        some, only = np.zeros(self.n, bool), np.zeros(self.n, bool)
+        first = np.full(self.width, np.nan)
+        for start, stop in self.spans():
+            rows = np.hstack(self.slices(start, stop), dtype=float)
+            absent = np.isnan(rows)
+            bad = np.isinf(rows) if allowed else ~np.isfinite(rows)
+            if bad.any():
+                row, column = np.unravel_index(np.argmax(bad), bad.shape)
+                self.refuse_cell(start + int(row), int(column), rows[row, column])
+            some[start:stop], only[start:stop] = absent.any(axis=1), absent.all(axis=1)
+            first = np.where(np.isnan(first), rows[absent.argmin(0), np.arange(self.width)], first)
+        return some, only, first
+
+
+@dataclasses.dataclass
+class Problem:
+    """One series, ready for the device. Its rows are (input - offset) / unit."""
+
+    source: Source
+    options: Options
+    program: Program
+    settings: Settings
+    rows: Any  # a padded array of our own, or a `Reader`
+    offset: np.ndarray
+    unit: np.ndarray
+    kept: np.ndarray | None  # the input's index of each row, if some were dropped
+    labels: Any
+
+    @property
+    def n(self) -> int:
+        """The rows that the search sees."""
+        return int(self.settings.sizes[0])
+
+    @property
+    def data(self) -> Any:
+        """What the programs take for the rows."""
+        return self.rows.stream if isinstance(self.rows, Reader) else self.rows
+
+    def original(self, points: np.ndarray) -> np.ndarray:
+        """Row indices of the search as row indices of the input."""
+        return (points if self.kept is None else self.kept[points]).astype(np.int64)
+
+    def take(self, index: np.ndarray) -> np.ndarray:
+        """Rows of the search in the input's units."""
+        return np.asarray(self.rows.take(index, axis=0)) * self.unit + self.offset
+
+    def refuse_values(self) -> NoReturn:
+        """Raise the error for rows in which the device met a NaN or an infinity."""
+        self.source.gaps(allowed=self.program.mode.missing or self.kept is not None)
+        raise ValueError(
+            f"Some values lie too far from the others to sum in {self.settings.levels.dtype}. "
+            "Remove them, transform the column, or turn on jax_enable_x64."
+        )
+
+
+def read_source(X: Any, y: Any) -> Source:
+    """Check the containers, shapes and indexes of X and y."""
+    parts = [as_table(X, "X")] + ([] if y is None else [as_table(y, "y")])
+    shapes = [tuple(part.values.shape) for part in parts]
+    n, p = check_shapes(shapes[0], None if y is None else shapes[1])
+    first, last = parts[0].row_index, parts[-1].row_index
+    if first is not None and last is not None and not first.equals(last):
+        raise ValueError(
+            "X and y have different indexes, so their rows may not match. "
+            "Align them, or pass y.to_numpy() to pair the rows by position."
+        )
+    return Source(parts, n, p)
+
+
+def _check_response(source: Source, options: Options) -> None:
+    model = options.model
+    if not model._response:
+        return
+    y = as_numbers(source.parts[1].values[0 : source.n], "y").ravel().astype(float)
+    bad = np.flatnonzero(~model._accepts(y) & np.isfinite(y))
+    if bad.size:
+        raise ValueError(
+            f"The {type(model).__name__} model needs y {model._response}, and row {bad[0]} has "
+            f"{y[bad[0]]:g}. Recode y, or choose another model."
+        )
+
+
+def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[np.ndarray, ...]:
+    """The offset and unit under which each column survives the cast to float32."""
+    probe = source.probe()
+    if first is not None:
+        probe = np.where(np.isnan(probe), first, probe)
+    probe[~np.isfinite(probe)] = 0
+    may_shift, may_scale = options.model._free(source.width)
+    probe.sort(axis=0)
+    offset = probe[_PROBES // 2] * may_shift
+    spread = np.maximum(np.abs(probe[1] - offset), np.abs(probe[-2] - offset))
+    size = np.where(spread > 0, spread, np.abs(probe - offset).max(axis=0))
+    exponent = np.frexp(size)[1]
+    # Shifting costs time, so it is done only where the cast would lose three bits or more.
+    offset = np.where(np.abs(offset) > 8 * spread, offset, 0)
+    return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
+
+
+def _convert(
+    source: Source, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
+) -> np.ndarray:
+    """Write (rows [start, stop) - offset) / unit into `out`."""
+    for block, span in zip(
+        source.slices(start, stop), (np.s_[: source.p], np.s_[source.p :]), strict=False
+    ):
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (unit[span] != 1).any():
+                out[:, span] = (block - offset[span]) / unit[span]
+            elif offset[span].any():
+                np.subtract(block, offset[span], out=out[:, span], casting="unsafe")
+            else:
+                out[:, span] = block
+    return out
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _pad_on_device(X: jax.Array, y: jax.Array | None, rows: int) -> jax.Array:
+    return jnp.pad(stack_rows(X, y), ((0, rows - len(X)), (0, 0)))
+
+
+def _drop_gaps(source: Source, options: Options, missing: str) -> tuple[Any, bool, Any]:
+    """The rows to keep, whether they still hold NaN, and each column's first number."""
+    if not isinstance(missing, str) or missing not in ("raise", "omit"):
+        raise ValueError(f"missing must be 'raise' or 'omit'; got {missing!r}.")
+    if missing == "raise":
+        return None, False, None
+    some, only, first = source.gaps(allowed=True)
+    dropped = only if options.model._skips_cells else some
+    if source.n and dropped.all():
+        raise ValueError("Every row has a missing value. Drop the emptiest columns, or fill them.")
+    if dropped.mean() > 0.5 and not options.model._skips_cells:
+        warn(f"{dropped.sum()} of {source.n} rows have a missing value and are left out.")
+    return np.flatnonzero(~dropped) if dropped.any() else None, bool((some & ~dropped).any()), first
+
+
+def load(
+    X: Any, y: Any, options: Options, missing: str = "raise", literal: bool = False
+) -> Problem:
+    """Check X and y against the options. With `literal`, the rows keep their offsets and units."""
+    source = read_source(X, y)
+    width, values = source.width, [part.values for part in source.parts]
+    options.shortest(source.n, width)
+    dtype = working_dtype(*(v if hasattr(v, "dtype") else np.asarray(v[0:1]) for v in values))
+    wide = on_accelerator(values[0])
+    program = options.program(source.n, width, dtype.itemsize, wide)
+    _check_response(source, options)
+    kept, holes, first = _drop_gaps(source, options, missing)
+    n = source.n if kept is None else len(kept)
+    if kept is not None or holes:
+        program = options.program(n, width, dtype.itemsize, wide, holes)
+    settings = Settings(
+        np.array([n, options.shortest(n, width), options.n_changes], np.int32),
+        np.array([options.false_alarm, options.gamma], dtype),
+    )
+    labels = next((part.labels for part in source.parts if part.labels is not None), None)
+    if problem := order_problem(labels):
+        warn(problem)
+
+    offset, unit, plan = np.zeros(width), np.ones(width), program.plan
+    rows: Any
+    if isinstance(values[0], jax.Array) and not is_lazy(values[-1]) and not holes:
+        y = values[1] if len(values) > 1 else None
+        if isinstance(y, np.ndarray) and not literal:
+            (offset[-1], unit[-1]) = (a[-1] for a in _frame_of_reference(source, options, first))
+            y = ((y - offset[-1]) / unit[-1]).astype(dtype)
+        chosen = [a if a is None or kept is None else a[kept] for a in (values[0], y)]
+        rows = _pad_on_device(*chosen, plan.rows)
+        return Problem(source, options, program, settings, rows, offset, unit, kept, labels)
+
+    if not literal:
+        offset, unit = _frame_of_reference(source, options, first)
+    convert = functools.partial(_convert, source, offset, unit)
+    if is_lazy(values[0]) and plan.shape.sums and plan.mesh is None:
+        rows = Reader(
+            lambda a, b: convert(a, b, np.empty((b - a, width), dtype)), width, dtype, kept
+        )
+    else:
+        rows = aligned_empty((max(plan.rows, source.n), width), dtype)
+        for start, stop in source.spans():
+            convert(start, stop, rows[start:stop])
+        if kept is not None:
+            rows[:n] = rows[kept]
+        rows = rows[: plan.rows]  # the padding is never read
+    return Problem(source, options, program, settings, rows, offset, unit, kept, labels)

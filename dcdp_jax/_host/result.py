@@ -1,0 +1,226 @@
+"""`Result`: the answer of `detect`, and the questions that it can answer on demand."""
+
+import dataclasses
+import functools
+import statistics
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._inference.features import change_scores
+from .._inference.intervals import error_draws
+from .._pipeline import penalty
+from .._pipeline.estimates import segment_params
+from .._pipeline.options import check_integer, check_number
+from .._pipeline.run import Outcome, Program, Settings
+from .._search.series import Series
+from ..models import Model
+from ..models._engine import Engine
+from ..models._generic import Held
+from . import display
+from .launch import launch
+from .problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _params(
+    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
+) -> Any:
+    return segment_params(series, engine, program.plan, points)
+
+
+def _errors(
+    series: Series,
+    _: Held,
+    __: Settings,
+    program: Program,
+    engine: Engine,
+    points: Array,
+    seed: Array,
+) -> Array:
+    return error_draws(series, engine, program.plan, points, jax.random.key(seed))
+
+
+def _scores(
+    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
+) -> Array:
+    return change_scores(series, engine, program.plan, points)
+
+
+def _p_values(
+    series: Series, _: Held, settings: Settings, __: Program, engine: Engine, gains: Array
+) -> Array:
+    return penalty.p_values(engine, series.n, settings.sizes[1], gains)
+
+
+def _check_share(name: str, value: float) -> float:
+    value = float(check_number(name, value, "a number between 0 and 1"))
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must be a number between 0 and 1; got {value}.")
+    return value
+
+
+class Result:
+    """The change points of one series, as returned by `detect`.
+
+    Attributes:
+        change_points: (K,) integers. Each is the first row of a new segment, so that
+            `np.split(X, change_points)` gives the segments.
+        gains: (K,). How much the cost would rise without each change, in noise variances.
+        penalty: the gain that a change had to exceed. Under `n_changes`, the default's value.
+        n_rows: the rows of the input.
+        feature_names: the names of X's columns, or None.
+        model: the model object.
+        min_size: the fewest rows that a segment could have.
+        grid_size: the points of the grid that gave this answer.
+
+    >>> import dcdp_jax as dcdp
+    >>> result = dcdp.detect(dcdp.datasets.mean_shift(n=200, p=20, seed=0).X)
+    >>> result.confidence_intervals(0.95).tolist()
+    [[54, 54], [93, 93], [136, 136]]
+    >>> sorted(result.changed_features()[0].tolist())
+    [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
+    """
+
+    def __init__(self, problem: Problem, outcome: Outcome) -> None:
+        self._problem, self._outcome = problem, outcome
+        self._count = int(outcome.facts[0])
+        self.change_points: np.ndarray = problem.original(outcome.points[: self._count])
+        self.gains: np.ndarray = outcome.gains[: self._count].astype(np.float64)
+        self.penalty: float = float(outcome.gamma)
+        self.n_rows: int = problem.source.n
+        self.feature_names: list[str] | None = problem.source.parts[0].names
+        self.model: Model = problem.options.model
+        self.min_size: int = int(problem.settings.sizes[1])
+        self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
+
+    @property
+    def labels(self) -> Any:
+        """(K,): the date or index label of each change; its row number if the input had none."""
+        labels = self._problem.labels
+        return self.change_points.copy() if labels is None else labels[self.change_points]
+
+    def _ask(self, work: Any, *more: Any) -> Any:
+        """Run follow-up work on this series, on one device."""
+        program = self._problem.program
+        alone = program._replace(plan=dataclasses.replace(program.plan, mesh=None), rule="auto")
+        problem = dataclasses.replace(self._problem, program=alone)
+        return jax.device_get(launch(work, problem, jax.device_get(self._outcome.engine), *more))
+
+    @property
+    def _points(self) -> np.ndarray:
+        """The search's change points, padded to one of a few lengths that share programs."""
+        return self._outcome.points[: max(1 << self._count.bit_length(), 8) - 1]
+
+    @functools.cached_property
+    def _estimates(self) -> tuple[Any, Any]:
+        params = self._ask(_params, self._points)
+        params = jax.tree.map(lambda a: a[: self._count + 1].astype(np.float64), params)
+        return self.model._report(
+            self.model._restore(params, self._problem.offset, self._problem.unit)
+        )
+
+    @property
+    def params(self) -> Any:
+        """Each segment's parameters in the data's units, stacked; computed on first use.
+
+        Means and coefficients are (K + 1, p), and precision matrices are (K + 1, p, p).
+        """
+        return self._estimates[0]
+
+    @property
+    def intercepts(self) -> np.ndarray | None:
+        """Regression intercepts (K + 1,), the precision model's means (K + 1, p), or None."""
+        return self._estimates[1]
+
+    def confidence_intervals(self, level: float = 0.95, *, seed: int = 0) -> np.ndarray:
+        """(K, 2): the first and last row, both included, at which each change may lie.
+
+        Each interval holds its own change with chance `level`, given that the change is real.
+        """
+        tail = (1 - _check_share("level", level)) / 2
+        seed = check_integer("seed", seed, 0) % 2**32
+        if not self._count:
+            return np.zeros((0, 2), np.int64)
+        errors = self._ask(_errors, self._points, np.uint32(seed))[: self._count]
+        late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
+        early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
+        points = self._outcome.points[: self._count]
+        low, high = np.maximum(points - late, 1), np.minimum(points - early, self._problem.n - 1)
+        # A change may lie anywhere in a run of dropped rows.
+        return np.column_stack([self._problem.original(low - 1) + 1, self._problem.original(high)])
+
+    def p_values(self, *, seed: int = 0) -> np.ndarray:
+        """(K,): the chance that a search of unchanging noise finds a gain as large as each one.
+
+        They invert the formula behind the default penalty, and draw no random numbers: `seed` is
+        accepted as in `confidence_intervals`, and every seed gives the same values.
+        """
+        check_integer("seed", seed, 0)
+        return self._ask(_p_values, self._outcome.gains)[: self._count].astype(np.float64)
+
+    def changed_features(
+        self, false_alarm: float = 0.05, *, names: bool = False
+    ) -> list[np.ndarray]:
+        """For each change, what moved, with the largest move in standard errors first.
+
+        Each array holds column indices, or (row, column) pairs of the precision matrix's upper
+        triangle. With `names`, it holds column names instead. `false_alarm` bounds the chance
+        that a change lists anything that did not move; a weak, diffuse change may list nothing.
+        """
+        false_alarm = _check_share("false_alarm", false_alarm)
+        if not self._count:
+            return []
+        moved = []
+        for z in np.abs(self._ask(_scores, self._points)[: self._count]):
+            tests = z.size if z.ndim == 1 else len(z) * (len(z) + 1) // 2
+            clear = np.argwhere(z > -statistics.NormalDist().inv_cdf(false_alarm / (2 * tests)))
+            clear = clear[np.argsort(-z[tuple(clear.T)], kind="stable")]
+            if names:
+                known = self.feature_names if len(z) == self._problem.source.p else None
+                clear = np.array(known or [str(k) for k in range(len(z))], dtype=object)[clear]
+            moved.append(clear[:, 0] if z.ndim == 1 else clear)
+        return moved
+
+    def _segments(self) -> dict[str, Any]:
+        """The columns of `to_frame`."""
+        start, end = np.append(0, self.change_points), np.append(self.change_points, self.n_rows)
+        table = {"start": start, "end": end, "length": end - start}
+        if (labels := self._problem.labels) is not None:
+            table |= {"first": labels[start], "last": labels[end - 1]}
+        return table | {"gain": np.append(np.nan, self.gains)}
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """One row per segment: `start`, `end` (excluded), `length` and the `gain` at its start.
+
+        If the input had dates or an index, `first` and `last` label the segment's first and last
+        rows. `backend` is "pandas" or "polars"; the default is pandas if it is installed.
+        """
+        return display.frame(self._segments(), backend)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95) -> "Axes":
+        """Draw the series with its changes and their intervals (none if `level` is None)."""
+        intervals = None if level is None else self.confidence_intervals(level)
+        return display.plots().series(self, self._problem, intervals, level, ax)
+
+    def plot_params(self, ax: Any = None) -> Any:
+        """Draw each segment's parameters. Precision matrices take and return one axes each."""
+        return display.plots().parameters(self, ax)
+
+    def _title(self) -> str:
+        changes = f"{self._count} change{'s' * (self._count != 1)}"
+        p = self._problem.source.p
+        return (
+            f"{changes} in {self.n_rows:,} rows of {p:,} column{'s' * (p != 1)} "
+            f"({type(self.model).__name__} model, penalty {self.penalty:.4g})"
+        )
+
+    def __repr__(self) -> str:
+        return display.text(f"Result: {self._title()}", self._segments())
+
+    def _repr_html_(self) -> str:
+        return display.html(self._title(), self._segments(), self.feature_names)

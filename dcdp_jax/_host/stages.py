@@ -1,0 +1,166 @@
+"""The paper's algorithm as printed, one stage at a time, on the data in their own units."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from .._pipeline.options import check_integer, check_number, check_options
+from .._pipeline.run import Program, Settings
+from .._pipeline.status import Status
+from .._search.plan import on_accelerator
+from .._search.program import best_partition
+from .._search.refinement import local_refinement
+from .._search.series import Series, draw_sample
+from .._search.summary import summarise
+from .._search.table import Table, grid_points, pair_costs
+from .._solvers.loops import tracing
+from ..models import Model
+from ..models._engine import Engine, Mode
+from ..models._generic import Held
+from .launch import launch
+from .problem import Problem, load, warn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CostTable:
+    """The cost of every interval between two grid points, from `cost_table`."""
+
+    grid: np.ndarray  #: (Q + 2,): 0, the paper's grid points, and n
+    costs: np.ndarray  #: [i, j] is the cost of rows [grid[i], grid[j]); inf if under `min_size`
+    converged: bool  #: whether every solve converged
+
+
+def literal_engine(series: Series, held: Held, program: Program, lam: Array, zeta: Array) -> Engine:
+    """An engine with no scaling, no noise guards and no bias correction."""
+    engine = held.model._engine(program.plan.width, lam.dtype, Mode(literal=True))
+    return engine.anchor(draw_sample(series, program.plan)).replace(lam=lam, zeta=zeta)
+
+
+def _table(series: Series, held: Held, settings: Settings, program: Program, lam: Array) -> Table:
+    engine = literal_engine(series, held, program, lam, lam)
+    summary = summarise(series, engine, program.plan)
+    return pair_costs(summary, engine, grid_points(series.n, program.plan.grid), settings.sizes[1])
+
+
+def _refined(
+    series: Series, held: Held, settings: Settings, program: Program, zeta: Array, points: Array
+) -> tuple[Array, Array]:
+    engine = literal_engine(series, held, program, 0 * zeta, zeta)
+    summary = summarise(series, engine, program.plan)
+    return local_refinement(summary, engine, points, settings.sizes[1], zoom=True)
+
+
+def load_literal(X: Any, y: Any, **options: Any) -> Problem:
+    """The problem for a stage, with every value checked."""
+    problem = load(X, y, check_options(y is not None, **options), literal=True)
+    problem.source.gaps(allowed=False)
+    return problem
+
+
+def scalar(name: str, value: Any, dtype: Any = np.float64) -> np.ndarray:
+    """A finite number of 0 or more."""
+    return np.asarray(check_number(name, float(check_number(name, value))), dtype)
+
+
+def table_of(problem: Problem, lam: Any) -> CostTable:
+    """`cost_table` of a loaded problem."""
+    table = jax.device_get(
+        launch(_table, problem, scalar("lam", lam, problem.settings.levels.dtype))
+    )
+    size = int(table.last) + 1
+    if not table.converged:
+        warn(Status.NOT_CONVERGED.message)
+    costs = table.costs[:size, :size].T.astype(np.float64)
+    return CostTable(table.nodes[:size].astype(np.int64), costs, bool(table.converged))
+
+
+def cost_table(
+    X: Any,
+    y: Any = None,
+    *,
+    model: str | Model | None = None,
+    lam: float = 0.0,
+    grid_size: int | None = None,
+    min_size: int | None = None,
+    memory_budget: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> CostTable:
+    """The loss of every grid interval at its own estimate, without the l1 term.
+
+    `lam` is the paper's lambda and `grid_size` its Q. The data are not scaled, centred or guarded
+    against outliers. The other arguments are those of `detect`.
+
+    >>> import dcdp_jax as dcdp
+    >>> X = dcdp.datasets.mean_shift(n=200, p=20, seed=0).X
+    >>> table = dcdp.cost_table(X, lam=3.0, grid_size=9)
+    >>> coarse = dcdp.divide(table, gamma=2000.0)
+    >>> coarse.tolist(), dcdp.refine(X, change_points=coarse, zeta=3.0).tolist()
+    ([60, 100, 140], [54, 93, 136])
+    """
+    options = {"grid_size": grid_size, "min_size": min_size, "memory_budget": memory_budget}
+    return table_of(load_literal(X, y, model=model, mesh=mesh, **options), lam)
+
+
+def device_table(table: CostTable) -> Table:
+    """A `CostTable` in the layout of the dynamic programs."""
+    if not isinstance(table, CostTable):
+        raise TypeError(f"table must be the CostTable from cost_table; got {type(table).__name__}.")
+    costs = np.asarray(table.costs).T
+    if np.isnan(costs).any():
+        raise ValueError("The table holds NaN. Mark a forbidden interval with inf instead.")
+    costs = np.where(np.tri(len(costs), k=-1, dtype=bool), costs, np.inf)
+    arrays = np.asarray(table.grid, np.int32), np.int32(len(costs) - 1), costs, np.True_
+    return Table(*jax.device_put(arrays))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _divided(table: Table, gamma: Array, wide: bool) -> Array:
+    with tracing():
+        return best_partition(table, gamma, len(table.nodes) - 2, wide).points
+
+
+def divide(table: CostTable, gamma: float) -> np.ndarray:
+    """The grid points that minimise the total cost plus `gamma` per segment (Algorithm 2)."""
+    costs, penalty = device_table(table), jax.device_put(scalar("gamma", gamma))
+    points = jax.device_get(_divided(costs, penalty, on_accelerator()))
+    return points[points < table.grid[-1]].astype(np.int64)
+
+
+def refined(problem: Problem, change_points: ArrayLike, zeta: Any) -> np.ndarray:
+    """`refine` of a loaded problem."""
+    given = np.asarray(change_points)
+    points = [check_integer("Each change point", point, 1) for point in given.ravel().tolist()]
+    if given.ndim != 1 or np.any(np.diff([*points, problem.n]) <= 0):
+        raise ValueError(f"change_points must be a list that ascends from 1 to {problem.n - 1}.")
+    padded = np.full(max(1 << len(points).bit_length(), 8), problem.n, np.int32)
+    padded[: len(points)] = points
+    zeta = scalar("zeta", zeta, problem.settings.levels.dtype)
+    moved, converged = jax.device_get(launch(_refined, problem, zeta, padded))
+    if not converged:
+        warn(Status.NOT_CONVERGED.message)
+    return moved[: len(points)].astype(np.int64)
+
+
+def refine(
+    X: Any,
+    y: Any = None,
+    *,
+    change_points: ArrayLike,
+    model: str | Model | None = None,
+    zeta: float = 0.0,
+    min_size: int | None = None,
+    memory_budget: int | None = None,
+) -> np.ndarray:
+    """Move each change point by the paper's penalised local refinement (Algorithm 3).
+
+    Entry k of the result is the refinement of `change_points[k]`. As in the paper, nothing is
+    merged, so two entries may meet; `detect` cleans that up. Step 1 fits each side on at least
+    `min_size` rows where the window allows, and searches long windows from coarse to fine.
+    """
+    problem = load_literal(X, y, model=model, min_size=min_size, memory_budget=memory_budget)
+    return refined(problem, change_points, zeta)

@@ -1,0 +1,1 @@
+"""Uncertainty about a finished segmentation, as pure JAX."""

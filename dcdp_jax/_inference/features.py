@@ -1,0 +1,25 @@
+"""Which parameters moved at each change."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._search.plan import Plan
+from .._search.refinement import edges
+from .._search.series import Series
+from .._search.summary import summarise
+from .._solvers.arrays import indices, pick
+from .._solvers.loops import each
+from ..models._engine import Engine
+
+
+def change_scores(series: Series, engine: Engine, plan: Plan, points: Array) -> Array:
+    """Each parameter's move at each change in standard errors, (capacity, ...)."""
+    summary = summarise(series, engine, plan)
+    bounds = edges(points, series.n)
+
+    def scores(k: Array) -> Array:
+        before, at, after = summary.split_marks(*pick(bounds, k + indices(3)))
+        return engine.z_scores(summary.between(before, at), summary.between(at, after))
+
+    batch = min(plan.batch(4 * plan.shape.work + 3 * plan.mark_work, 1), 16)
+    return each(scores, jnp.sum(points < series.n, dtype=jnp.int32), len(points), batch)

@@ -1,0 +1,105 @@
+"""The distribution of each change point's error, by a bootstrap of the last scan.
+
+Near a change, the scan's objective is a two-sided random walk whose steps are the rows' loss
+differences, and the error is where that walk is lowest. The steps are measured on rows that the
+parameters were not fitted to: in many dimensions, fitted rows overstate the drift.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._search.plan import Plan
+from .._search.refinement import contrast_sums, edges, fit_segments
+from .._search.series import Series
+from .._search.summary import summarise
+from .._solvers.arrays import first_min, indices, pick, ratio, running_sum
+from .._solvers.loops import count_up, each
+from ..models._engine import Engine
+
+DRAWS = 2000
+_FOLDS = 5
+_LONGEST_RUN = 16  # rows go to folds in runs, so that serial dependence leaks little between them
+_STEPS = 128  # steps on each side of a simulated walk, and rows in the pool they are drawn from
+# A walk is simulated for this many times variance / drift^2 rows; it is lowest beyond that in
+# fewer than one case in 10,000.
+_HORIZON = 16.0
+_MOST_RHO = 0.95
+
+
+def _held_out_steps(
+    series: Series, engine: Engine, plan: Plan, points: Array
+) -> tuple[Array, Array]:
+    """Per change and side: the sum and squares of all steps, and the steps nearest the change."""
+    n, capacity = series.n, len(points)
+    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+    shortest = jnp.min(jnp.where(indices(capacity + 1) <= count, jnp.diff(bounds), n))
+    run = jnp.clip(shortest // (2 * _FOLDS), 1, _LONGEST_RUN)
+
+    def add_fold(fold: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        def keep(index: Array) -> Array:
+            return index // run % _FOLDS != fold
+
+        summary = summarise(series, engine, plan, keep)
+        fits = fit_segments(summary, engine, points).fits
+
+        def side(task: Array) -> tuple[Array, Array]:
+            k, after = task // 2, task % 2
+            start, stop = pick(bounds, k + after + indices(2))
+            wrong, right = pick(fits, k + 1 - after), pick(fits, k + after)
+            first = jnp.where(after, start, jnp.maximum(stop - _STEPS, start))
+            raw, index = series.read(first, _STEPS)
+            pool = jnp.where(keep(index), 0, engine.contrast(wrong, right, raw))
+            return contrast_sums(summary, engine, wrong, right, start, stop), pool
+
+        found = each(side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.width, 1), 16))
+        return totals[0] + found[0], totals[1] + found[1]
+
+    dtype = engine.lam.dtype
+    zeros = jnp.zeros((2 * capacity, 2), dtype), jnp.zeros((2 * capacity, _STEPS), dtype)
+    sums, pools = count_up(0, _FOLDS, add_fold, zeros)
+    return sums.reshape(capacity, 2, 2), pools.reshape(capacity, 2, _STEPS)
+
+
+def _lowest(key: Array, sums: Array, pool: Array, rows: Array, robust: bool) -> tuple[Array, Array]:
+    """Simulate one side's walks; return how many rows away each is lowest, and how low."""
+    size, length = jnp.minimum(rows, _STEPS), rows.astype(pool.dtype)
+    drift = sums[0] / length
+    variance = jnp.maximum(sums[1] / length - drift**2, 0) * ratio(length, length - 1)
+    pool = jnp.where(indices(_STEPS) < size, pool, 0)
+    pool = jnp.where(indices(_STEPS) < size, pool - jnp.sum(pool) / size, 0)
+    pool = ratio(pool, jnp.sqrt(pool @ pool / size))
+    if robust:
+        rho = jnp.clip(pool[1:] @ pool[:-1] / size, 0, _MOST_RHO)
+        variance *= (1 + rho) / (1 - rho)
+    reach = jnp.fmin(length, _HORIZON * variance / jnp.maximum(drift, 0) ** 2)
+    stride = jnp.maximum(jnp.ceil(reach / _STEPS), 1)
+
+    drift_key, step_key = jax.random.split(key)
+    drifts = drift + jnp.sqrt(variance / length) * jax.random.normal(
+        drift_key, (DRAWS,), pool.dtype
+    )
+    picks = jax.random.uniform(step_key, (_STEPS, DRAWS), jnp.float32) * size
+    steps = stride * drifts + jnp.sqrt(stride * variance) * pick(pool, picks.astype(jnp.int32))
+    away = (indices(_STEPS) + 1) * stride
+    walks = jnp.where(away < length, running_sum(steps).T, jnp.inf)
+    return pick(away, first_min(walks)).astype(jnp.int32), jnp.min(walks, axis=1)
+
+
+def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: Array) -> Array:
+    """Draws of each change's estimate minus its true place, (capacity, `DRAWS`)."""
+    sums, pools = _held_out_steps(series, engine, plan, points)
+    lengths = jnp.diff(edges(points, series.n))
+
+    def simulate(k: Array) -> Array:
+        away, depth = jax.vmap(lambda *side: _lowest(*side, robust=engine.mode.robust))(
+            jax.random.split(jax.random.fold_in(key, k)),
+            pick(sums, k),
+            pick(pools, k),
+            pick(lengths, k + indices(2)),
+        )
+        error = jnp.where(depth[0] < depth[1], -away[0], away[1])
+        return jnp.where(jnp.min(depth, axis=0) < 0, error, 0)
+
+    count = jnp.sum(points < series.n, dtype=jnp.int32)
+    return each(simulate, count, len(points), min(plan.batch(8 * _STEPS * DRAWS), 16))

@@ -1,0 +1,1 @@
+"""The whole method as pure JAX: noise, penalty, search and estimates."""

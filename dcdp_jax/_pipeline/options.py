@@ -1,0 +1,222 @@
+"""Checks of the arguments that are known before any data are read."""
+
+import math
+import numbers
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._search.plan import Plan, make_plan
+from ..models import Logistic, Mean, Model, Poisson, Precision, Regression, Smooth
+from ..models._engine import Mode
+from .run import Program
+
+_MODELS: dict[str, Model] = {
+    "mean": Mean(),
+    "regression": Regression(),
+    "precision": Precision(),
+    "logistic": Logistic(),
+    "poisson": Poisson(),
+}
+# Row indices and pair numbers are int32.
+MOST_ROWS = 2**29
+MOST_GRID_POINTS = 8192
+
+
+def resolve_model(model: str | Model | None, has_y: bool) -> Model:
+    """The model object for a name, checked against the presence of y."""
+    if model is None:
+        model = "regression" if has_y else "mean"
+    chosen = _MODELS.get(model) if isinstance(model, str) else model
+    if not isinstance(chosen, Model):
+        names = ", ".join(map(repr, _MODELS))
+        raise ValueError(f"model must be one of {names}, or a Model instance; got {model!r}.")
+    if chosen.needs_y != has_y:
+        need = "needs y: pass it after X" if chosen.needs_y else "takes no y: leave it out"
+        raise ValueError(f"The {type(chosen).__name__} model {need}, or choose another model.")
+    if jax.tree_util.all_leaves([chosen]) and type(chosen).__hash__ is None:
+        raise TypeError(f"Declare {type(chosen).__name__} with @dataclass(frozen=True).")
+    if isinstance(chosen, Smooth):
+        check_number("l1", chosen.l1)
+    return chosen
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    """`value` as an int of at least `least`."""
+    scalar = isinstance(value, np.ndarray | jax.Array) and not value.ndim
+    if scalar and not isinstance(value, jax.core.Tracer):
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a fixed integer of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any, allowed: str = "a finite number of 0 or more") -> Any:
+    """Check a scalar that may not be negative. A JAX value is left for the status to judge."""
+    if isinstance(value, jax.Array) and not value.ndim:
+        return value
+    number = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, numbers.Real)
+        or not 0 <= number < math.inf
+    ):
+        raise ValueError(f"{name} must be {allowed}; got {value!r}.")
+    return float(number)
+
+
+def plain_mesh(mesh: Any) -> Any:
+    """The same devices as a mesh with automatic axes, whatever kind the caller made."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    automatic = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
+    return jax.sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
+
+
+def _memory(wide: bool) -> int:
+    """The bytes that one call may take: half of the device's or the machine's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if wide else None
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return (limit or 2**34) // 2
+
+
+def fits(plan: Plan, itemsize: int) -> bool:
+    """Whether a plan is within the size limits."""
+    return plan.grid <= MOST_GRID_POINTS and plan.fixed_bytes(itemsize) <= _memory(plan.wide)
+
+
+class Options(NamedTuple):
+    """The checked arguments of one call."""
+
+    model: Model
+    rule: str
+    gamma: Any
+    n_changes: int
+    false_alarm: Any
+    min_size: int | None
+    grid_size: int | None
+    robust: bool
+    memory_budget: int | None
+    mesh: Any
+
+    def shortest(self, n: int, width: int) -> int:
+        """`min_size` for n rows, checked against them."""
+        p = width - self.model.needs_y
+        fewest, segments = self.model._fewest_rows(p), max(self.n_changes + 1, 2)
+        size = self.min_size
+        if size is None:
+            size = self.model.min_size(n, p)
+            if self.rule == "count":
+                size = max(min(size, n // segments), fewest)
+        name = type(self.model).__name__
+        if size < fewest:
+            raise ValueError(
+                f"The {name} model needs min_size of at least {fewest} rows for {p} columns; "
+                f"got {size}. Raise min_size or use fewer columns."
+            )
+        if n < segments * size:
+            smaller = f"a smaller min_size (at least {fewest}), " if size > fewest else ""
+            raise ValueError(
+                f"{segments} segments of min_size={size} need {segments * size} rows under the "
+                f"{name} model with {p} column(s), and X has {n}. Use {smaller}"
+                f"{'a smaller n_changes, ' if segments > 2 else ''}"
+                f"{'fewer columns, ' if fewest > 1 else ''}or more rows; rows are time."
+            )
+        return size
+
+    def program(
+        self, n: int, width: int, itemsize: int, wide: bool, missing: bool = False
+    ) -> Program:
+        """The program for n rows, refused at once if it cannot fit in memory."""
+        if n > MOST_ROWS:
+            raise ValueError(f"X has {n:,} rows and the limit is {MOST_ROWS:,}. Split the series.")
+        plan = make_plan(
+            self.model,
+            n,
+            width,
+            itemsize,
+            grid_size=self.grid_size,
+            changes=self.n_changes,
+            memory_budget=self.memory_budget,
+            wide=wide,
+            mesh=self.mesh,
+        )
+        if not fits(plan, itemsize):
+            raise ValueError(
+                f"A grid of {plan.grid:,} points over {width:,} column(s) needs about "
+                f"{plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limits are "
+                f"{_memory(wide) / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} points. "
+                "Lower grid_size (or n_changes), or use fewer columns."
+            )
+        if self.n_changes > plan.capacity:
+            raise ValueError(
+                f"n_changes={self.n_changes} needs grid_size of at least {2 * self.n_changes}; "
+                f"got {plan.grid}. Raise grid_size or leave it out."
+            )
+        return Program(plan, Mode(robust=self.robust, missing=missing), self.rule)
+
+
+def check_options(
+    has_y: bool,
+    *,
+    model: str | Model | None = None,
+    n_changes: int | None = None,
+    penalty: Any = "auto",
+    false_alarm: Any = 0.05,
+    min_size: int | None = None,
+    grid_size: int | None = None,
+    robust: bool = True,
+    memory_budget: int | None = None,
+    mesh: Any = None,
+) -> Options:
+    """Check the arguments that `segment` and `detect` share."""
+    rule, gamma = "number", 0.0
+    if isinstance(penalty, str) and penalty in ("auto", "cv"):
+        rule = penalty
+    else:
+        gamma = check_number("penalty", penalty, "'auto', 'cv' or a finite number of 0 or more")
+    if n_changes is not None:
+        if rule != "auto":
+            raise ValueError("n_changes and penalty both set the count of changes. Pass only one.")
+        rule = "count"
+    false_alarm = check_number("false_alarm", false_alarm, "a number between 0 and 1")
+    if isinstance(false_alarm, float) and not 0 < false_alarm < 1:
+        raise ValueError(f"false_alarm must be a number between 0 and 1; got {false_alarm}.")
+    if not isinstance(robust, bool | np.bool_):
+        raise ValueError(f"robust must be True or False; got {robust!r}.")
+
+    def optional(name: str, value: Any, least: int) -> int | None:
+        return None if value is None else check_integer(name, value, least)
+
+    return Options(
+        resolve_model(model, has_y),
+        rule,
+        gamma,
+        optional("n_changes", n_changes, 0) or 0,
+        false_alarm,
+        optional("min_size", min_size, 1),
+        optional("grid_size", grid_size, 1),
+        bool(robust),
+        optional("memory_budget (in bytes)", memory_budget, 1024),
+        plain_mesh(mesh),
+    )
+
+
+def check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...] | None) -> tuple[int, int]:
+    """The rows and columns of X."""
+    if len(x_shape) not in (1, 2):
+        batch = " For a batch of series, use detect_many or jax.vmap." if len(x_shape) > 2 else ""
+        raise ValueError(
+            f"X must have shape (n,) or (n, p), with rows as time; got {x_shape}.{batch}"
+        )
+    n, p = (*x_shape, 1)[:2]
+    if p == 0:
+        raise ValueError("X has no columns of numbers. Pass at least one.")
+    if y_shape is not None and y_shape not in ((n,), (n, 1)):
+        raise ValueError(f"y must have one value per row of X, shape ({n},); got {y_shape}.")
+    return n, p

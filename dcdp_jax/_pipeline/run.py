@@ -1,0 +1,92 @@
+"""The one implementation behind `segment`, `detect` and `detect_many`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .._search.plan import Plan
+from .._search.series import Series
+from .._search.summary import Summary
+from .._solvers.arrays import select
+from ..models._engine import Engine, Mode
+from ..models._generic import Held
+from .chosen import at_count, at_penalty
+from .rounds import Found, has_short_segment, is_coarse, no_changes, search
+from .status import Status
+from .validation import cross_validated
+
+T = TypeVar("T")
+
+
+class Program(NamedTuple):
+    """What is compiled in."""
+
+    plan: Plan
+    mode: Mode
+    rule: str  # how the count is decided: "auto", "cv", "number" or "count"
+
+
+class Settings(NamedTuple):
+    """What may change without compiling again."""
+
+    sizes: Any  # int32 (3,): n, min_size, n_changes
+    levels: Any  # float (2,): false_alarm, the numeric penalty
+
+
+class Outcome(NamedTuple):
+    """A finished search."""
+
+    points: Array  # (capacity,), padded with n
+    gains: Array  # (capacity,), padded with 0
+    facts: Array  # int32 (4,): count, status, whether detail may be missed, whether it drifts
+    gamma: Array
+    engine: Engine
+
+
+def default_search(
+    series: Series, held: Held, settings: Settings, program: Program
+) -> tuple[Found, Summary]:
+    """The search under the default penalty, with which every rule begins."""
+    engine = held.model._engine(program.plan.width, settings.levels.dtype, program.mode)
+    return search(series, engine, program.plan, settings.sizes[1], settings.levels[0])
+
+
+def half_size(held: Held, width: int, min_size: Array) -> Array:
+    """The fewest rows in a segment that is fitted on every second row."""
+    return jnp.maximum(min_size, 2 * held.model._fewest_rows(width) + 2)
+
+
+def run(series: Series, held: Held, settings: Settings, program: Program) -> Outcome:
+    """Find the changes. Call it inside `tracing`."""
+    plan, n = program.plan, series.n
+    (_, min_size, count), (false_alarm, gamma) = settings
+    found, summary = default_search(series, held, settings, program)
+    if program.rule == "number":
+        found = at_penalty(summary, found, min_size, gamma)
+    elif program.rule == "count":
+        found = at_count(summary, found, min_size, count)
+    elif program.rule == "cv":
+        found = cross_validated(summary, found, min_size, half_size(held, plan.width, min_size))
+
+    valid = (false_alarm > 0) & (false_alarm < 1) & (gamma >= 0) & jnp.isfinite(gamma)
+    choice = select(found.finite & valid, found.choice, no_changes(n, found.engine, plan.capacity))
+    status = jnp.where(found.converged & jnp.isfinite(found.gamma), 0, Status.NOT_CONVERGED.value)
+    status = jnp.where(found.crowded, Status.CROWDED_GRID.value, status)
+    status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    status = jnp.where(found.finite, status, Status.NOT_FINITE.value)
+    detailed = has_short_segment(choice.points, plan, n) & is_coarse(plan, n, min_size)
+    facts = jnp.minimum(choice.count, plan.capacity), status, detailed, found.engine.drifting
+    packed = jnp.stack([fact.astype(jnp.int32) for fact in facts])
+    return Outcome(choice.points, choice.gains, packed, found.gamma, found.engine)
+
+
+def on_mesh(work: Callable[..., T], plan: Plan) -> Callable[..., T]:
+    """Run `work` on every device of the plan's mesh, among which it shares its cost tables."""
+    if plan.mesh is None:
+        return work
+    whole = PartitionSpec()
+    return jax.shard_map(work, mesh=plan.mesh, in_specs=whole, out_specs=whole, check_vma=False)

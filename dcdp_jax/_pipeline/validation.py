@@ -1,0 +1,105 @@
+"""The paper's cross-validation: fit on the even rows, score on the odd ones."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._search.plan import Plan
+from .._search.program import best_partition
+from .._search.refinement import contrast_sums, edges, local_refinement, thin
+from .._search.series import Series
+from .._search.summary import Summary, summarise
+from .._search.table import grid_points, pair_costs
+from .._solvers.arrays import first_min, indices, pick
+from .._solvers.loops import count_up, each
+from ..models._engine import Engine
+from .rounds import Found, clean_up, crowds, is_coarse, no_changes, propose
+
+# Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
+_GAMMAS = np.geomspace(0.3, 10, 8)
+_ZETAS = np.array([0.7, 1.2])
+_LAMBDAS = np.array([0.7, 1.0, 1.4])
+# Scores this close to the best, in noise variances, count as ties; the largest gamma wins a tie.
+_TIE = 2.0
+
+
+class Candidates(NamedTuple):
+    """The values to try."""
+
+    lams: Array
+    zetas: Array
+    gammas: Array
+
+
+def candidates_from(found: Found) -> Candidates:
+    """Candidates around the values that the default search chose, in its units."""
+    engine, dtype = found.engine, found.gamma.dtype
+    gammas = engine.null.mean + (found.gamma - engine.null.mean) * _GAMMAS.astype(dtype)
+    return Candidates(
+        engine.lam * _LAMBDAS.astype(dtype), engine.zeta * _ZETAS.astype(dtype), gammas
+    )
+
+
+def held_out_scores(
+    series: Series, engine: Engine, plan: Plan, min_size: Array, tried: Candidates
+) -> tuple[Array, Array]:
+    """The loss on the odd rows, less that of no change, (lams, zetas, gammas); and convergence.
+
+    Each lambda needs one cost table, which serves every gamma and zeta.
+    """
+    n = series.n
+    summary = summarise(series, engine, plan, lambda index: index % 2 == 0)
+    unsplit = engine.refit(summary.interval(0, n))
+    shape = len(tried.zetas), len(tried.gammas)
+
+    def per_lambda(i: Array) -> tuple[Array, Array]:
+        shrinking = engine.replace(lam=pick(tried.lams, i))
+        table = pair_costs(summary, shrinking, grid_points(n, plan.grid), min_size)
+
+        def score(j: Array) -> Array:
+            tuned = shrinking.replace(zeta=pick(tried.zetas, j // shape[1]))
+            coarse = best_partition(
+                table, pick(tried.gammas, j % shape[1]), plan.capacity, plan.wide
+            )
+            points = thin(local_refinement(summary, tuned, coarse.points, min_size)[0], n, min_size)
+            bounds = edges(points, n)
+
+            def add(k: Array, total: Array) -> Array:
+                start, stop = pick(bounds, k + indices(2))
+                fit = tuned.shrunk(summary.interval(start, stop))
+                return total + contrast_sums(summary, tuned, fit, unsplit, start, stop)[0]
+
+            return count_up(0, jnp.sum(points < n, dtype=jnp.int32) + 1, add, 0 * engine.lam)
+
+        size = shape[0] * shape[1]
+        return each(score, size, size, size if plan.wide else 1).reshape(shape), table.converged
+
+    scores, converged = each(per_lambda, len(tried.lams), len(tried.lams), 1)
+    return scores, jnp.all(converged)
+
+
+def best_candidate(scores: Array, tried: Candidates, unit: Array) -> Candidates:
+    """The winning values. `unit` is one noise variance in the units of the scores."""
+    scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
+    by_gamma = jnp.min(scores, axis=(0, 1))
+    tied = by_gamma <= jnp.min(by_gamma) + _TIE * unit
+    k = first_min(jnp.where(tied, -tried.gammas, jnp.inf))
+    i, j = jnp.divmod(first_min(scores[:, :, k].ravel()), scores.shape[1])
+    return Candidates(tried.lams[i], tried.zetas[j], tried.gammas[k])
+
+
+def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: Array) -> Found:
+    """Choose gamma, zeta and lambda on alternate rows, then search all rows with them.
+
+    `half_size` is the `min_size` that leaves enough rows for a fit once half are held out.
+    """
+    plan, n, tried = summary.plan, summary.series.n, candidates_from(found)
+    scores, _ = held_out_scores(summary.series, found.engine, plan, half_size, tried)
+    lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
+    engine = found.engine.replace(lam=lam, zeta=zeta)
+    start = found._replace(choice=no_changes(n, engine, plan.capacity), engine=engine, gamma=gamma)
+    final = clean_up(summary, propose(summary, start, min_size), min_size, lambda *_: gamma, None)
+    dense = crowds(final.choice.count, plan) & is_coarse(plan, n, min_size)
+    return final._replace(crowded=found.crowded | final.crowded | dense)

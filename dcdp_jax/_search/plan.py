@@ -1,0 +1,126 @@
+"""Static sizes: how long the padded series is, and how much work goes in one batch."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..models._protocol import Model, Shape
+
+# Default bytes per batch. A CPU is fastest when a batch stays in its cache; an accelerator, when
+# it gets few and large operations.
+CPU_BUDGET = 2 * 2**20
+ACCELERATOR_BUDGET = 512 * 2**20
+# Noise is estimated from about this many cells, and from no fewer or more rows than these.
+_SAMPLE_CELLS = 2**16
+_SAMPLE_ROWS = (1024, 8192)
+_RUN = 64  # consecutive rows in a sampled run
+# A series is reduced to at most this many blocks, holding about this many numbers.
+_BLOCKS = 1024
+_BLOCK_CELLS = 2**20
+# A series whose per-row sums fit in this many numbers keeps one block per row.
+_ROW_BLOCK_CELLS = 2**15
+
+
+def bucket(n: int) -> int:
+    """The padded length: the next of 64, 96, 128, 192, 256, ..., so that lengths share programs."""
+    power = 1 << max(n - 1, 63).bit_length()
+    return power * 3 // 4 if 64 < n <= power * 3 // 4 else power
+
+
+def _power_of_two(size: float) -> int:
+    """The largest power of two up to `size`, and at least one."""
+    return 1 << max(int(size), 1).bit_length() - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The sizes of one compiled search. `budget`, `wide` and `mesh` affect only its speed."""
+
+    rows: int  # the padded length
+    width: int
+    shape: Shape
+    grid: int
+    budget: int  # numbers held per batch
+    wide: bool  # prefer few large operations to less work
+    mesh: Any = None  # devices that share the cost table
+
+    @property
+    def capacity(self) -> int:
+        """The most changes the search holds. More would crowd the grid in any case."""
+        return self.grid if self.grid + 1 >= self.rows or self.grid <= 8 else self.grid // 2
+
+    @property
+    def block(self) -> int:
+        """Rows per block of sums."""
+        if self.rows * self.shape.sums <= _ROW_BLOCK_CELLS:
+            return 1
+        blocks = np.clip(_BLOCK_CELLS // self.shape.sums, 16, _BLOCKS)
+        return max(_power_of_two(1.5 * self.rows / blocks), 8)
+
+    @property
+    def chunk(self) -> int:
+        """Rows read at once in a pass over the series."""
+        return min(self.rows, max(_power_of_two(self.budget / (2 * self.width + 8)), 64))
+
+    @property
+    def scan(self) -> int:
+        """Rows read at once in a scan of one window. The cap keeps its running sum accurate."""
+        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
+
+    @property
+    def sample(self) -> tuple[int, int]:
+        """The number and the length of the sampled runs."""
+        rows = int(np.clip(_SAMPLE_CELLS // self.width, *_SAMPLE_ROWS))
+        if not self.shape.closed_form:  # rows are cheap beside the solves
+            rows = max(rows, 2048, 8 * self.width)
+        return (1, self.rows) if self.rows <= 2 * rows else (rows // _RUN, _RUN)
+
+    def batch(self, work: int, most: int = 2**30) -> int:
+        """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""
+        fitting = max(self.budget // max(work, 1), 1)
+        return fitting if self.wide else min(fitting, most)
+
+    @property
+    def mark_work(self) -> int:
+        """Numbers held to find the sums up to one row."""
+        return 3 * self.block * self.width + 3 * self.shape.sums + 1
+
+    def fixed_bytes(self, itemsize: int) -> int:
+        """About the memory that no batch size can reduce, beside the data."""
+        nodes = self.grid + self.capacity + 2
+        sums = self.shape.sums * (3 * nodes + 4 * math.ceil(self.rows / self.block))
+        masks = 0 if self.shape.sums else 4 * self.rows * self.width
+        return itemsize * (6 * nodes**2 + sums + masks + self.shape.candidates * self.shape.work)
+
+
+def on_accelerator(data: Any = None) -> bool:
+    """Whether work on `data` runs on something other than a CPU."""
+    if isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer):
+        return any(device.platform != "cpu" for device in data.devices())
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
+
+
+def make_plan(
+    model: Model,
+    n: int,
+    width: int,
+    itemsize: int,
+    *,
+    grid_size: int | None = None,
+    changes: int = 0,
+    memory_budget: int | None = None,
+    wide: bool = False,
+    mesh: Any = None,
+) -> Plan:
+    """Plan a search of n rows, with a default grid that has room for `changes`."""
+    rows = bucket(n)
+    shape = model._shape(rows, width)
+    grid = grid_size or (rows if rows <= 64 and shape.grid >= 48 else shape.grid)
+    while grid_size is None and grid < 4 * changes:
+        grid *= 2
+    budget = memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)
+    return Plan(rows, width, shape, min(grid, rows - 1), budget // itemsize, wide, mesh)

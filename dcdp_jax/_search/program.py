@@ -1,0 +1,114 @@
+"""The dynamic programs over a cost table: the paper's Algorithm 2, and its form by count."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import first_min, indices, pick
+from .._solvers.loops import converge, count_up, loop
+from .table import Table
+
+_SWEEPS = 4  # relaxations of the whole table between convergence tests
+
+
+class Choice(NamedTuple):
+    """A segmentation chosen among a table's nodes."""
+
+    points: Array  # (capacity,), padded with n
+    count: Array  # type: ignore[assignment]  # may exceed the capacity
+    gains: Array  # (capacity,): what removing each change would add to the cost; padded with 0
+
+
+def _by_node(table: Table, gamma: Array) -> Array:
+    """Each node's best predecessor, one node at a time: the least work."""
+
+    def extend(right: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        best, previous = state
+        totals = best + pick(table.costs, right)
+        left = first_min(totals)
+        return best.at[right].set(pick(totals, left) + gamma), previous.at[right].set(left)
+
+    return count_up(1, table.last + 1, extend, (_origin(table), jnp.zeros_like(table.nodes)))[1]
+
+
+def _by_sweep(table: Table, gamma: Array) -> Array:
+    """The same, relaxing all nodes at once: as many steps as there are segments."""
+
+    def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        best = jnp.minimum(state[0], jnp.min(state[0] + table.costs, axis=1) + gamma)
+        return best, jnp.all(best == state[0])
+
+    start = _origin(table), jnp.array(False)
+    (best, _), _ = converge(relax, lambda s: s[1], start, block=_SWEEPS, limit=len(table.nodes))
+    return first_min(best + table.costs)
+
+
+def _origin(table: Table) -> Array:
+    return jnp.where(indices(len(table.nodes)) == 0, 0, jnp.inf).astype(table.costs.dtype)
+
+
+def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choice:
+    """The choice whose node indices, from the last change to the first, start `backward`."""
+    place = indices(capacity + 2)
+    path = jnp.where(place > count, table.last, pick(backward, jnp.maximum(count - place, 0)))
+    path = jnp.where(place == 0, 0, path)
+    before, at, after = path[:-2], path[1:-1], path[2:]
+    gains = table.costs[after, before] - table.costs[at, before] - table.costs[after, at]
+    return Choice(pick(table.nodes, at), count, jnp.where(place[:-2] < count, gains, 0))
+
+
+def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
+    """Minimise the total cost plus `gamma` per segment."""
+    previous = (_by_sweep if wide else _by_node)(table, gamma)
+
+    def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        node, count, backward = state
+        return pick(previous, node), count + 1, backward.at[count].set(node)
+
+    start = pick(previous, table.last), jnp.int32(0), jnp.zeros_like(previous)
+    _, count, backward = loop(lambda s: (s[0] > 0) & (s[1] < len(previous)), retreat, start)
+    return _choice(table, backward, count, capacity)
+
+
+def keep_all(table: Table) -> Choice:
+    """The choice of every node of the table."""
+    size = len(table.nodes)
+    return _choice(table, table.last - 1 - indices(size), table.last - 1, size - 2)
+
+
+class Layers(NamedTuple):
+    """The best segmentations with 0, 1, 2, ... changes."""
+
+    totals: Array  # (capacity + 1,), inf where that many changes do not fit
+    previous: Array  # (capacity + 1, nodes)
+
+
+def by_count(table: Table, most: Array | int, capacity: int) -> Layers:
+    """Minimise the total cost for every count up to `most`."""
+
+    def deepen(k: Array, state: tuple[Array, Layers]) -> tuple[Array, Layers]:
+        totals = state[0] + table.costs
+        best = jnp.min(totals, axis=1)
+        return best, Layers(
+            state[1].totals.at[k].set(pick(best, table.last)),
+            state[1].previous.at[k].set(first_min(totals)),
+        )
+
+    empty = Layers(
+        jnp.full(capacity + 1, jnp.inf, table.costs.dtype),
+        jnp.zeros((capacity + 1, len(table.nodes)), jnp.int32),
+    )
+    return count_up(0, most + 1, deepen, (_origin(table), empty))[1]
+
+
+def with_count(table: Table, layers: Layers, count: Array) -> Choice:
+    """The best segmentation with exactly `count` changes."""
+    capacity = len(layers.totals) - 1
+
+    def retreat(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        node = layers.previous[count - k, state[0]]
+        return node, state[1].at[k].set(node)
+
+    backward = count_up(0, count, retreat, (table.last, jnp.zeros(capacity + 1, jnp.int32)))[1]
+    return _choice(table, backward, count, capacity)

@@ -1,0 +1,179 @@
+"""Moving change points off the grid: the paper's Algorithm 3, and the scans that follow it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import first_min, indices, pick, running_sum, select
+from .._solvers.loops import count_up, each, loop
+from ..models._engine import Engine, Segments, Split
+from .series import spread
+from .summary import Summary
+
+
+def edges(points: Array, n: Array) -> Array:
+    """0, the points and n: segment k is [edges[k], edges[k + 1])."""
+    return jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
+
+
+def scan(
+    summary: Summary, engine: Engine, left: Any, right: Any, low: Array, high: Array, stay: Array
+) -> Array:
+    """The split in [low, high] that minimises the loss under frozen parameters.
+
+    It sees every row. If the two parameters tell no row apart, the answer is `stay`.
+    """
+    size = summary.plan.scan
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        start, best, height, informed = state  # height is the running loss above its minimum
+        raw, index = summary.series.read(start, size)
+        counted = index < high if summary.keep is None else (index < high) & summary.keep(index)
+        steps = jnp.where(counted, engine.contrast(left, right, raw), 0)
+        walk = height + running_sum(steps)
+        lowest = first_min(jnp.where(index < high, walk, jnp.inf))
+        depth = jnp.minimum(pick(walk, lowest), 0)
+        best = jnp.where(depth < 0, start + lowest + 1, best)
+        return start + size, best, walk[-1] - depth, informed | (depth < 0) | (walk[-1] != 0)
+
+    start: tuple[Array, ...] = (low, low, jnp.zeros_like(engine.lam), jnp.array(False))
+    _, best, _, informed = loop(lambda s: s[0] < high, advance, start)
+    return jnp.where(informed, best, stay)
+
+
+def contrast_sums(
+    summary: Summary, engine: Engine, left: Any, right: Any, start: Array, stop: Array
+) -> Array:
+    """The sum and the sum of squares of the contrasts on [start, stop), over the rows left out."""
+    size, keep = summary.plan.scan, summary.keep
+    assert keep is not None
+
+    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        raw, index = summary.series.read(state[0], size)
+        steps = jnp.where((index < stop) & ~keep(index), engine.contrast(left, right, raw), 0)
+        return state[0] + size, state[1] + jnp.stack([jnp.sum(steps), jnp.sum(steps**2)])
+
+    return loop(lambda s: s[0] < stop, add, (start, jnp.zeros(2, engine.lam.dtype)))[1]
+
+
+def joint_split(
+    summary: Summary, engine: Engine, window: tuple[Array, Array, Array], margin: Array, zoom: bool
+) -> Split:
+    """Step 1: the best split and parameters on [start, stop), `margin` rows from its ends.
+
+    It tries `point` and evenly spread candidates. With `zoom` it repeats that around the best one
+    until candidates are one row apart.
+    """
+    start, point, stop = window
+    plan = summary.plan
+    size = plan.shape.candidates
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Split]:
+        low, current, high = state
+        tried = jnp.append(current, spread(low, high, indices(size - 1), size - 2))
+        marks = jax.vmap(summary.mark)(jnp.concatenate([tried, start[None], stop[None]]))
+
+        def solve(k: Array) -> Split:
+            at = pick(marks, k)
+            left = summary.between(pick(marks, size), at)
+            return engine.split(left, summary.between(at, pick(marks, size + 1)))
+
+        splits = each(solve, size, size, max(plan.batch(2 * plan.shape.work), 8))
+        best = first_min(jnp.where(jnp.isnan(splits.objective), jnp.inf, splits.objective))
+        at, gap = pick(tried, best), -((low - high) // (size - 2)) - 1
+        return (jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)), pick(splits, best)
+
+    state = jnp.minimum(start + margin, point), point, jnp.maximum(stop - margin, point)
+    if zoom:
+        state = loop(lambda s: s[2] - s[0] > size - 2, lambda s: attempt(s)[0], state)
+    return attempt(state)[1]
+
+
+def local_refinement(
+    summary: Summary, engine: Engine, points: Array, margin: Array, zoom: bool = False
+) -> tuple[Array, Array]:
+    """The paper's penalised local refinement. Returns the points, unsorted, and convergence."""
+    n, plan = summary.series.n, summary.plan
+    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+
+    def refine(k: Array) -> tuple[Array, Array]:
+        before, point, after = pick(bounds, k + indices(3))
+        start, stop = before + (point - before) // 3, after - (after - point) // 3
+        split = joint_split(summary, engine, (start, point, stop), margin, zoom)
+        moved = scan(summary, engine, split.left, split.right, start + 1, stop - 1, point)
+        return moved, split.converged
+
+    work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work) + plan.scan * plan.width
+    moved, converged = each(refine, count, len(points), min(plan.batch(work, 1), 16))
+    live = indices(len(points)) < count
+    return jnp.where(live, moved, n), jnp.all(converged | ~live)
+
+
+def thin(points: Array, n: Array, min_size: Array) -> Array:
+    """Sort the points, and drop those that would leave a segment under `min_size` rows."""
+    ordered = jnp.sort(jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n))
+
+    def admit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kept, count, latest = state
+        point = pick(ordered, k)
+        return select(
+            point - latest >= min_size, (kept.at[count].set(point), count + 1, point), state
+        )
+
+    start = jnp.full_like(points, n), jnp.int32(0), jnp.int32(0)
+    return count_up(0, jnp.sum(points < n, dtype=jnp.int32), admit, start)[0]
+
+
+def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
+    """Unshrunk parameters on each whole segment."""
+    n, plan = summary.series.n, summary.plan
+    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+
+    def fit(k: Array) -> tuple[Any, Any]:
+        start, stop = pick(bounds, k + indices(2))
+        first, middle, last = summary.split_marks(start, start + (stop - start) // 2, stop)
+        drift = engine.drift(summary.between(first, middle), summary.between(middle, last))
+        return engine.refit(summary.between(first, last)), drift
+
+    batch = min(plan.batch(plan.shape.work + 3 * plan.mark_work, 4), 16)
+    return Segments(points, *each(fit, count + 1, len(points) + 1, batch), count)
+
+
+def rescan(
+    summary: Summary,
+    engine: Engine,
+    segments: Segments,
+    min_size: Array,
+    close: Array | None = None,
+) -> Array:
+    """Scan for each change with the fits of its two segments, keeping `min_size` everywhere.
+
+    With `close`, each pair of changes at most that far apart also yields the best single split
+    between their outer segments, since the grid fences off a cell that holds one strong change.
+    Those follow the moved points in a result of twice the length, padded with n.
+    """
+    n, plan, count = summary.series.n, summary.plan, segments.count
+    bounds, capacity = edges(segments.points, n), len(segments.points)
+    tasks = count if close is None else jnp.maximum(2 * count - 1, 0)
+
+    def move(task: Array) -> Array:
+        merging = task >= count
+        k = jnp.where(merging, task - count, task)
+        before, first, second, after = pick(bounds, k + jnp.array([0, 1, 1, 2]) + merging * late)
+        # Neighbours move at once, so each may use half of the room between them.
+        room = jnp.stack([first - before, after - second]) - min_size
+        alone = jnp.stack([before == 0, after == n]) | merging
+        back, forth = jnp.where(alone, room, room // 2)
+        if close is not None:
+            back, forth = (jnp.where(merging, jnp.minimum(a, close), a) for a in (back, forth))
+        wanted = ~merging if close is None else ~merging | (second - first <= close)
+        low, high = first - back, jnp.where(wanted, second + forth, 0)
+        left, right = pick(segments.fits, k), pick(segments.fits, k + 1 + merging)
+        return scan(summary, engine, left, right, low, high, jnp.where(merging, n, first))
+
+    late = jnp.array([0, 0, 1, 1])
+    size = capacity if close is None else 2 * capacity
+    moved = each(move, tasks, size, min(plan.batch(plan.scan * plan.width, 1), 16))
+    return jnp.where(indices(size) < tasks, moved, n).astype(jnp.int32)

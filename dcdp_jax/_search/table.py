@@ -1,0 +1,92 @@
+"""The grid, and the costs of all its intervals in batches."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solvers.arrays import indices, pick, running_sum
+from .._solvers.loops import each
+from ..models._engine import Cost, Engine
+from .series import spread
+from .summary import Summary
+
+# On a CPU, batches of iterative solves stay this small because each waits for its slowest member.
+_CPU_PAIRS = 128
+
+
+class Table(NamedTuple):
+    """Costs between sorted nodes that run from 0 to n, and are then padded with n."""
+
+    nodes: Array  # (size,)
+    last: Array  # the index of the first node that equals n
+    costs: Array  # (size, size): costs[r, l] is that of [nodes[l], nodes[r]), inf if forbidden
+    converged: Array
+
+
+def grid_points(n: Array, size: int) -> Array:
+    """The paper's points floor(i n / (Q + 1)) for i = 1..Q, with Q cut to n - 1; padded with n."""
+    steps = jnp.minimum(size + 1, n)
+    return spread(0, n, jnp.minimum(indices(size) + 1, steps), steps)
+
+
+def _triangle(k: Array) -> Array:
+    return (k * (k + 1)) >> 1
+
+
+def _pair(number: Array, last: Array) -> tuple[Array, Array]:
+    """The node indices (l, r) of a pair. Pairs are numbered from the longest to the shortest."""
+    row = ((jnp.sqrt(8 * number.astype(jnp.float32) + 1) - 1) / 2).astype(jnp.int32)
+    row += (_triangle(row + 1) <= number).astype(jnp.int32) - (_triangle(row) > number)
+    left = number - _triangle(row)
+    return left, left + last - row
+
+
+def _solve_all(solve: Any, count: Array, capacity: int, batch: int, mesh: Any) -> Cost:
+    """`each`, with the pairs dealt in turn to the devices of an enclosing shard_map."""
+    if mesh is None:
+        return each(solve, count, capacity, batch)
+    axes, devices = mesh.axis_names, mesh.size
+    own = lax.axis_index(axes)
+    mine = each(
+        lambda i: solve(jnp.minimum(i * devices + own, count - 1)),
+        -(-count // devices),
+        -(-capacity // devices),
+        batch,
+    )
+    return jax.tree.map(lambda a: lax.all_gather(a, axes, axis=1).ravel()[:capacity], mine)
+
+
+def pair_costs(summary: Summary, engine: Engine, points: Array, min_size: Array) -> Table:
+    """The table over 0, the sorted `points` and n. Intervals under `min_size` are forbidden."""
+    plan, n = summary.plan, summary.series.n
+    nodes = jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
+    size, last = len(nodes), jnp.sum(nodes < n, dtype=jnp.int32)
+    marks = summary.marks(nodes, last + 1)
+    closed_form = plan.shape.closed_form
+    cells = None
+    if closed_form:
+        cells = jax.vmap(summary.between)(pick(marks, slice(-1)), pick(marks, slice(1, None)))
+
+    def solve(number: Array) -> Cost:
+        left, right = _pair(number, last)
+        if not closed_form:  # short intervals converge slowest, and their costs are not used
+            allowed = pick(nodes, right) - pick(nodes, left) >= min_size
+            left, right = jnp.where(allowed, left, 0), jnp.where(allowed, right, last)
+        interval = summary.between(pick(marks, left), pick(marks, right))
+        return engine.cost(interval, pick(cells, right - 1))
+
+    count, capacity = _triangle(last), size * (size - 1) // 2
+    batch = plan.batch(plan.shape.work, max(2 * size, 128) if closed_form else _CPU_PAIRS)
+    solved = _solve_all(solve, count, capacity, batch, plan.mesh)
+
+    right, left = indices(size)[:, None], indices(size)
+    real = (left < right) & (right <= last)
+    number = jnp.where(real, _triangle(last - right + left) + left, 0)
+    costs = pick(solved.own, number)
+    if solved.carried is not None:
+        costs += running_sum(jnp.where(real, pick(solved.carried, number), 0))
+    allowed = real & (nodes[:, None] - nodes >= min_size)
+    sound = jnp.all(solved.converged & jnp.isfinite(solved.own) | (indices(capacity) >= count))
+    return Table(nodes, last, jnp.where(allowed & jnp.isfinite(costs), costs, jnp.inf), sound)

@@ -1,0 +1,94 @@
+"""The lasso and the group lasso, by accelerated proximal gradient steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .arrays import ratio
+from .loops import converge
+
+# Steps between convergence tests, and the most steps before a solve is reported as unconverged.
+_BLOCK = 6
+_LIMIT = 6000
+# A step is retried with this margin over the curvature it met, and lengthened after a success.
+_BACK_OFF = 1.25
+_LENGTHEN = 0.92
+
+
+class Quadratic(NamedTuple):
+    """The function b'Gb - 2 linear'b, with G given by its product and its diagonal."""
+
+    product: Callable[[Array], Array]
+    linear: Array
+    diagonal: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    image: Array  # G point
+    ahead: Array  # the extrapolated point
+    ahead_image: Array
+    age: Array  # steps since the momentum was last reset
+    curvature: Array
+    error: Array
+
+
+def group_shrink(values: Array, threshold: Array) -> Array:
+    """Shorten each column of `values` (g, p) by `threshold`; the soft threshold when g is 1."""
+    length = jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(sum(v * v for v in values))
+    return values * ratio(jnp.maximum(length - threshold, 0), length)
+
+
+def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+    """Minimise b'Gb - 2 linear'b + weight * sum_j |b[:, j]| over b of shape (g, p).
+
+    FISTA with restarts and a diagonal preconditioner. The step length adapts to the curvature met,
+    which along sparse directions is far below G's largest eigenvalue. It stops once the squared
+    optimality residual, in units of the objective, is at most `tolerance`.
+
+    Returns b, G b and whether it converged.
+    """
+    diagonal = problem.diagonal.max(0)
+    inverse = jnp.where(diagonal > 0, ratio(1.0, diagonal), 0)
+    steepest = 2.0 * problem.linear.shape[1]
+
+    def step(s: _State) -> _State:
+        length = inverse / s.curvature
+        point = group_shrink(
+            s.ahead - length * (s.ahead_image - problem.linear), length * weight / 2
+        )
+        image = problem.product(point)
+        move = point - s.ahead
+        size = jnp.sum(diagonal * move * move)
+        met = ratio(jnp.sum(move * (image - s.ahead_image)), size)
+        failed = (met > s.curvature) & (s.curvature < steepest)
+        age = jnp.where(jnp.sum(diagonal * move * (point - s.point)) < 0, 0, s.age + 1)
+        push = age / (age + 3)
+        return _State(
+            jnp.where(failed, s.point, point),
+            jnp.where(failed, s.image, image),
+            jnp.where(failed, s.ahead, point + push * (point - s.point)),
+            jnp.where(failed, s.ahead_image, image + push * (image - s.image)),
+            jnp.where(failed, s.age, age),
+            jnp.clip(jnp.where(failed, _BACK_OFF * met, _LENGTHEN * s.curvature), 0.5, steepest),
+            size * s.curvature**2,
+        )
+
+    zero = jnp.zeros_like(problem.linear)
+    one = jnp.ones((), zero.dtype)
+    start = _State(zero, zero, zero, zero, 0 * one, 2 * one, jnp.inf * one)
+    end, converged = converge(
+        step, lambda s: ~(s.error > tolerance), start, block=_BLOCK, limit=_LIMIT
+    )
+    return end.point, end.image, converged
+
+
+def lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+    """Minimise b'Gb - 2 linear'b + weight * |b|_1 over b of shape (p,); see `group_lasso`."""
+    single = Quadratic(
+        lambda b: problem.product(b[0])[None], problem.linear[None], problem.diagonal[None]
+    )
+    point, image, converged = group_lasso(single, weight, tolerance)
+    return point[0], image[0], converged

@@ -1,0 +1,128 @@
+"""The loops that every layer shares, and the context in which they are traced."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+S = TypeVar("S")
+Index = Array | int
+
+# Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
+# a scalar that varies as the data do, so that constant carries can be made to match.
+_anchor: contextvars.ContextVar[Array | None] = contextvars.ContextVar("anchor", default=None)
+
+
+@contextlib.contextmanager
+def tracing(data: Array | None = None) -> Iterator[None]:
+    """Trace library code with full-precision products and NumPy's promotion rules.
+
+    The settings are scoped to this thread and block; the caller's configuration is untouched.
+    """
+    anchor = None
+    if data is not None and jax.sharding.get_abstract_mesh().manual_axes:
+        anchor = lax.stop_gradient(data).ravel()[0] > 0
+    token = _anchor.set(anchor)
+    try:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            yield
+    finally:
+        _anchor.reset(token)
+
+
+def _carry(value: Any, like: Any) -> Array:
+    array = jnp.asarray(value, jnp.result_type(like))
+    anchor = _anchor.get()
+    return array if anchor is None else jnp.where(anchor, array, array)
+
+
+def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
+    """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too."""
+    return lax.while_loop(
+        going, lambda s: jax.tree.map(_carry, step(s), s), jax.tree.map(_carry, state, state)
+    )
+
+
+def count_up(start: Index, stop: Index, step: Callable[[Array, S], S], state: S) -> S:
+    """`lax.fori_loop` with the carry handled as in `loop`."""
+    return lax.fori_loop(
+        start,
+        stop,
+        lambda i, s: jax.tree.map(_carry, step(i, s), s),
+        jax.tree.map(_carry, state, state),
+    )
+
+
+def converge(
+    step: Callable[[S], S], done: Callable[[S], Array], state: S, *, block: int, limit: int
+) -> tuple[S, Array]:
+    """Repeat `step` until `done` or `limit` steps; return the state and whether it converged.
+
+    The test runs once per `block` steps, because on a GPU each test waits for the host.
+    """
+
+    def advance(carry: tuple[Any, S]) -> tuple[Any, S]:
+        return carry[0] + block, count_up(0, block, lambda _, s: step(s), carry[1])
+
+    _, state = loop(lambda c: (c[0] < limit) & ~done(c[1]), advance, (0, state))
+    return state, done(state)
+
+
+def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) -> S:
+    """Stack `work(i)` for i below `count`, vmapped `batch` at a time.
+
+    The result has `capacity` rows, of which those from `count` on are filler. Time follows
+    `count`, which may be traced, and working memory follows `batch`.
+    """
+    rounds = -(-capacity // batch)
+    batch = -(-capacity // rounds)
+
+    @jax.jit
+    def run(first: Array) -> S:
+        if batch == 1:
+            return jax.tree.map(lambda a: a[None], work(first))
+        lanes = first + jnp.arange(batch, dtype=jnp.int32)
+        return jax.vmap(work)(jnp.clip(lanes, 0, jnp.maximum(count - 1, 0)).astype(jnp.int32))
+
+    zero = jnp.zeros((), jnp.int32)
+    if rounds == 1:
+        return run(zero)
+
+    def step(i: Array, out: S) -> S:
+        first = (i * batch).astype(jnp.int32)
+        return jax.tree.map(
+            lambda o, new: lax.dynamic_update_slice_in_dim(o, new, first, 0), out, run(first)
+        )
+
+    empty = jax.tree.map(
+        lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), run.eval_shape(zero)
+    )
+    out = count_up(0, -(-count // batch), step, empty)
+    return jax.tree.map(lambda a: a[:capacity], out)
+
+
+def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
+    """`lax.cond` whose branches may differ in how they vary under shard_map."""
+
+    def branch(make: Callable[[], S]) -> Callable[[], S]:
+        return lambda: jax.tree.map(lambda a: _carry(a, a), make())
+
+    return lax.cond(condition, branch(yes), branch(no))
+
+
+def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
+    """`each` for a static count, in a form that reverse-mode differentiation accepts."""
+    rounds = -(-count // batch)
+    lanes = jnp.minimum(jnp.arange(rounds * -(-count // rounds), dtype=jnp.int32), count - 1)
+    if rounds == 1:
+        return jax.vmap(work)(lanes)
+    stacked = lax.map(jax.vmap(work), lanes.reshape(rounds, -1))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)

@@ -1,0 +1,10 @@
+"""What may change: the built-in models, and the protocol for writing others."""
+
+from ._glm import Logistic, Poisson
+from ._mean import Mean
+from ._precision import Precision
+from ._protocol import Model
+from ._regression import Regression
+from ._smooth import Smooth
+
+__all__ = ["Logistic", "Mean", "Model", "Poisson", "Precision", "Regression", "Smooth"]

@@ -1,0 +1,325 @@
+"""Changes in a sparse mean."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solvers.arrays import neighbour_range, pick, ratio
+from .._solvers.lasso import group_shrink
+from . import _factors, _noise
+from ._engine import HALO, Calibration, Cost, Engine, Mode, Sample, Segments, Split
+from ._protocol import Model, Shape
+
+# The soft threshold is sqrt(log(1 + p / this)): near zero for a few columns, where it would only
+# cost power, and growing like the largest of p noise terms.
+_DENSE_COLUMNS = 60
+# A cell may lie this many noise deviations beyond its neighbours before it is clipped; about one
+# Gaussian cell in 300 is touched.
+_REACH = 3.0
+# Rows with at least this many columns reveal their own noise level, and are weighted by it.
+_WIDE = 4
+_MIN_SIZE = 5
+# The first noise level must err low, so it assumes no more autocorrelation than this.
+_FIRST_RHO = 0.8
+# Log odds against chance that the halves of segments must reach before a column counts as drifting.
+_DRIFT_EVIDENCE = 5.0
+# rows * (1 - rho) stays under this for 99% of random walks (Dickey and Fuller's test gives 20.6).
+_UNIT_ROOT = 21.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mean(Model):
+    """Changes in the mean of the rows, which may touch only a few columns.
+
+    On m rows the estimate minimises sum |x - mu|^2 + lambda sqrt(m) |mu|_1, a soft threshold
+    (Li, Wang and Rinaldo, 2023, section 3.1). Parameters have shape (p,).
+
+    >>> import dcdp_jax as dcdp
+    >>> dcdp.detect([0] * 10 + [5] * 10, model=dcdp.models.Mean()).change_points.tolist()
+    [10]
+    """
+
+    _skips_cells: ClassVar[bool] = True
+
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
+        """The weighted mean of the rows."""
+        return weights @ X / jnp.sum(weights)
+
+    def loss(self, params: Array, X: Array, y: Array | None) -> Array:
+        """Each row's squared distance to the mean."""
+        return jnp.sum((X - params[None]) ** 2, axis=1)
+
+    def min_size(self, n: int, p: int) -> int:
+        """Five rows, or fewer in a very short series."""
+        return min(_MIN_SIZE, max(n // 4, 1))
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        grid = int(np.clip(2 * math.sqrt(rows), 48, 128))
+        return Shape(
+            grid, 2048, sums=width, work=4 * width, candidates=32, growth=4, closed_form=True
+        )
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        zero = jnp.zeros(width, dtype)
+        fields = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
+        return MeanEngine(
+            **fields, reach=zero, baseline=zero, marginal=zero + 1, factor=_factors.none(zero)
+        )
+
+    def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(width, bool), np.ones(width, bool)
+
+    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+        return params * unit + offset
+
+
+class Sums(NamedTuple):
+    """An interval of the mean model."""
+
+    size: Array  # rows, or observed cells per column
+    total: Array  # (p,)
+    squares: Array | None  # only where the absolute cost matters
+
+    @property
+    def mean(self) -> Array:
+        """The columns' means, zero where there is no cell."""
+        return self.total * ratio(1.0, self.size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MeanEngine(Engine):
+    """The mean model on one series. `noise` has one entry per column."""
+
+    calibration: ClassVar[Calibration] = Calibration(0.0, 0.25, 0.0)
+
+    reach: Array  # (p,): the clipping distance
+    baseline: Array  # (p,): the mean of the whole series, about which means are sparse
+    marginal: Array  # (p,): `noise` with the common factor left in
+    factor: _factors.Factor
+
+    @property
+    def _damps_factor(self) -> bool:
+        wide = len(self.center) >= _factors.FEWEST_COLUMNS
+        return self.mode.robust and wide and not self.mode.missing
+
+    def _damp(self, values: Array) -> Array:
+        return self.factor.damp(values) if self._damps_factor else values
+
+    def _observed(self, values: Array) -> Array:
+        return jnp.where(jnp.isnan(values), 0, values) if self.mode.missing else values
+
+    def anchor(self, sample: Sample) -> Self:
+        center = _noise.rough_center(sample)
+        return self.replace(center=center, baseline=-center)
+
+    def prepare(self, sample: Sample, capacity: int) -> Self:
+        steps = jnp.diff(sample.rows, axis=1)
+        valid = sample.valid[:, 1:, None]
+        if self.mode.missing:
+            valid = valid & ~jnp.isnan(steps)
+        size = _noise.typical_size(steps, valid, _REACH) / 2**0.5
+        scale = jnp.where(size > 0, size, 1)
+        lam = jnp.full_like(self.lam, 2 * math.sqrt(math.log1p(len(size) / _DENSE_COLUMNS)))
+        engine = self.replace(
+            center=_noise.rough_center(sample),
+            scale=scale,
+            reach=jnp.where(size > 0, _REACH, 0).astype(size.dtype),
+            lam=lam,
+            zeta=lam,
+        )
+        if self._damps_factor:
+            unit = jnp.where(valid, jnp.clip(steps / scale, -2 * _REACH, 2 * _REACH), 0)
+            engine = engine.replace(factor=_factors.strongest(unit, jnp.sum(valid)))
+        return engine
+
+    def begin(self, sample: Sample, whole: Sums) -> Self:
+        """Estimate the noise from differences at lags one and two, which steps barely touch."""
+        rows, weights = self.clean_sample(sample)
+        rows, inside = self._damp(rows), (weights > 0)[..., None]
+        count = jnp.sum(inside, dtype=rows.dtype)
+
+        def squares(lag: int) -> Array:
+            return (
+                jnp.where(inside[:, lag:], self._observed(rows[:, lag:] - rows[:, :-lag]), 0) ** 2
+            )
+
+        near = squares(1)
+        cap = 6 * _noise.total(near) / count
+        variance = _noise.total(jnp.minimum(near, cap)) / (2 * count)
+        rho = jnp.zeros_like(variance)
+        if self.mode.robust and rows.shape[1] > 2:
+            far = _noise.total(jnp.minimum(squares(2), cap)) / (2 * count)
+            moving = _noise.total((near > 0).astype(rows.dtype)) / count
+            rho = moving * (ratio(far, variance) - 1)
+            error = 2 / jnp.sqrt(count)
+            rho = jnp.maximum(rho - error, jnp.mean(rho) - error / math.sqrt(len(rho)))
+            rho = jnp.clip(rho, 0, _FIRST_RHO)
+        noise = variance * _noise.long_run(rho) / (1 - rho)
+        return self.replace(
+            baseline=whole.mean,
+            noise=noise + self._floor(jnp.abs(whole.mean), sample.n),
+            null=_noise.thresholded_null(self.lam / 2, len(noise), count),
+            drifting=jnp.max(rho) > _FIRST_RHO * 0.75,
+        )
+
+    def _floor(self, level: Array, n: Array) -> Array:
+        """The noise variance below which rounding error in means of this size would be a change."""
+        return (4 * jnp.finfo(level.dtype).eps * level) ** 2 * n + 1e-20
+
+    def calibrate(self, sample: Sample, segments: Segments) -> Self:
+        rows, weights = self.clean_sample(sample)
+        gaps = self._damp(rows) - pick(segments.fits, segments.holding(sample.index))
+        residuals = self._observed(gaps) * weights[..., None]
+        count = jnp.sum(weights)
+        cells = _noise.total(~jnp.isnan(gaps) * weights[..., None]) if self.mode.missing else count
+        share = count / sample.n
+        kept = jnp.maximum(1 - (segments.count + 1) * share / jnp.maximum(cells, 1), 0.1)
+        variance = ratio(_noise.total(residuals**2), cells * kept)
+        level = jnp.max(jnp.where(segments.live[:, None], jnp.abs(segments.fits), 0), axis=0)
+        floor = self._floor(level, sample.n)
+        columns = jnp.maximum(jnp.sum(variance > floor, dtype=rows.dtype), 1)
+        null = _noise.thresholded_null(self.lam / 2, columns, jnp.mean(cells * kept))
+        if not self.mode.robust:
+            return self.replace(noise=variance + floor, marginal=variance + floor, null=null)
+
+        unit = residuals * jnp.where(variance > floor, lax.rsqrt(variance + floor), 0)
+        rho = _noise.autocorrelation(unit, count, segments.count * share)
+        noise = variance * _noise.long_run(rho) + floor
+        wander = self._wander(segments, noise)
+        drifting = (wander > noise) | ((count * (1 - rho) < _UNIT_ROOT) & (rho > _FIRST_RHO))
+        noise = jnp.maximum(noise, wander)
+        energy = ratio(unit**2 @ (variance / noise), weights)
+        null = _factors.correlated_null(null, unit, columns, rho)._replace(
+            spike=_noise.burst(energy, columns, _MIN_SIZE)
+        )
+        marginal = noise
+        if self._damps_factor:
+            marginal = noise * ratio(
+                _noise.total(self.factor.undo(residuals) ** 2), variance * count
+            )
+        return self.replace(
+            noise=noise,
+            marginal=jnp.maximum(marginal, noise),
+            null=null,
+            drifting=jnp.any(drifting),
+        )
+
+    def _wander(self, segments: Segments, noise: Array) -> Array:
+        """The variance seen between the halves of segments, where it is clearly above `noise`.
+
+        A staircase fitted to a trend leaves white-looking residuals, but every stair slopes.
+        """
+        z = jnp.where(segments.live[:, None], segments.drift, 0) * lax.rsqrt(noise)
+        k = (segments.count + 1).astype(z.dtype)
+        # With three segments or more, one may be off for its own reasons: leave the worst out.
+        spare = k >= 3
+        energy = jnp.sum(z**2, 0) - jnp.where(spare, jnp.max(z**2, 0), 0)
+        terms = k - spare
+        odds = _DRIFT_EVIDENCE + math.log(len(noise))
+        rough = energy > terms + 2 * jnp.sqrt(terms * odds) + 2 * odds
+        sloping = jnp.sum(jnp.clip(z, -3, 3), 0) ** 2 > 2 * odds * k
+        return jnp.where(rough | sloping, noise * energy / terms, 0)
+
+    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
+        padded = (raw - self.center) * (1 / self.scale)
+        rows, weights = padded[HALO:-HALO], jnp.ones(len(index), raw.dtype)
+        if not self.mode.robust:
+            return rows, weights
+        low, high = neighbour_range(padded)
+        if self.mode.missing:
+            low, high = jnp.fmin(low, high), jnp.fmax(low, high)
+        median = jnp.where(rows < low, low, jnp.where(rows > high, high, rows))
+        away = rows - median
+        away = jnp.where(away > self.reach, self.reach, away)
+        away = jnp.where(away < -self.reach, -self.reach, away)
+        width = raw.shape[1]
+        if width >= _WIDE:
+            usual = width + 3 * math.sqrt(2 * width)
+            weights = usual / jnp.maximum(jnp.sum(self._observed(away) ** 2, axis=1), usual)
+        return median + away + 0 * rows, weights  # the last term keeps an infinity from hiding
+
+    def summarise(self, rows: Array, weights: Array) -> Sums:
+        size = weights @ ~jnp.isnan(rows) if self.mode.missing else jnp.sum(weights)
+        rows = self._observed(rows)
+        squares = weights @ jnp.sum(rows**2, axis=1) if self.mode.literal else None
+        return Sums(size, self._damp(jnp.sum(weights[:, None] * rows, axis=0)), squares)
+
+    def contrast(self, left: Array, right: Array, raw: Array) -> Array:
+        direction = 2 * (right - left) / self.noise
+        middle = (left + right) / 2
+        distance = jnp.sum(direction * (right - left)) / 2
+        if self._damps_factor:
+            middle, direction = self.factor.undo(middle), self.factor.damp(direction)
+        gaps = self._observed((raw[HALO:-HALO] - self.center) * (1 / self.scale) - middle)
+        if not self.mode.robust:
+            return gaps @ direction
+        limit = distance + 2 * _REACH * jnp.sqrt(distance)
+        return jnp.clip(gaps @ direction, -limit, limit)
+
+    def _z(self, interval: Sums) -> Array:
+        return jnp.sqrt(jnp.maximum(interval.size, 0)) * (
+            (interval.mean - self.baseline) * lax.rsqrt(self.noise)
+        )
+
+    def cost(self, interval: Sums, last: Sums) -> Cost:
+        """The scatter about the interval's mean, plus what the soft threshold gives away.
+
+        The scatter is built up a cell at a time (Welford's update). The shorter formula, squares
+        minus the squared sum, loses small changes beside large ones in float32.
+        """
+        z = self._z(interval)
+        own = jnp.sum(jnp.minimum(z * z, (self.lam / 2) ** 2))
+        before = interval.size - last.size
+        weight = jnp.where(before > 1e-4, ratio(interval.size * last.size, before), 0)
+        carried = jnp.sum(weight * (interval.mean - last.mean) ** 2 * (1 / self.noise))
+        if last.squares is not None:
+            carried += last.squares - last.total @ last.mean
+        return Cost(own, jnp.array(True), carried)
+
+    def split(self, left: Sums, right: Sums) -> Split:
+        """In closed form: shrink each column's pair of z scores toward zero."""
+        z = jnp.stack([self._z(left), self._z(right)])
+        both = Sums(left.size + right.size, left.total + right.total, None)
+        apart = self.drift(left, right) ** 2 / self.noise
+        joint, single, threshold = jnp.hypot(*z), jnp.abs(self._z(both)), self.zeta / 2
+        # The gain over no split, arranged so that a far-off baseline does not cancel it away.
+        gain = jnp.where(
+            single > threshold,
+            apart * (1 - ratio(self.zeta, joint + single)),
+            jnp.maximum(joint - threshold, 0) ** 2,
+        )
+        shrunk = group_shrink(z, threshold)
+        sides = [
+            self.baseline + side * jnp.sqrt(ratio(self.noise, interval.size))
+            for side, interval in zip(shrunk, (left, right), strict=True)
+        ]
+        return Split(sides[0], sides[1], -jnp.sum(gain), jnp.array(True))
+
+    def refit(self, interval: Sums) -> Array:
+        return jnp.where(interval.size > 0, interval.mean, self.baseline)
+
+    def shrunk(self, interval: Sums) -> Array:
+        z = group_shrink(self._z(interval)[None], self.lam / 2)[0]
+        return self.baseline + z * jnp.sqrt(ratio(self.noise, interval.size))
+
+    def drift(self, first: Sums, second: Sums) -> Array:
+        size = ratio(first.size * second.size, first.size + second.size)
+        return jnp.sqrt(jnp.maximum(size, 0)) * (second.mean - first.mean)
+
+    def estimate(self, interval: Sums) -> Array:
+        return jnp.where(interval.size > 0, self.center + self.scale * interval.mean, jnp.nan)
+
+    def z_scores(self, left: Sums, right: Sums) -> Array:
+        z = self.drift(left, right)
+        return (self.factor.undo(z) if self._damps_factor else z) * lax.rsqrt(self.marginal)
+
+    def raw_units(self) -> tuple[Array, Array]:
+        variance = jnp.mean(self.marginal * self.scale**2)
+        return variance, jnp.sqrt(variance)

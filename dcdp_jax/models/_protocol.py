@@ -1,0 +1,91 @@
+"""The public protocol: a model is a way to fit rows and a loss for each row."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ._engine import Engine, Mode
+from ._generic import GenericEngine, hold
+
+
+class Shape(NamedTuple):
+    """What a model's work costs at one size, from which the search plans its batches."""
+
+    grid: int  # default grid points
+    finest: int  # the most to which `detect` refines the grid by itself
+    sums: int  # numbers that summarise an interval, or 0 if it is a mask over all rows
+    work: int  # numbers held while one interval is solved
+    candidates: int  # splits tried at once in step 1 of the refinement
+    growth: int = 2  # the factor by which a crowded grid is refined
+    closed_form: bool = False  # whether a cost is one cheap pass that also reads its last cell
+
+
+class Model(abc.ABC):
+    """The base class of all models. Subclass it as a frozen dataclass and write two methods.
+
+    Both are traced by JAX and vmapped over intervals, so they must be pure and keep static shapes.
+    Fields are compiled in, unless the class is registered as a pytree. `loss` must be
+    differentiable in the parameters, which must be floating-point arrays or a pytree of them.
+
+    >>> import dataclasses, jax.numpy as jnp, numpy as np, dcdp_jax as dcdp
+    >>> @dataclasses.dataclass(frozen=True)
+    ... class Waits(dcdp.models.Model):
+    ...     def fit(self, X, y, weights):
+    ...         return weights @ X / weights.sum()
+    ...     def loss(self, params, X, y):
+    ...         return 2 * (X / params + jnp.log(params)).sum(axis=1)
+    >>> waits = np.random.default_rng(0).exponential(np.repeat([1, 1000], 100))
+    >>> dcdp.detect(waits, model=Waits()).change_points.tolist()
+    [100]
+    """
+
+    #: Whether the model takes a response y.
+    needs_y: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Any:
+        """Parameters that minimise `weights @ loss`.
+
+        X is (n, p) and y is (n,) or None. `weights` (n,) is 1 inside the interval and 0 outside.
+        """
+
+    @abc.abstractmethod
+    def loss(self, params: Any, X: Array, y: Array | None) -> Array:
+        """Each row's loss, (n,). The default penalty expects twice a negative log likelihood."""
+
+    def min_size(self, n: int, p: int) -> int:
+        """The default for the fewest rows in a segment."""
+        return max(2 * p, 10)
+
+    # The rest is private. The built-in models override it for speed and for their noise guards.
+
+    _skips_cells: ClassVar[bool] = False  # whether it can use a row with missing cells
+    _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        return Shape(32, 256, sums=0, work=rows * width, candidates=8)
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        return GenericEngine(**Engine.neutral(width, dtype, mode), held=hold(self))
+
+    def _fewest_rows(self, p: int) -> int:
+        """The smallest `min_size` that makes sense."""
+        return 1
+
+    def _accepts(self, y: Any) -> Any:
+        """Which values of y the model can take."""
+        return y == y
+
+    def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns may be shifted, and which rescaled, without changing the problem."""
+        return np.zeros(width, bool), np.zeros(width, bool)
+
+    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+        """Stacked parameters fitted to (rows - offset) / unit, in the units of the rows."""
+        return params
+
+    def _report(self, params: Any) -> tuple[Any, Any]:
+        """Stacked parameters as the (params, intercepts) that users see."""
+        return params, None

@@ -1,0 +1,163 @@
+"""Any smooth row loss, with an optional l1 penalty, fitted on all intervals in batches."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._solvers import logdet
+from .._solvers.arrays import pick, ratio
+from .._solvers.loops import count_up, tracing
+from .._solvers.quasi_newton import minimise
+from . import _noise
+from ._engine import Calibration, Engine, Mode, Rows, Sample, Segments, static
+from ._generic import GenericEngine, hold
+from ._protocol import Model, Shape
+
+# A solve stops when its steps gain less than this many noise variances.
+_TOLERANCE = 1e-3
+# The first search takes this share of the whole series' dispersion as noise.
+_FIRST_NOISE = 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Smooth(Model):
+    """Changes in the minimiser of any twice differentiable row loss.
+
+    Args:
+        row_loss: `row_loss(params, x, y)` gives the scalar loss of one row x (p,) with response
+            y. Its scale does not matter: the noise level is estimated from its derivatives.
+        init: `init(p)` gives the parameters from which each fit starts, as an array or a pytree.
+        l1: lambda in the penalty lambda sqrt(m) |params|_1 on m rows, in the units of the loss.
+        supervised: whether the model takes y. If not, `row_loss` gets None for it.
+
+    >>> import jax.numpy as jnp, numpy as np, dcdp_jax as dcdp
+    >>> robust_level = dcdp.models.Smooth(
+    ...     lambda level, x, y: jnp.sum(jnp.sqrt(1 + (x - level) ** 2)), jnp.zeros, supervised=False
+    ... )
+    >>> x = np.random.default_rng(0).normal(np.repeat([0, 8], 100))
+    >>> dcdp.detect(x, model=robust_level).change_points.tolist()
+    [100]
+    """
+
+    row_loss: Callable[[Any, Array, Array | None], Array] = static()
+    init: Callable[[int], Any] = static()
+    l1: float | Array = 0.0
+    supervised: bool = static(True)
+
+    @property
+    def needs_y(self) -> bool:  # type: ignore[override]
+        """Whether the model takes a response y."""
+        return self.supervised
+
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Any:
+        """Minimise the weighted loss plus the l1 penalty."""
+        return fit_rows(self, X, y, weights)
+
+    def loss(self, params: Any, X: Array, y: Array | None) -> Array:
+        """`row_loss` of each row."""
+        return jax.vmap(self.row_loss, (None, 0, 0))(params, X, y)
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8)
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        start = jax.tree.map(lambda a: jnp.asarray(a, dtype), self.init(width - self.needs_y))
+        return SmoothEngine(**Engine.neutral(width, dtype, mode), held=hold(self), start=start)
+
+
+def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
+    """`Model.fit` for a model with a `SmoothEngine`."""
+    with tracing(X):
+        rows = X if y is None else jnp.column_stack([X, y])
+        engine: Any = model._engine(rows.shape[1], rows.dtype, Mode(literal=True))
+        return engine._solve(Rows(rows, weights), engine.lam)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SmoothEngine(GenericEngine):
+    """Fits by L-BFGS, and takes the noise level from the sandwich of scores and curvature."""
+
+    calibration: ClassVar[Calibration] = Calibration(0.5, 0.25, 0.0)
+
+    start: Any
+
+    def _l1(self, lam: Array) -> Array:
+        """Each parameter's l1 weight per square root of a row."""
+        return jnp.full_like(ravel_pytree(self.start)[0], self.held.model.l1 + lam)
+
+    def _objective(self, interval: Rows) -> Callable[[Array], Array]:
+        unravel = ravel_pytree(self.start)[1]
+        return lambda flat: self._total(unravel(flat), interval)
+
+    def _minimise(self, interval: Rows, start: Array, l1: Array) -> tuple[Array, Array]:
+        tolerance = self.noise * (0 if self.mode.literal else _TOLERANCE)
+        weights = l1 * jnp.sqrt(jnp.sum(interval.weights))
+        return minimise(self._objective(interval), start, weights, tolerance)
+
+    def _solve(self, interval: Rows, lam: Array) -> tuple[Any, Array]:
+        start, unravel = ravel_pytree(self.start)
+        flat, converged = self._minimise(interval, start, self._l1(lam))
+        return unravel(flat), converged
+
+    def refit(self, interval: Rows) -> Any:
+        """Fit with the l1 penalty, then again without it on the parameters that it selects."""
+        start, unravel = ravel_pytree(self.start)
+        l1 = self._l1(self.lam)
+        barred = jnp.finfo(l1.dtype).max ** 0.5
+
+        def stage(k: Array, flat: Array) -> Array:
+            relaxed = jnp.where((l1 > 0) & (flat == 0), barred, 0)
+            return self._minimise(interval, flat, jnp.where(k == 0, l1, relaxed))[0]
+
+        return unravel(count_up(0, 2, stage, start))
+
+    def estimate(self, interval: Rows) -> Any:
+        """`refit`, then one Newton step, whose derivative is that of the exact minimiser."""
+        frozen = lax.stop_gradient(interval)
+        flat, unravel = ravel_pytree(self.refit(frozen))
+        free = (flat != 0) | (self._l1(self.lam) == 0)
+        curvature = jax.hessian(self._objective(frozen))(flat)
+        curvature = jnp.where(free & free[:, None], curvature, jnp.eye(len(flat), dtype=flat.dtype))
+        root = jnp.nan_to_num(logdet.invert(logdet.factor(curvature)), posinf=0, neginf=0)
+        step = root.T @ (root @ jnp.where(free, jax.grad(self._objective(interval))(flat), 0))
+        return unravel(flat - (step - lax.stop_gradient(step)))
+
+    def begin(self, sample: Sample, whole: Rows) -> Self:
+        fits = jax.tree.map(lambda a: a[None], self.refit(whole))
+        unsplit = Segments(jnp.zeros(0, jnp.int32), fits, None, jnp.int32(0))
+        engine = self.replace(mode=self.mode._replace(robust=False)).calibrate(sample, unsplit)
+        return self.replace(noise=self._first_noise(engine.noise))
+
+    def _first_noise(self, unsplit: Array) -> Array:
+        return _FIRST_NOISE * unsplit
+
+    def _dispersion(self, sample: Sample, segments: Segments, scores: Array) -> Array:
+        """The mean eigenvalue of the scores' covariance over the loss's curvature."""
+        rows, weights = self.clean_sample(sample)
+        flat, unravel = ravel_pytree(self.start)
+        fits = pick(segments.fits, segments.holding(sample.index))
+
+        def shifted(shift: Array) -> Array:
+            moved = jax.tree.map(jnp.add, fits, unravel(shift))
+            losses = jax.vmap(jax.vmap(lambda q, row: self._loss(q, row[None])[0]))(moved, rows)
+            return jnp.sum(weights * losses) / 2
+
+        root = logdet.invert(logdet.factor(jax.hessian(shifted)(0 * flat)))
+        live = jnp.maximum(jnp.sum(_noise.total(scores**2) > 0), 1)
+        spent = jnp.sum(segments.live * jax.vmap(self._fitted)(segments.fits))
+        kept = jnp.maximum(1 - spent / sample.n, 0.2)
+        dispersion = (jnp.sum((scores @ root.T) ** 2) / (live * kept)).astype(flat.dtype)
+        # Data without noise still leave rounding error in the summed losses.
+        size = jnp.abs(shifted(0 * flat)) * ratio(sample.n, jnp.sum(weights))
+        floor = 16 * jnp.finfo(flat.dtype).eps * size + 1e-3 * self.noise
+        return jnp.fmax(dispersion, floor).astype(flat.dtype)
+
+    def _fitted(self, params: Any) -> Array:
+        return jnp.sum(ravel_pytree(params)[0] != 0)
