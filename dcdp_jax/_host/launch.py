@@ -17,6 +17,7 @@ from .stream import Reader, open_series
 # For these programs, which have many small loops, XLA's older CPU code generator compiles in half
 # the time, and its own reductions beat the library ones. The options apply to our calls only.
 _CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

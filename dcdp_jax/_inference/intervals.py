@@ -49,7 +49,9 @@ def _held_out_steps(
             wrong, right = pick(fits, k + 1 - after), pick(fits, k + after)
             first = jnp.where(after, start, jnp.maximum(stop - _STEPS, start))
             raw, index = series.read(first, _STEPS)
-            pool = jnp.where(keep(index), 0, engine.contrast(wrong, right, raw))
+            pool = jnp.where(
+                keep(index), 0, engine.contrast(wrong, right, raw, jnp.zeros(_STEPS, raw.dtype))
+            )
             return contrast_sums(summary, engine, wrong, right, start, stop), pool
 
         found = each(side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.width, 1), 16))

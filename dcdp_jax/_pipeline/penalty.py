@@ -10,9 +10,9 @@ from jax import Array
 
 from ..models._engine import Engine
 
-# With K changes the level falls as K to this power. One power pays for searching K segments; the
-# second makes a spare change beside real ones rarer than a false alarm in a quiet series.
-_COUNT_POWER = 2.0
+# With K changes the level is divided by K, which pays for searching K segments, and again by K up
+# to this count, which makes a spare change beside real ones rarer than a false alarm.
+_STRICTER_UP_TO = 4
 # The grid search proposes changes that reach this share of the penalty's excess over the null
 # mean, because a grid point loses some of the gain of the exact split.
 _PROPOSAL = 0.7
@@ -30,7 +30,9 @@ def default_penalty(
     """The gain that each of `changes` changes must exceed."""
     null = engine.null
     odds = _search_odds(engine, n, min_size) - jnp.log(false_alarm)
-    odds += _COUNT_POWER * jnp.log(jnp.maximum(changes, 1).astype(odds.dtype))
+    odds += jnp.log(
+        (jnp.maximum(changes, 1) * jnp.clip(changes, 1, _STRICTER_UP_TO)).astype(odds.dtype)
+    )
     # An estimated noise level has heavier tails, as Student's t has against the normal.
     dof = jnp.maximum(null.dof, 1)
     odds = dof / 2 * jnp.expm1(jnp.clip(2 * odds / dof, 0, 20))

@@ -1,4 +1,9 @@
-"""The default search: rounds of divide, conquer and clean-up, with the noise estimated between."""
+"""The default search: divide and conquer, then clean-up, with the noise estimated in between.
+
+The noise level needs the segmentation and the segmentation needs the noise level. The search
+starts from a level that errs low and lets it rise by bounded steps, so it settles at the lowest
+level that its own residuals support. Starting high would let missed changes pass for noise.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,20 +15,21 @@ from .._search.plan import Plan
 from .._search.program import Choice, best_partition
 from .._search.refinement import edges, fit_segments, local_refinement, rescan, thin
 from .._search.series import Series, draw_sample
-from .._search.summary import Summary, gather, is_finite, open_summary
-from .._search.table import grid_points, pair_costs
-from .._solvers.loops import count_up, loop
+from .._search.summary import Summary, summarise
+from .._search.table import Table, grid_points, pair_costs
+from .._solvers.loops import either, loop
 from ..models._engine import Engine, Sample
 from .penalty import default_penalty, proposal_penalty
 
-# The most searches of the grid, and the most clean-ups after each. One or two of each are usual;
-# the limits are reached when the noise level keeps rising, as it does on a trend.
-_ROUNDS = 6
-_CLEAN_UPS = 12
-# The grid is searched again if the noise level moved out of this range, or any column's level
-# moved by more than the factor below.
+# The most passes. Three or four are usual; a trend, whose noise level keeps rising, takes more.
+_PASSES = 48
+_SEARCHES = 12
+# The noise level rises by at most this factor in a pass.
+_RISE = 2.5
+# The grid is searched again if the noise level has left this range, or if the columns' levels
+# have moved against each other by more than the factor below.
 _STEADY = (0.7, 2.5)
-_COLUMN_STEADY = 4.0
+_UNEVEN = 6.0
 # Changes crowd a grid with fewer than this many points for each.
 _POINTS_PER_CHANGE = 3
 
@@ -41,62 +47,139 @@ class Found(NamedTuple):
     crowded: Array  # the grid has too few points for these changes
 
 
+class _State(NamedTuple):
+    found: Found
+    searching: Array  # whether the next pass searches the grid, or cleans up
+    level: Array  # the noise level at the last search
+    calm: Array  # clean-ups in a row that kept the count; one that kept every point counts twice
+    passes: Array
+    searches: Array
+    proposed: Array  # the most changes that any search proposed
+
+
 def no_changes(n: Array, engine: Engine, capacity: int) -> Choice:
     """The choice of a single segment."""
     return Choice(jnp.full(capacity, n), jnp.int32(0), jnp.zeros(capacity, engine.lam.dtype))
 
 
-def propose(summary: Summary, found: Found, min_size: Array) -> Found:
-    """The paper's Algorithm 1, on the grid together with the changes found so far."""
-    plan, n, engine = summary.plan, summary.series.n, found.engine
-    points = jnp.sort(jnp.append(grid_points(n, plan.grid), found.choice.points))
-    table = pair_costs(summary, engine, points, min_size)
-    coarse = best_partition(table, proposal_penalty(engine, found.gamma), plan.capacity, plan.wide)
-    refined, converged = local_refinement(summary, engine, coarse.points, min_size)
-    points = thin(refined, n, min_size)
-    return found._replace(
-        choice=coarse._replace(points=points, count=jnp.sum(points < n, dtype=jnp.int32)),
-        converged=table.converged & converged,
-        crowded=coarse.count > plan.capacity,
-    )
+def _review(
+    summary: Summary, found: Found, min_size: Array, sample: Sample | None
+) -> tuple[Array, Engine, Array]:
+    """Refit the segments and scan again: new candidates, the engine, and if its noise is final."""
+    engine, reached = found.engine, jnp.array(True)
+    segments = fit_segments(summary, engine, found.choice.points)
+    if sample is not None:
+        ceiling, engine = _RISE * engine.noise, engine.calibrate(sample, segments)
+        reached = jnp.all(engine.noise <= ceiling)
+        engine = engine.replace(noise=jnp.minimum(engine.noise, ceiling))
+    close = 2 * jnp.maximum(summary.series.n // (summary.plan.grid + 1) + 1, min_size)
+    return rescan(summary, engine, segments, min_size, close), engine, reached
 
 
-def clean_up(
-    summary: Summary, found: Found, min_size: Array, penalty: Penalty, sample: Sample | None
+def _choose(
+    table: Table, plan: Plan, engine: Engine, penalty: Penalty, searching: Array
+) -> tuple[Choice, Array, Array]:
+    """Run the program; return its choice, its gamma, and if gamma was raised to limit the count."""
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        tries, boost, choice, _ = state
+        over = choice.count > plan.capacity
+        # The penalty depends on the count, so a first try finds the count.
+        gamma = penalty(engine, choice.count)
+        gamma = jnp.where(searching, proposal_penalty(engine, penalty(engine, 1)), gamma)
+        boost = jnp.where(over, 2 * boost, boost)
+        return (
+            tries + 1,
+            boost,
+            best_partition(table, boost * gamma, plan.capacity, plan.wide),
+            gamma,
+        )
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        tries, boost, choice, _ = state
+        recount = (tries == 1) & ~searching & (choice.count > 1)
+        return (tries == 0) | recount | (choice.count > plan.capacity) & jnp.isfinite(boost)
+
+    one = jnp.ones_like(engine.lam)
+    start: tuple[Any, ...] = (0, one, no_changes(table.nodes[-1], engine, plan.capacity), one)
+    _, boost, choice, gamma = loop(unfinished, attempt, start)
+    return choice, gamma, boost > 1
+
+
+def settle(
+    look: Callable[[Engine], Summary],
+    engine: Engine,
+    plan: Plan,
+    n: Array,
+    min_size: Array,
+    penalty: Penalty,
+    sample: Sample | None,
 ) -> Found:
-    """Scan again and run the program over the results, until the changes hold still.
+    """Alternate the paper's Algorithm 1 with clean-ups until the changes hold still.
 
-    With a `sample`, the noise is estimated anew from each segmentation.
+    Both kinds of pass share one cost table and one program, which halves the time to compile.
+    With a `sample`, the noise is estimated anew in each clean-up.
     """
-    plan, n = summary.plan, summary.series.n
-    close = 2 * jnp.maximum(n // (plan.grid + 1) + 1, min_size)
 
-    def step(state: tuple[Any, Any, Found]) -> tuple[Any, Any, Found]:
-        steps, calm, found = state
-        before, engine = found.choice, found.engine
-        segments = fit_segments(summary, engine, before.points)
-        if sample is not None:
-            engine = engine.calibrate(sample, segments)
-        candidates = jnp.sort(rescan(summary, engine, segments, min_size, close))
-        table = pair_costs(summary, engine, candidates, min_size)
+    def one_pass(state: _State) -> _State:
+        found, searching = state.found, state.searching
+        summary, before = look(found.engine), found.choice
 
-        def choose(_: Array, last: tuple[Choice, Array]) -> tuple[Choice, Array]:
-            gamma = penalty(engine, last[0].count)
-            return best_partition(table, gamma, plan.capacity, plan.wide), gamma
+        def on_grid() -> tuple[Array, Engine, Array]:
+            points = jnp.append(grid_points(n, plan.grid), before.points)
+            return points, found.engine, jnp.array(False)
 
-        # The penalty depends on the count, so a first pass finds the count.
-        choice, gamma = count_up(0, 2, choose, (no_changes(n, engine, plan.capacity), found.gamma))
-        calm = jnp.where(choice.count == before.count, calm + 1, 0)
-        calm += jnp.all(choice.points == before.points)
-        converged = found.converged & table.converged
-        return steps + 1, calm, Found(choice, engine, gamma, converged, found.finite, found.crowded)
+        def reviewed() -> tuple[Array, Engine, Array]:
+            points, engine, reached = _review(summary, found, min_size, sample)
+            return jnp.append(points, jnp.full(plan.grid - plan.capacity, n)), engine, reached
 
-    return loop(lambda s: (s[0] < _CLEAN_UPS) & (s[1] < 2), step, (0, 0, found))[2]
+        candidates, engine, reached = either(searching, on_grid, reviewed)
+        table = pair_costs(summary, engine, jnp.sort(candidates), min_size)
+        choice, gamma, boosted = _choose(table, plan, engine, penalty, searching)
+
+        def conquered() -> tuple[Choice, Array]:
+            refined, converged = local_refinement(summary, engine, choice.points, min_size)
+            points = thin(refined, n, min_size)
+            return Choice(points, jnp.sum(points < n, dtype=jnp.int32), choice.gains), converged
+
+        after, converged = either(searching, conquered, lambda: (choice, found.converged))
+        steady = reached & (after.count == before.count)
+        calm = jnp.where(steady, state.calm + 1 + jnp.all(after.points == before.points), 0)
+
+        level = jnp.where(searching, engine.noise, state.level)
+        moved = jnp.log(engine.noise / level)
+        uneven = jnp.max(moved) - jnp.min(moved) > jnp.log(_UNEVEN)
+        shift = jnp.exp(jnp.mean(moved))
+        again = uneven | (calm >= 2) & ((shift < _STEADY[0]) | (shift > _STEADY[1]))
+        again &= (state.searches < _SEARCHES) & (state.passes < _PASSES - 4)
+        crowded = boosted | found.crowded & ~searching
+        return _State(
+            Found(after, engine, gamma, converged & table.converged, summary.finite, crowded),
+            again,
+            level,
+            jnp.where(again, 0, calm),
+            state.passes + 1,
+            state.searches + searching,
+            jnp.maximum(state.proposed, jnp.where(boosted, plan.grid, after.count)),
+        )
+
+    yes, zero = jnp.array(True), jnp.int32(0)
+    start = Found(no_changes(n, engine, plan.capacity), engine, engine.lam, yes, yes, ~yes)
+    end = loop(
+        lambda s: (s.calm < 2) & (s.passes < _PASSES) & s.found.finite,
+        one_pass,
+        _State(start, yes, engine.noise, zero, zero, zero, zero),
+    )
+    found = end.found
+    # Changes too dense for the grid pass for slow noise, and then hide each other.
+    hidden = crowds(end.proposed, plan) & engine.trusted
+    dense = (crowds(found.choice.count, plan) | hidden) & is_coarse(plan, n, min_size)
+    return found._replace(crowded=found.crowded | dense)
 
 
 def is_coarse(plan: Plan, n: Array, min_size: Array) -> Array:
     """Whether a finer grid could show more."""
-    return (plan.grid + 1 < n) & (2 * (n // (plan.grid + 1)) > min_size)
+    return (plan.grid + 1 < n) & (n // (plan.grid + 1) > min_size)
 
 
 def crowds(count: Array, plan: Plan) -> Array:
@@ -116,36 +199,15 @@ def search(
     """Find the changes under the default penalty, with a neutral `engine` to start from."""
     n, sample = series.n, draw_sample(series, plan)
     engine = engine.prepare(sample, plan.capacity)
-    gathered = None if engine.reweighs else gather(series, engine, plan)
+    fixed = None if engine.reweighs else summarise(series, engine, plan)
+    if fixed is not None:
+        engine = engine.begin(sample, fixed.whole)
 
-    def look(engine: Engine) -> tuple[Summary, Array]:
-        sums = gather(series, engine, plan) if gathered is None else gathered
-        return open_summary(sums, series, engine, plan), is_finite(sums)
+    def look(engine: Engine) -> Summary:
+        return summarise(series, engine, plan) if fixed is None else fixed
 
     def penalty(engine: Engine, changes: Array | int) -> Array:
         return default_penalty(engine, n, min_size, false_alarm, changes)
 
-    first = engine.begin(sample, look(engine)[0].interval(0, n))
-
-    def one_round(state: tuple[Any, Any, Any, Found]) -> tuple[Any, Any, Any, Found]:
-        rounds, _, most, found = state
-        summary, finite = look(found.engine)
-        start = found._replace(gamma=penalty(found.engine, 1), finite=finite)
-        proposed = propose(summary, start, min_size)
-        after = clean_up(summary, proposed, min_size, penalty, sample)
-        moved = jnp.log(after.engine.noise / found.engine.noise)
-        level = jnp.exp(jnp.mean(moved))
-        unsteady = (level < _STEADY[0]) | (level > _STEADY[1])
-        unsteady |= jnp.max(jnp.abs(moved)) > jnp.log(_COLUMN_STEADY)
-        most = jnp.where(rounds == 0, proposed.choice.count, most)
-        return rounds + 1, finite & (unsteady | after.crowded & (rounds == 0)), most, after
-
-    yes = jnp.array(True)
-    start = Found(no_changes(n, first, plan.capacity), first, first.lam, yes, yes, ~yes)
-    _, _, proposed, found = loop(lambda s: s[1] & (s[0] < _ROUNDS), one_round, (0, yes, 0, start))
-    # Changes too dense for the grid pass for slow noise, and then hide each other.
-    hidden = crowds(proposed, plan) & found.engine.drifting & ~first.drifting
-    crowded = found.crowded | (crowds(found.choice.count, plan) | hidden) & is_coarse(
-        plan, n, min_size
-    )
-    return found._replace(crowded=crowded), look(found.engine)[0]
+    found = settle(look, engine, plan, n, min_size, penalty, sample)
+    return found, look(found.engine)

@@ -15,7 +15,7 @@ from .._search.table import grid_points, pair_costs
 from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each
 from ..models._engine import Engine
-from .rounds import Found, clean_up, crowds, is_coarse, no_changes, propose
+from .rounds import Found, settle
 
 # Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
 _GAMMAS = np.geomspace(0.3, 10, 8)
@@ -51,7 +51,7 @@ def held_out_scores(
     """
     n = series.n
     summary = summarise(series, engine, plan, lambda index: index % 2 == 0)
-    unsplit = engine.refit(summary.interval(0, n))
+    unsplit = engine.refit(summary.whole)
     shape = len(tried.zetas), len(tried.gammas)
 
     def per_lambda(i: Array) -> tuple[Array, Array]:
@@ -99,7 +99,5 @@ def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: 
     scores, _ = held_out_scores(summary.series, found.engine, plan, half_size, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     engine = found.engine.replace(lam=lam, zeta=zeta)
-    start = found._replace(choice=no_changes(n, engine, plan.capacity), engine=engine, gamma=gamma)
-    final = clean_up(summary, propose(summary, start, min_size), min_size, lambda *_: gamma, None)
-    dense = crowds(final.choice.count, plan) & is_coarse(plan, n, min_size)
-    return final._replace(crowded=found.crowded | final.crowded | dense)
+    final = settle(lambda _: summary, engine, plan, n, min_size, lambda *_: gamma, None)
+    return final._replace(crowded=found.crowded | final.crowded)

@@ -19,19 +19,32 @@ def edges(points: Array, n: Array) -> Array:
 
 
 def scan(
-    summary: Summary, engine: Engine, left: Any, right: Any, low: Array, high: Array, stay: Array
+    summary: Summary,
+    engine: Engine,
+    sides: tuple[Any, Any],
+    span: tuple[Array, Array],
+    stay: Array,
+    fitted: tuple[Array, Array, Array, Array] | None,
 ) -> Array:
-    """The split in [low, high] that minimises the loss under frozen parameters.
+    """The split in `span`, ends included, that minimises the loss under frozen parameters.
 
-    It sees every row. If the two parameters tell no row apart, the answer is `stay`.
+    It sees every row. If the two sides tell no row apart, the answer is `stay`. `fitted` gives the
+    start and stop of the rows behind each side, if the engine is to allow for them.
     """
-    size = summary.plan.scan
+    size, (low, high) = summary.plan.scan, span
+
+    def share(index: Array) -> Array:
+        if fitted is None:
+            return jnp.zeros(size, engine.lam.dtype)
+        a, b, c, d = fitted
+        shares = jnp.where(index < b, 1 / (b - a), jnp.where(index >= c, 1 / (c - d), 0))
+        return shares.astype(engine.lam.dtype)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, best, height, informed = state  # height is the running loss above its minimum
         raw, index = summary.series.read(start, size)
         counted = index < high if summary.keep is None else (index < high) & summary.keep(index)
-        steps = jnp.where(counted, engine.contrast(left, right, raw), 0)
+        steps = jnp.where(counted, engine.contrast(*sides, raw, share(index)), 0)
         walk = height + running_sum(steps)
         lowest = first_min(jnp.where(index < high, walk, jnp.inf))
         depth = jnp.minimum(pick(walk, lowest), 0)
@@ -52,7 +65,8 @@ def contrast_sums(
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
         raw, index = summary.series.read(state[0], size)
-        steps = jnp.where((index < stop) & ~keep(index), engine.contrast(left, right, raw), 0)
+        steps = engine.contrast(left, right, raw, jnp.zeros(size, raw.dtype))
+        steps = jnp.where((index < stop) & ~keep(index), steps, 0)
         return state[0] + size, state[1] + jnp.stack([jnp.sum(steps), jnp.sum(steps**2)])
 
     return loop(lambda s: s[0] < stop, add, (start, jnp.zeros(2, engine.lam.dtype)))[1]
@@ -102,7 +116,7 @@ def local_refinement(
         before, point, after = pick(bounds, k + indices(3))
         start, stop = before + (point - before) // 3, after - (after - point) // 3
         split = joint_split(summary, engine, (start, point, stop), margin, zoom)
-        moved = scan(summary, engine, split.left, split.right, start + 1, stop - 1, point)
+        moved = scan(summary, engine, (split.left, split.right), (start + 1, stop - 1), point, None)
         return moved, split.converged
 
     work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work) + plan.scan * plan.width
@@ -170,8 +184,9 @@ def rescan(
             back, forth = (jnp.where(merging, jnp.minimum(a, close), a) for a in (back, forth))
         wanted = ~merging if close is None else ~merging | (second - first <= close)
         low, high = first - back, jnp.where(wanted, second + forth, 0)
-        left, right = pick(segments.fits, k), pick(segments.fits, k + 1 + merging)
-        return scan(summary, engine, left, right, low, high, jnp.where(merging, n, first))
+        sides = pick(segments.fits, k), pick(segments.fits, k + 1 + merging)
+        stay = jnp.where(merging, n, first)
+        return scan(summary, engine, sides, (low, high), stay, (before, first, second, after))
 
     late = jnp.array([0, 0, 1, 1])
     size = capacity if close is None else 2 * capacity

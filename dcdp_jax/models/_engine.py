@@ -122,6 +122,7 @@ class Engine(abc.ABC):
     noise: Array  # the long-run noise variance by which costs are divided
     null: Null
     drifting: Array  # whether the residuals wander in a way that no segmentation explains
+    trusted: Array  # whether the first noise level was an estimate, and not just a low guess
 
     @staticmethod
     def neutral(width: int, dtype: Any, mode: Mode) -> dict[str, Any]:
@@ -136,6 +137,7 @@ class Engine(abc.ABC):
             "noise": one,
             "null": Null(one, zero, one, zero, one),
             "drifting": jnp.zeros((), bool),
+            "trusted": jnp.zeros((), bool),
         }
 
     def replace(self, **changes: Any) -> Self:
@@ -188,8 +190,13 @@ class Engine(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def contrast(self, left: Any, right: Any, raw: Array) -> Array:
-        """Each row's loss under `left` minus that under `right`, (m,) from (m + 2 HALO, d)."""
+    def contrast(self, left: Any, right: Any, raw: Array, share: Array) -> Array:
+        """Each row's loss under `left` minus that under `right`, (m,) from (m + 2 HALO, d).
+
+        A row that helped fit `left`, as one of k, has `share` 1 / k; one that helped fit `right`
+        has -1 / k; any other has 0. An engine may use it to judge each row as if it had been left
+        out. Without that, rows favour their own side and a scan sticks where it started.
+        """
 
     # Intervals, each either the result of `summarise` or `Rows`.
 

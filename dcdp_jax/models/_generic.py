@@ -95,9 +95,10 @@ class GenericEngine(Engine):
         null = engine.null._replace(top=jnp.max(inflation) / usual)
         return engine.replace(noise=noise * usual, null=null)
 
-    def contrast(self, left: Any, right: Any, raw: Array) -> Array:
+    def contrast(self, left: Any, right: Any, raw: Array, share: Array) -> Array:
         rows = self.standardise(raw[HALO:-HALO])
         difference = (self._loss(left, rows) - self._loss(right, rows)) / self.noise
+        difference += 2 * share * self.null.mean  # Akaike's estimate of a fitted row's advantage
         return jnp.clip(jnp.nan_to_num(difference), -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
 
     def cost(self, interval: Rows, last: Rows) -> Cost:

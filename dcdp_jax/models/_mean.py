@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._solvers.arrays import neighbour_range, pick, ratio
 from .._solvers.lasso import group_shrink
-from . import _factors, _noise
+from . import _factors, _noise, _trends
 from ._engine import HALO, Calibration, Cost, Engine, Mode, Sample, Segments, Split
 from ._protocol import Model, Shape
 
@@ -24,12 +24,14 @@ _REACH = 3.0
 # Rows with at least this many columns reveal their own noise level, and are weighted by it.
 _WIDE = 4
 _MIN_SIZE = 5
+# Differences that suggest less autocorrelation than this give a noise level to be trusted.
+_NEARLY_WHITE = 0.35
 # The first noise level must err low, so it assumes no more autocorrelation than this.
 _FIRST_RHO = 0.8
-# Log odds against chance that the halves of segments must reach before a column counts as drifting.
-_DRIFT_EVIDENCE = 5.0
-# rows * (1 - rho) stays under this for 99% of random walks (Dickey and Fuller's test gives 20.6).
-_UNIT_ROOT = 21.0
+# The long-run variance is at most this many times the variance, or one for every so many rows.
+# That covers AR(1) noise to 0.85 in any series, and leaves a random walk about two changes.
+_MOST_INFLATION = 12.0
+_ROWS_PER_INFLATION = 25
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +71,14 @@ class Mean(Model):
         zero = jnp.zeros(width, dtype)
         fields = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
         return MeanEngine(
-            **fields, reach=zero, baseline=zero, marginal=zero + 1, factor=_factors.none(zero)
+            **fields,
+            reach=zero,
+            baseline=zero,
+            marginal=zero + 1,
+            freedom=zero[0],
+            ceiling=zero,
+            line=(zero, zero),
+            factor=_factors.none(zero),
         )
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +111,10 @@ class MeanEngine(Engine):
     reach: Array  # (p,): the clipping distance
     baseline: Array  # (p,): the mean of the whole series, about which means are sparse
     marginal: Array  # (p,): `noise` with the common factor left in
+    freedom: Array  # the sum over columns of their variance over their long-run variance
     factor: _factors.Factor
+    line: tuple[Array, Array]  # `_trends.line_fit` of the sample
+    ceiling: Array  # (p,): the most autocorrelation that the rows' differences allow
 
     @property
     def _damps_factor(self) -> bool:
@@ -150,23 +162,26 @@ class MeanEngine(Engine):
                 jnp.where(inside[:, lag:], self._observed(rows[:, lag:] - rows[:, :-lag]), 0) ** 2
             )
 
+        def trimmed(values: Array) -> Array:
+            cap = 6 * _noise.total(values) / count
+            return _noise.total(jnp.minimum(values, cap)) / (2 * count)
+
         near = squares(1)
-        cap = 6 * _noise.total(near) / count
-        variance = _noise.total(jnp.minimum(near, cap)) / (2 * count)
-        rho = jnp.zeros_like(variance)
+        variance = trimmed(near)
+        rho = seen = ceiling = jnp.zeros_like(variance)
         if self.mode.robust and rows.shape[1] > 2:
-            far = _noise.total(jnp.minimum(squares(2), cap)) / (2 * count)
             moving = _noise.total((near > 0).astype(rows.dtype)) / count
-            rho = moving * (ratio(far, variance) - 1)
-            error = 2 / jnp.sqrt(count)
-            rho = jnp.maximum(rho - error, jnp.mean(rho) - error / math.sqrt(len(rho)))
-            rho = jnp.clip(rho, 0, _FIRST_RHO)
+            seen, error = moving * (ratio(trimmed(squares(2)), variance) - 1), 2 / jnp.sqrt(count)
+            rho = jnp.maximum(seen - error, jnp.mean(seen) - error / math.sqrt(len(seen)))
+            rho, ceiling = jnp.clip(rho / 2, 0, _FIRST_RHO), jnp.maximum(seen, 0) + 2 * error
         noise = variance * _noise.long_run(rho) / (1 - rho)
         return self.replace(
+            ceiling=ceiling,
+            line=_trends.line_fit(sample, self._observed(rows), weights),
             baseline=whole.mean,
             noise=noise + self._floor(jnp.abs(whole.mean), sample.n),
             null=_noise.thresholded_null(self.lam / 2, len(noise), count),
-            drifting=jnp.max(rho) > _FIRST_RHO * 0.75,
+            trusted=jnp.mean(seen) < _NEARLY_WHITE,
         )
 
     def _floor(self, level: Array, n: Array) -> Array:
@@ -181,19 +196,24 @@ class MeanEngine(Engine):
         cells = _noise.total(~jnp.isnan(gaps) * weights[..., None]) if self.mode.missing else count
         share = count / sample.n
         kept = jnp.maximum(1 - (segments.count + 1) * share / jnp.maximum(cells, 1), 0.1)
-        variance = ratio(_noise.total(residuals**2), cells * kept)
+        squares = _noise.total(residuals**2)
+        variance = ratio(squares, cells * kept)
         level = jnp.max(jnp.where(segments.live[:, None], jnp.abs(segments.fits), 0), axis=0)
         floor = self._floor(level, sample.n)
         columns = jnp.maximum(jnp.sum(variance > floor, dtype=rows.dtype), 1)
         null = _noise.thresholded_null(self.lam / 2, columns, jnp.mean(cells * kept))
         if not self.mode.robust:
-            return self.replace(noise=variance + floor, marginal=variance + floor, null=null)
+            noise = variance + floor
+            return self.replace(noise=noise, marginal=noise, freedom=columns, null=null)
 
         unit = residuals * jnp.where(variance > floor, lax.rsqrt(variance + floor), 0)
         rho = _noise.autocorrelation(unit, count, segments.count * share)
-        noise = variance * _noise.long_run(rho) + floor
-        wander = self._wander(segments, noise)
-        drifting = (wander > noise) | ((count * (1 - rho) < _UNIT_ROOT) & (rho > _FIRST_RHO))
+        rho = jnp.minimum(rho, self.ceiling)
+        most = jnp.maximum(_MOST_INFLATION, sample.n / _ROWS_PER_INFLATION).astype(rho.dtype)
+        noise = variance * jnp.minimum(_noise.long_run(rho), most) + floor
+        wander = _trends.wander(segments, noise)
+        drifting = jnp.any((wander > noise) | _trends.walks(rho, count, segments.count * share))
+        drifting |= _trends.line_suffices(self.line, squares, noise, segments.count)
         noise = jnp.maximum(noise, wander)
         energy = ratio(unit**2 @ (variance / noise), weights)
         null = _factors.correlated_null(null, unit, columns, rho)._replace(
@@ -206,26 +226,11 @@ class MeanEngine(Engine):
             )
         return self.replace(
             noise=noise,
+            freedom=jnp.sum(variance / noise),
             marginal=jnp.maximum(marginal, noise),
             null=null,
-            drifting=jnp.any(drifting),
+            drifting=drifting,
         )
-
-    def _wander(self, segments: Segments, noise: Array) -> Array:
-        """The variance seen between the halves of segments, where it is clearly above `noise`.
-
-        A staircase fitted to a trend leaves white-looking residuals, but every stair slopes.
-        """
-        z = jnp.where(segments.live[:, None], segments.drift, 0) * lax.rsqrt(noise)
-        k = (segments.count + 1).astype(z.dtype)
-        # With three segments or more, one may be off for its own reasons: leave the worst out.
-        spare = k >= 3
-        energy = jnp.sum(z**2, 0) - jnp.where(spare, jnp.max(z**2, 0), 0)
-        terms = k - spare
-        odds = _DRIFT_EVIDENCE + math.log(len(noise))
-        rough = energy > terms + 2 * jnp.sqrt(terms * odds) + 2 * odds
-        sloping = jnp.sum(jnp.clip(z, -3, 3), 0) ** 2 > 2 * odds * k
-        return jnp.where(rough | sloping, noise * energy / terms, 0)
 
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         padded = (raw - self.center) * (1 / self.scale)
@@ -251,17 +256,15 @@ class MeanEngine(Engine):
         squares = weights @ jnp.sum(rows**2, axis=1) if self.mode.literal else None
         return Sums(size, self._damp(jnp.sum(weights[:, None] * rows, axis=0)), squares)
 
-    def contrast(self, left: Array, right: Array, raw: Array) -> Array:
+    def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
         direction = 2 * (right - left) / self.noise
         middle = (left + right) / 2
         distance = jnp.sum(direction * (right - left)) / 2
         if self._damps_factor:
             middle, direction = self.factor.undo(middle), self.factor.damp(direction)
         gaps = self._observed((raw[HALO:-HALO] - self.center) * (1 / self.scale) - middle)
-        if not self.mode.robust:
-            return gaps @ direction
-        limit = distance + 2 * _REACH * jnp.sqrt(distance)
-        return jnp.clip(gaps @ direction, -limit, limit)
+        limit = distance + 2 * _REACH * jnp.sqrt(distance) if self.mode.robust else jnp.inf
+        return jnp.clip(gaps @ direction, -limit, limit) + 2 * share * self.freedom
 
     def _z(self, interval: Sums) -> Array:
         return jnp.sqrt(jnp.maximum(interval.size, 0)) * (

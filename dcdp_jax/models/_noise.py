@@ -10,8 +10,8 @@ from ._engine import HALO, Null, Sample
 # The geometric mean of |N(0, 1)|.
 _GEOMETRIC_MEAN = 0.5298
 # Fitting a segment's mean lowers the residuals' autocorrelation by (1 + 3 rho) / n (Kendall,
-# 1954), and choosing where it ends lowers it again: the cost of a change, in fitted means.
-_MEANS_PER_CHANGE = 2.5
+# 1954). Choosing where a segment ends costs this many more means, shared among the columns.
+_SELECTION = 1.5
 # A column keeps its own autocorrelation if it lies this many standard errors above the others'.
 _STANDS_OUT = 2.5
 
@@ -77,8 +77,9 @@ def autocorrelation(residuals: Array, rows: Array, changes: Array) -> Array:
     energy = total(residuals**2)
     live = energy > 0
     rho = ratio(total(residuals[:, 1:] * residuals[:, :-1]), energy) * ratio(length, length - 1)
-    rho += (1 + _MEANS_PER_CHANGE * changes) * (1 + 3 * jnp.maximum(rho, 0)) / rows
     columns = jnp.sum(live, dtype=rho.dtype)
+    means = 1 + changes * (1 + _SELECTION / jnp.sqrt(jnp.maximum(columns, 1)))
+    rho += means * (1 + 3 * jnp.maximum(rho, 0)) / rows
     pooled = ratio(jnp.sum(jnp.where(live, rho, 0)), columns)
     apart = jnp.where(live, rho - pooled, 0)
     error = jnp.maximum(1 - pooled**2, 0.1) / rows

@@ -21,6 +21,8 @@ _REACH = 6.0
 # The share of each column's variance that is added to its diagonal entry. It gives constant and
 # duplicated columns a finite cost, and is about the least that float32 sums can resolve.
 _RIDGE = 1e-5
+# About how many standard deviations of the null gain the default penalty lies above its mean.
+_DEVIATIONS = 4.0
 
 
 class Gaussian(NamedTuple):
@@ -202,13 +204,31 @@ class PrecisionEngine(Engine):
             return size * (len(self.center) + log_det)
         # Take out the bias of short intervals, but keep that of long ones: gains stay chi-squared.
         bias = logdet.wishart_bias(size, self.rank, len(self.center))
-        return (size * log_det - bias - self.rank * (self.rank + 1) / 2) / self.noise
+        twice = self.rank * (self.rank + 1)
+        # Their costs also vary more, by about this factor; charge them for the extra spread.
+        wider = (1 - self.rank / (jnp.maximum(size, self.rank) + 1)) ** -0.3
+        extra = _DEVIATIONS * jnp.sqrt(twice) * (wider - 1)
+        return (size * log_det - bias - twice / 2) / self.noise + extra
 
-    def contrast(self, left: _Fit, right: _Fit, raw: Array) -> Array:
+    def contrast(self, left: _Fit, right: _Fit, raw: Array, share: Array) -> Array:
         rows = self.clean(raw, None)[0]
-        difference = left.root.T @ left.root - right.root.T @ right.root
-        level = left.log_det - right.log_det + jnp.sum(difference * (self.ridge + self.grain))
-        return (jnp.sum(rows @ difference * rows, axis=1) + level) / self.noise
+        first, second = (
+            self._surprise(left, rows, share > 0),
+            self._surprise(right, rows, share < 0),
+        )
+        return (first - second) / self.noise
+
+    def _surprise(self, fit: _Fit, rows: Array, own: Array) -> Array:
+        """Each row's loss under the Student law that the other rows of the fit predict for it."""
+        energy = jnp.sum((rows @ fit.root.T) ** 2, axis=1)
+        if self.mode.literal:
+            return energy + fit.log_det
+        energy += jnp.sum(fit.root @ self.grain * fit.root)
+        m = jnp.maximum(fit.size, self.rank + 1)
+        inside = -(m - 1) * jnp.log1p(-jnp.minimum(energy / m, 0.99))
+        outside = (m + 1) * jnp.log1p(energy / m)
+        level = self.rank * jnp.log1p((self.rank - 1 + 2 * own) / (2 * m - self.rank + 1 - 2 * own))
+        return jnp.where(own, inside, outside) + fit.log_det + level
 
     def cost(self, interval: Array, last: Array) -> Cost:
         lower, size = self._factor(interval)

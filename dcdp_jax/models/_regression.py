@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._solvers.arrays import pick, ratio
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
+from .._solvers.loops import count_up
 from . import _noise
 from ._engine import (
     HALO,
@@ -40,7 +41,15 @@ _FIRST_NOISE = 0.3
 # interpolates short intervals, converges slowly and tells nothing apart.
 _NOISE_FLOOR = 0.02
 # A coefficient that the lasso selected absorbs this many rows' worth of noise.
-_SELECTION_COST = 2.5
+_SELECTION_COST = 1.5
+# A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
+_KEEP = 1.5
+_REFITS = 3
+# A selected coefficient bends toward a row this many times as far as a fixed one would.
+_SELECTION_LEVERAGE = 2.5
+# The group lasso shrinks a little less than the lasso. This and the four constants above gave the
+# smallest location errors on weak changes with p near the length of a segment.
+_ZETA = 0.8
 # The lasso stops at this squared optimality residual, in noise variances.
 _TOLERANCE = 3e-3
 
@@ -158,7 +167,7 @@ class RegressionEngine(Engine):
             center=center,
             scale=scale,
             lam=lam,
-            zeta=lam,
+            zeta=_ZETA * lam,
             noise=jnp.full_like(lam, _FIRST_NOISE),
             segments=Segments(
                 points, jnp.zeros((capacity + 1, p + 1), lam.dtype), None, jnp.int32(0)
@@ -218,9 +227,12 @@ class RegressionEngine(Engine):
         extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
         return (weights[:, None] * extended).T @ extended
 
-    def contrast(self, left: Array, right: Array, raw: Array) -> Array:
+    def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
         padded = self.standardise(raw)
-        sides = [jnp.abs(_residuals(params, padded[HALO:-HALO])) for params in (left, right)]
+        sides = []
+        for params, own in ((left, share), (right, -share)):
+            leverage = jnp.clip(own * _SELECTION_LEVERAGE * jnp.sum(params != 0), 0, 0.5)
+            sides.append(jnp.abs(_residuals(params, padded[HALO:-HALO])) / (1 - leverage))
         if not self.mode.robust:
             return (sides[0] ** 2 - sides[1] ** 2) / self.noise
         # Huber's loss, which grows linearly past the cap.
@@ -294,13 +306,21 @@ class RegressionEngine(Engine):
         )
 
     def refit(self, interval: Rows | Array) -> Array:
-        """Least squares on the predictors that the lasso selects."""
+        """Least squares on what the lasso selects, then again on what stands out in that fit."""
         problem = self._problem(interval)
         slopes = self._lasso(problem)[0]
-        return problem.complete(on_support(problem.quadratic, slopes != 0, slopes))
+        quadratic = problem.quadratic
+        cut = _KEEP * math.log(len(slopes)) * self.noise * quadratic.diagonal
+
+        def reselect(k: Array, slopes: Array) -> Array:
+            pull = quadratic.linear - quadratic.product(slopes) + quadratic.diagonal * slopes
+            support = jnp.where(k == 0, slopes != 0, (pull**2 > cut) & (quadratic.diagonal > 0))
+            return on_support(quadratic, support, slopes * support)
+
+        return problem.complete(count_up(0, _REFITS, reselect, slopes))
 
     def estimate(self, interval: Rows | Array) -> Array:
-        slopes = self._lasso(self._problem(lax.stop_gradient(interval)))[0]
+        slopes = self.refit(lax.stop_gradient(interval))[:-1]
         problem = self._problem(interval)
         slopes = on_support(problem.quadratic, slopes != 0, slopes)
         return unscale(problem.complete(slopes), self.center, self.scale)
@@ -308,7 +328,7 @@ class RegressionEngine(Engine):
     def z_scores(self, left: Rows | Array, right: Rows | Array) -> Array:
         """Least squares on both sides, over the predictors that either side selects."""
         sides = self._problem(left), self._problem(right)
-        support = (self._lasso(sides[0])[0] != 0) | (self._lasso(sides[1])[0] != 0)
+        support = ((self.refit(left) != 0) | (self.refit(right) != 0))[:-1]
         (before, first), (after, second) = (with_errors(s.quadratic, support) for s in sides)
         return jnp.where(support, (after - before) * lax.rsqrt(self.noise * (first + second)), 0)
 
