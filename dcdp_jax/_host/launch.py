@@ -9,14 +9,18 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._pipeline.run import Program, Settings, on_mesh
+from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
 from .problem import Problem
 from .stream import Reader, open_series
 
-# For these programs, which have many small loops, XLA's older CPU code generator compiles in half
-# the time, and its own reductions beat the library ones. The options apply to our calls only.
+# These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
+# loops for reductions, compiles them in a third of the time and runs them faster.
+# The options apply to our own calls only, and any that a version of XLA lacks is left out.
 _CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -39,9 +43,13 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
 
 
-def compile_for(function: Callable[..., Any], wide: bool) -> Callable[..., Any]:
+def compile_for(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
     """`jax.jit`, with the options that suit the device."""
-    return jax.jit(function, compiler_options=None if wide else _cpu_options())
+    options = {} if plan.wide else dict(_cpu_options())
+    if plan.holds_rows and "xla_disable_hlo_passes" in options:
+        # Kernels on small arrays lose more by waking a second thread than they gain from it.
+        options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
+    return jax.jit(function, compiler_options=options)
 
 
 @functools.lru_cache(maxsize=128)
@@ -54,7 +62,7 @@ def compiled(work: Callable[..., Any], program: Program) -> Callable[..., Any]:
             return work(open_series(data, settings.sizes[0]), held, settings, program, *more)
 
     del traced.__wrapped__
-    return compile_for(on_mesh(traced, program.plan), program.plan.wide)
+    return compile_for(on_mesh(traced, program.plan), program.plan)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:

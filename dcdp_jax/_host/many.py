@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -23,7 +22,7 @@ from ..models import Model
 from ..models._generic import Held, hold
 from .detect import conclude, search
 from .launch import compile_for, distribute
-from .problem import Problem, aligned_empty, load, warn
+from .problem import Problem, aligned_empty, load, threads, warn
 from .result import Result
 from .stream import Reader
 
@@ -32,7 +31,6 @@ from .stream import Reader
 _CPU_SERIES = 32
 _ACCELERATOR_SERIES = 256
 _CPU_BATCH_CELLS = 2**24
-_MOST_THREADS = 8
 _QUIET_SECONDS = 2.0  # the progress bar appears after this long
 
 
@@ -141,11 +139,11 @@ def _compiled_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
         return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
 
     if mesh is None:
-        return compile_for(run_batch, program.plan.wide)
+        return compile_for(run_batch, program.plan)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs = whole, split, split, split
     shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    return compile_for(shared, program.plan.wide)
+    return compile_for(shared, program.plan)
 
 
 def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
@@ -203,7 +201,7 @@ def _in_turn(work: Callable[[Any], Any], batches: list[Any], threaded: bool) -> 
     if not threaded or len(batches) < 2:
         yield from map(work, batches)
         return
-    pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = concurrent.futures.ThreadPoolExecutor(threads())
     try:
         same = pool.submit(settings).result() == settings()
         yield work(batches[0])  # compile once, before the threads start

@@ -2,9 +2,12 @@
 
 import dataclasses
 import functools
+import math
+import os
 import sys
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
 import jax
@@ -19,7 +22,8 @@ from .frames import Table, as_numbers, as_table, is_lazy, order_problem
 from .stream import Reader
 
 # Rows are converted in slices of about this many cells.
-_SLICE_CELLS = 2**21
+_SLICE_CELLS = 2**20
+_MOST_THREADS = 8
 # Columns whose size lies outside 2 to the +- this are rescaled on the host, so that their squares
 # and inverse squares fit in float32.
 _SAFE_EXPONENT = 30
@@ -39,9 +43,14 @@ def warn(message: str) -> None:
     warnings.warn(message, DCDPWarning, stacklevel=level)
 
 
+def threads() -> int:
+    """How many host threads to use."""
+    return min(os.cpu_count() or 1, _MOST_THREADS)
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """`np.empty` that a CPU device can use without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
@@ -184,17 +193,16 @@ def _check_response(source: Source, options: Options) -> None:
 def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[np.ndarray, ...]:
     """The offset and unit under which each column survives the cast to float32."""
     probe = source.probe()
-    if first is not None:
-        probe = np.where(np.isnan(probe), first, probe)
-    probe[~np.isfinite(probe)] = 0
+    if not np.isfinite(probe).all():
+        probe = np.where(np.isnan(probe), 0 if first is None else first, probe)
+        probe[~np.isfinite(probe)] = 0
     may_shift, may_scale = options.model._free(source.width)
     probe.sort(axis=0)
-    offset = probe[_PROBES // 2] * may_shift
-    spread = np.maximum(np.abs(probe[1] - offset), np.abs(probe[-2] - offset))
-    size = np.where(spread > 0, spread, np.abs(probe - offset).max(axis=0))
+    middle, spread = probe[_PROBES // 2], probe[-2] - probe[1]
+    # Shifting costs time, so it is done only where the cast would lose four bits or more.
+    offset = middle * (may_shift & (np.abs(middle) > 16 * spread))
+    size = np.where(spread > 0, spread, probe[-1] - probe[0]) + np.abs(middle - offset)
     exponent = np.frexp(size)[1]
-    # Shifting costs time, so it is done only where the cast would lose three bits or more.
-    offset = np.where(np.abs(offset) > 8 * spread, offset, 0)
     return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
 
 
@@ -202,13 +210,13 @@ def _convert(
     source: Source, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
 ) -> np.ndarray:
     """Write (rows [start, stop) - offset) / unit into `out`."""
-    for block, span in zip(
-        source.slices(start, stop), (np.s_[: source.p], np.s_[source.p :]), strict=False
-    ):
-        with np.errstate(over="ignore", invalid="ignore"):
-            if (unit[span] != 1).any():
+    scaled, shifted, first = (unit != 1).any(), offset.any(), 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in source.slices(start, stop):
+            span = slice(first, first := first + block.shape[1])
+            if scaled:
                 out[:, span] = (block - offset[span]) / unit[span]
-            elif offset[span].any():
+            elif shifted:
                 np.subtract(block, offset[span], out=out[:, span], casting="unsafe")
             else:
                 out[:, span] = block
@@ -278,8 +286,13 @@ def load(
         )
     else:
         rows = aligned_empty((max(plan.rows, source.n), width), dtype)
-        for start, stop in source.spans():
-            convert(start, stop, rows[start:stop])
+        spans = list(source.spans())
+        if len(spans) <= 2 or any(map(is_lazy, values)):
+            for start, stop in spans:
+                convert(start, stop, rows[start:stop])
+        else:
+            with ThreadPoolExecutor(threads()) as pool:
+                list(pool.map(lambda span: convert(*span, rows[slice(*span)]), spans))
         if kept is not None:
             rows[:n] = rows[kept]
         rows = rows[: plan.rows]  # the padding is never read

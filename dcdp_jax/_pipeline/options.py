@@ -1,5 +1,6 @@
 """Checks of the arguments that are known before any data are read."""
 
+import functools
 import math
 import numbers
 import os
@@ -85,6 +86,7 @@ def _memory(wide: bool) -> int:
     return (limit or 2**34) // 2
 
 
+@functools.lru_cache(maxsize=256)
 def fits(plan: Plan, itemsize: int) -> bool:
     """Whether a plan is within the size limits."""
     return plan.grid <= MOST_GRID_POINTS and plan.fixed_bytes(itemsize) <= _memory(plan.wide)

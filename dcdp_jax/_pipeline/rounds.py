@@ -30,6 +30,8 @@ _RISE = 2.5
 # have moved against each other by more than the factor below.
 _STEADY = (0.7, 2.5)
 _UNEVEN = 6.0
+# A gain of this many penalties is safe from any further change in the noise level.
+_CLEAR = 3.0
 # Changes crowd a grid with fewer than this many points for each.
 _POINTS_PER_CHANGE = 3
 
@@ -51,7 +53,7 @@ class _State(NamedTuple):
     found: Found
     searching: Array  # whether the next pass searches the grid, or cleans up
     level: Array  # the noise level at the last search
-    calm: Array  # clean-ups in a row that kept the count; one that kept every point counts twice
+    calm: Array  # clean-ups in a row that kept the count; 2 ends the search
     passes: Array
     searches: Array
     proposed: Array  # the most changes that any search proposed
@@ -144,7 +146,11 @@ def settle(
 
         after, converged = either(searching, conquered, lambda: (choice, found.converged))
         steady = reached & (after.count == before.count)
-        calm = jnp.where(steady, state.calm + 1 + jnp.all(after.points == before.points), 0)
+        # A clean-up that only dropped points, and left clear changes, needs no second look.
+        stayed = jnp.all(jnp.any(after.points[:, None] == jnp.append(before.points, n), axis=1))
+        clear = jnp.all((after.points == n) | (after.gains > _CLEAR * gamma))
+        final = reached & stayed & (steady | clear & (2 * after.count >= before.count))
+        calm = jnp.where(final, 2, jnp.where(steady, state.calm + 1, 0))
 
         level = jnp.where(searching, engine.noise, state.level)
         moved = jnp.log(engine.noise / level)

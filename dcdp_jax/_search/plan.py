@@ -22,6 +22,8 @@ _BLOCKS = 1024
 _BLOCK_CELLS = 2**20
 # A series whose per-row sums fit in this many numbers keeps one block per row.
 _ROW_BLOCK_CELLS = 2**15
+# The largest series of which a clean copy is kept: under costly models, and under cheap ones.
+_HELD_CELLS = (2**23, 2**18)
 
 
 def bucket(n: int) -> int:
@@ -57,8 +59,13 @@ class Plan:
         """Rows per block of sums."""
         if self.rows * self.shape.sums <= _ROW_BLOCK_CELLS:
             return 1
-        blocks = np.clip(_BLOCK_CELLS // self.shape.sums, 16, _BLOCKS)
+        blocks = min(max(_BLOCK_CELLS // self.shape.sums, 16), _BLOCKS)
         return max(_power_of_two(1.5 * self.rows / blocks), 8)
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether to keep a clean copy of the rows, which saves cleaning some of them again."""
+        return self.rows * self.width <= _HELD_CELLS[self.shape.closed_form]
 
     @property
     def chunk(self) -> int:
@@ -68,7 +75,7 @@ class Plan:
     @property
     def scan(self) -> int:
         """Rows read at once in a scan of one window. The cap keeps its running sum accurate."""
-        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
+        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 256))
 
     @property
     def sample(self) -> tuple[int, int]:

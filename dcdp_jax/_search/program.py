@@ -9,7 +9,8 @@ from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import converge, count_up, loop
 from .table import Table
 
-_SWEEPS = 4  # relaxations of the whole table between convergence tests
+_SWEEPS = 2  # relaxations of the whole table between convergence tests
+_FEW_NODES = 100  # up to here, sweeps are the faster form on a CPU too
 
 
 class Choice(NamedTuple):
@@ -34,9 +35,10 @@ def _by_node(table: Table, gamma: Array) -> Array:
 
 def _by_sweep(table: Table, gamma: Array) -> Array:
     """The same, relaxing all nodes at once: as many steps as there are segments."""
+    by_left = table.costs.T
 
     def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = jnp.minimum(state[0], jnp.min(state[0] + table.costs, axis=1) + gamma)
+        best = jnp.minimum(state[0], jnp.min(state[0][:, None] + by_left, axis=0) + gamma)
         return best, jnp.all(best == state[0])
 
     start = _origin(table), jnp.array(False)
@@ -60,7 +62,7 @@ def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choic
 
 def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
-    previous = (_by_sweep if wide else _by_node)(table, gamma)
+    previous = (_by_sweep if wide or len(table.nodes) <= _FEW_NODES else _by_node)(table, gamma)
 
     def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         node, count, backward = state

@@ -58,9 +58,17 @@ def summarise(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None
         wanted = index < stop if keep is None else (index < stop) & keep(index)
         return rows, jnp.where(wanted, weights, 0)
 
-    if plan.shape.sums:
+    if plan.shape.sums and (plan.block == 1 or not plan.holds_rows):
         return Summary(series, plan, keep, *_as_sums(read, series.n, engine, plan))
     whole = Rows(*read(0, plan.rows, series.n))
+
+    def reread(start: Array | int, size: int, stop: Array) -> tuple[Array, Array]:
+        index = start + indices(size)
+        rows, weights = pick(whole, index)
+        return rows, jnp.where(index < stop, weights, 0)
+
+    if plan.shape.sums:
+        return Summary(series, plan, keep, *_as_sums(reread, series.n, engine, plan))
 
     def masked(start: Array, stop: Array) -> Rows:
         index = indices(plan.rows)

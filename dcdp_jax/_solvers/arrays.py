@@ -35,20 +35,35 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
+def _times(rows: Array, matrix: np.ndarray) -> Array:
+    """rows @ matrix. For a few rows a fused loop beats the call to a matrix library."""
+    return rows @ matrix if len(rows) > _RUN // 2 else jnp.sum(rows[:, :, None] * matrix, axis=1)
+
+
 def running_sum(values: Array) -> Array:
     """Cumulative sum of finite values along axis 0, as a few triangular matrix products."""
     size, rest = len(values), values.shape[1:]
+    if size <= _RUN and values.size == size:
+        return _times(values.reshape(1, size), np.tri(size, dtype=values.dtype).T).reshape(
+            -1, *rest
+        )
     if size <= _RUN:
         return jnp.tensordot(np.tri(size, dtype=values.dtype), values, 1)
     flat = jnp.pad(values.reshape(size, -1), ((0, -size % _RUN), (0, 0)))
     triangle = np.tri(_RUN, dtype=values.dtype)
     if flat.shape[1] == 1:
-        inner = (flat.reshape(-1, _RUN) @ triangle.T)[..., None]
+        inner = _times(flat.reshape(-1, _RUN), triangle.T)[..., None]
     else:
         groups = flat.reshape(-1, _RUN, flat.shape[1])
         inner = jnp.broadcast_to(triangle, (len(groups), _RUN, _RUN)) @ groups
     before = jnp.pad(running_sum(inner[:-1, -1]), ((1, 0), (0, 0)))
     return (inner + before[:, None]).reshape(-1, *rest)[:size]
+
+
+def long_sum(values: Array) -> Array:
+    """The sum of a vector in two stages, so that rounding error grows slowly with its length."""
+    padded = jnp.pad(values, (0, -len(values) % _RUN))
+    return jnp.sum(padded.reshape(-1, _RUN) @ np.ones(_RUN, values.dtype))
 
 
 def first_min(values: Array) -> Array:

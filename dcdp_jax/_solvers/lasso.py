@@ -42,7 +42,7 @@ def group_shrink(values: Array, threshold: Array) -> Array:
 
 
 def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Array, Array, Array]:
-    """Minimise b'Gb - 2 linear'b + weight * sum_j |b[:, j]| over b of shape (g, p).
+    """Minimise b'Gb - 2 linear'b + sum_j weight_j |b[:, j]| over b of shape (g, p).
 
     FISTA with restarts and a diagonal preconditioner. The step length adapts to the curvature met,
     which along sparse directions is far below G's largest eigenvalue. It stops once the squared

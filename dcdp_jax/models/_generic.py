@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._solvers import logdet
-from .._solvers.arrays import pick, ratio
+from .._solvers.arrays import long_sum, pick, ratio
 from . import _noise
 from ._engine import HALO, Calibration, Cost, Engine, Rows, Sample, Segments, Split, static
 
@@ -55,7 +55,7 @@ class GenericEngine(Engine):
 
     def _total(self, params: Any, interval: Rows) -> Array:
         losses = self._loss(params, interval.rows)
-        return jnp.sum(jnp.where(interval.weights > 0, losses, 0) * interval.weights)
+        return long_sum(jnp.where(interval.weights > 0, losses, 0) * interval.weights)
 
     def _solve(self, interval: Rows, lam: Array) -> tuple[Any, Array]:
         """The estimate under shrinkage `lam`, and whether it converged."""

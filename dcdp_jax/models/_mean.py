@@ -62,9 +62,9 @@ class Mean(Model):
         return min(_MIN_SIZE, max(n // 4, 1))
 
     def _shape(self, rows: int, width: int) -> Shape:
-        grid = int(np.clip(2 * math.sqrt(rows), 48, 128))
+        grid = min(max(int(2 * math.sqrt(rows)), 48), 128)
         return Shape(
-            grid, 2048, sums=width, work=4 * width, candidates=32, growth=4, closed_form=True
+            grid, 2048, sums=width, work=4 * width, candidates=16, growth=4, closed_form=True
         )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
@@ -254,7 +254,7 @@ class MeanEngine(Engine):
         size = weights @ ~jnp.isnan(rows) if self.mode.missing else jnp.sum(weights)
         rows = self._observed(rows)
         squares = weights @ jnp.sum(rows**2, axis=1) if self.mode.literal else None
-        return Sums(size, self._damp(jnp.sum(weights[:, None] * rows, axis=0)), squares)
+        return Sums(size, self._damp(weights @ rows), squares)
 
     def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
         direction = 2 * (right - left) / self.noise

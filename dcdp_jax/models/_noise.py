@@ -80,13 +80,16 @@ def autocorrelation(residuals: Array, rows: Array, changes: Array) -> Array:
     columns = jnp.sum(live, dtype=rho.dtype)
     means = 1 + changes * (1 + _SELECTION / jnp.sqrt(jnp.maximum(columns, 1)))
     rho += means * (1 + 3 * jnp.maximum(rho, 0)) / rows
+    most = 1 - 2 / (rows + 2)
+    if len(rho) == 1:
+        return jnp.where(live, jnp.clip(rho, 0, most), 0)
     pooled = ratio(jnp.sum(jnp.where(live, rho, 0)), columns)
     apart = jnp.where(live, rho - pooled, 0)
     error = jnp.maximum(1 - pooled**2, 0.1) / rows
     shared = 1 - ratio(error * columns, jnp.sum(apart**2))
     own = 1 - ratio(_STANDS_OUT**2 * error, apart**2)
     rho = pooled + apart * jnp.clip(jnp.maximum(shared, own), 0, 1)
-    return jnp.where(live, jnp.clip(rho, 0, 1 - 2 / (rows + 2)), 0)
+    return jnp.where(live, jnp.clip(rho, 0, most), 0)
 
 
 def long_run(rho: Array) -> Array:

@@ -51,7 +51,7 @@ _SELECTION_LEVERAGE = 2.5
 # smallest location errors on weak changes with p near the length of a segment.
 _ZETA = 0.8
 # The lasso stops at this squared optimality residual, in noise variances.
-_TOLERANCE = 3e-3
+_TOLERANCE = 3e-2
 
 
 class Linear(Model):
@@ -272,13 +272,13 @@ class RegressionEngine(Engine):
     def _tolerance(self, problem: _Problem) -> Array:
         return problem.rounding + (0 if self.mode.literal else _TOLERANCE * self.noise)
 
-    def _lasso(self, problem: _Problem) -> tuple[Array, Array, Array]:
-        weight = self.lam * jnp.sqrt(self.noise * problem.size)
-        return lasso(problem.quadratic, weight, self._tolerance(problem))
+    def _weight(self, problem: _Problem) -> Array:
+        return self.lam * jnp.sqrt(self.noise * problem.size)
 
     def cost(self, interval: Rows | Array, last: Any) -> Cost:
         problem = self._problem(interval)
-        slopes, image, converged = self._lasso(problem)
+        weight, tolerance = self._weight(problem), self._tolerance(problem)
+        slopes, image, converged = lasso(problem.quadratic, weight, tolerance)
         loss = problem.squares + slopes @ (image - 2 * problem.quadratic.linear)
         return Cost(loss / self.noise, converged)
 
@@ -308,16 +308,18 @@ class RegressionEngine(Engine):
     def refit(self, interval: Rows | Array) -> Array:
         """Least squares on what the lasso selects, then again on what stands out in that fit."""
         problem = self._problem(interval)
-        slopes = self._lasso(problem)[0]
-        quadratic = problem.quadratic
-        cut = _KEEP * math.log(len(slopes)) * self.noise * quadratic.diagonal
+        quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
+        cut = _KEEP * math.log(len(quadratic.linear)) * self.noise * quadratic.diagonal
 
-        def reselect(k: Array, slopes: Array) -> Array:
-            pull = quadratic.linear - quadratic.product(slopes) + quadratic.diagonal * slopes
-            support = jnp.where(k == 0, slopes != 0, (pull**2 > cut) & (quadratic.diagonal > 0))
-            return on_support(quadratic, support, slopes * support)
+        def solve(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            slopes, image = last
+            pull = quadratic.linear - image + quadratic.diagonal * slopes
+            barred = jnp.where(k == 1, slopes == 0, pull**2 <= cut)
+            weight = jnp.where(k == 0, self._weight(problem), barred * limits.max**0.5)
+            return lasso(quadratic, weight, self._tolerance(problem))[:2]
 
-        return problem.complete(count_up(0, _REFITS, reselect, slopes))
+        zero = jnp.zeros_like(quadratic.linear)
+        return problem.complete(count_up(0, 1 + _REFITS, solve, (zero, zero))[0])
 
     def estimate(self, interval: Rows | Array) -> Array:
         slopes = self.refit(lax.stop_gradient(interval))[:-1]

@@ -1,0 +1,75 @@
+"""One small series per model. They share a shape, so that tests share compiled programs."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dcdp_jax as dcdp
+
+N, P = 250, 3
+CHANGES = [83, 171]  # on none of the default grids
+CORE = ["mean", "regression", "precision"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Exponential(dcdp.models.Model):
+    """A user's model, with only the two required methods."""
+
+    def fit(self, X, y, weights):
+        return {"scale": weights @ X / weights.sum()}
+
+    def loss(self, params, X, y):
+        scale = params["scale"][None]
+        return 2 * (X / scale + jnp.log(scale)).sum(axis=1)
+
+
+def squared_error(params, x, y):
+    return (y - x @ params["slopes"] - params["level"]) ** 2
+
+
+def zero_line(p):
+    return {"slopes": jnp.zeros(p), "level": 0.0}
+
+
+MODELS = {name: name for name in [*CORE, "logistic", "poisson"]} | {
+    "smooth": dcdp.models.Smooth(squared_error, zero_line),
+    "custom": Exponential(),
+}
+# How many rows off a change may be: a binary or count response tells little about one row.
+SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3}
+
+
+def series(name, seed=0, changes=CHANGES, n=N):
+    """X and y, whose segments alternate between two regimes that lie far apart."""
+    rng = np.random.default_rng(seed)
+    odd = (np.searchsorted(changes, np.arange(n), side="right") % 2)[:, None]
+    X, sign = rng.standard_normal((n, P)), 2.0 * odd[:, 0] - 1
+    if name == "mean":
+        return X + 6 * odd, None
+    if name == "precision":
+        return X * 25.0**odd, None
+    if name == "custom":
+        return rng.exponential(300.0**odd, (n, P)), None
+    if name == "logistic":
+        return X, rng.binomial(1, 1 / (1 + np.exp(-4 * sign * X[:, 0]))).astype(float)
+    if name == "poisson":
+        return X, rng.poisson(np.exp(2 + 0.8 * sign * X[:, 0])).astype(float)
+    X[:, 0] += np.sign(X[:, 0])  # every row tells the regimes apart
+    return X, 4 * sign * X[:, 0] + X[:, 1] + rng.standard_normal(n)
+
+
+def changes(X, y=None, **options):
+    return dcdp.detect(X, y, **options).change_points.tolist()
+
+
+def listed(fit):
+    """The real change points of a Segmentation."""
+    points, count = jax.device_get((fit.change_points, fit.count))
+    return points[:count].tolist()
+
+
+def x64():
+    """A context with float64 on, in any supported version of JAX."""
+    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True)

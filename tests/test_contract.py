@@ -1,0 +1,76 @@
+"""What every model must do."""
+
+import jax
+import numpy as np
+import pytest
+from cases import CHANGES, CORE, MODELS, SLACK, N, changes, series
+
+import dcdp_jax as dcdp
+
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+@every_model
+def test_strong_changes_off_the_grid_are_found_once(name):
+    for seed in range(5):
+        found = changes(*series(name, seed), model=MODELS[name])
+        assert len(found) == 2
+        assert dcdp.metrics.hausdorff(CHANGES, found) <= SLACK[name]
+
+
+@every_model
+def test_false_alarms_are_rare(name):
+    alarms = [changes(*series(name, seed, []), model=MODELS[name]) for seed in range(100)]
+    assert sum(map(bool, alarms)) <= 9
+
+
+@every_model
+def test_min_size_holds(name):
+    found = changes(*series(name, 0, [120, 130]), model=MODELS[name], min_size=40)
+    assert np.diff([0, *found, N]).min() >= 40
+
+
+@every_model
+def test_calls_repeat_and_leave_the_input_alone(name):
+    X, y = series(name)
+    before = X.copy()
+    X.flags.writeable = False
+    results = [dcdp.detect(X, y, model=MODELS[name]) for _ in range(100 if name in CORE else 5)]
+    assert len({(r.change_points.tobytes(), r.gains.tobytes()) for r in results}) == 1
+    np.testing.assert_array_equal(X, before)
+
+
+@every_model
+def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
+    X, y = series(name)
+    result = dcdp.detect(X, y, model=MODELS[name])
+    model, inside = result.model, (np.arange(N) < result.change_points[0]).astype(np.float32)
+    first = jax.tree.map(lambda a: a[0], result.params)
+    if name == "precision":
+        first = first, result.intercepts[0]
+    elif result.intercepts is not None:
+        first = np.append(first, result.intercepts[0])
+    X, y = jax.device_put((X, y))
+    ours, best = (
+        inside @ np.asarray(model.loss(q, X, y)) for q in (first, model.fit(X, y, inside))
+    )
+    assert best - 0.05 <= ours <= best + 6  # a sparse fit may drop two idle predictors
+
+
+@every_model
+def test_inference_has_one_entry_per_change(name):
+    result = dcdp.detect(*series(name), model=MODELS[name])
+    low, high = result.confidence_intervals(0.99).T
+    assert np.all((low <= CHANGES) & (CHANGES <= high) & (high - low <= 2 + 6 * SLACK[name]))
+    assert result.p_values().shape == (2,) and result.p_values().max() < 1e-4
+    assert [len(moved) > 0 for moved in result.changed_features()] == [True, True]
+
+
+@every_model
+def test_missing_rows_keep_their_indices(name):
+    X, y = series(name)
+    X[[3, 40, 41, 100, 200]] = np.nan
+    with pytest.raises(ValueError, match=r'row 3, column 0.*missing="omit"'):
+        dcdp.detect(X, y, model=MODELS[name])
+    found = changes(X, y, model=MODELS[name], missing="omit")
+    assert dcdp.metrics.hausdorff(CHANGES, found) <= SLACK[name]

@@ -1,0 +1,184 @@
+"""Accelerators (by lowering), batches, meshes, processes and files."""
+
+import functools
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CHANGES, CORE, MODELS, changes, listed, series
+
+import dcdp_jax as dcdp
+from dcdp_jax._host import detect, launch, problem
+from dcdp_jax._pipeline import segment
+from dcdp_jax._pipeline.options import check_options
+
+
+@pytest.fixture
+def accelerator_form(monkeypatch):
+    """Plan the work as for a GPU or TPU, on whatever device there is."""
+    for module in (problem, segment):
+        monkeypatch.setattr(module, "on_accelerator", lambda data=None: True)
+
+
+def four_devices():
+    return jax.make_mesh((2, 2), ("a", "b"), devices=jax.devices("cpu"))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_segment_lowers_for_cuda_and_tpu(name, accelerator_form):
+    def loss(X, y):
+        fit = dcdp.segment(X, y, model=MODELS[name])
+        return fit.cost, fit
+
+    X, y = jax.tree.map(np.float32, series(name, n=5000))
+    X = np.tile(X, 3) if name == "mean" else X
+    function = jax.jit(jax.grad(loss, has_aux=True))
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(X, y).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
+    assert len(products) > 5
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert "callback" not in text and "f64>" not in text
+
+
+@pytest.mark.parametrize("model", CORE)
+def test_the_accelerator_form_gives_the_same_answers(model, request):
+    draws = [series(model, seed, CHANGES[: seed % 3]) for seed in range(6)]
+    expected = [changes(*draw, model=model) for draw in draws]
+    request.getfixturevalue("accelerator_form")
+    Xs, ys = zip(*draws, strict=True)
+    results = dcdp.detect_many(Xs, None if ys[0] is None else ys, model=model)
+    assert results[0]._problem.program.plan.wide
+    assert [result.change_points.tolist() for result in results] == expected
+
+
+def test_many_series_of_unequal_length_equal_detect():
+    Xs = [series("mean", k, [60], n)[0] * [1, 0.1, 0.1] for k, n in enumerate([200, 256, 230] * 30)]
+    Xs += [np.repeat([0, 5], 10), jnp.asarray(Xs[0])]
+    for X, result in zip(Xs, dcdp.detect_many(Xs), strict=True):
+        alone = dcdp.detect(X)
+        np.testing.assert_array_equal(result.change_points, alone.change_points)
+        np.testing.assert_allclose(result.gains, alone.gains, rtol=1e-4)
+    np.testing.assert_allclose(result.params, alone.params, atol=1e-6)
+    assert dcdp.detect_many([]) == []
+
+
+def test_many_series_name_the_one_at_fault():
+    Xs = np.stack([series("mean", seed)[0] for seed in range(3)])
+    Xs[1, :, 0] = np.arange(250.0)
+    with pytest.warns(dcdp.DCDPWarning, match="Series 1: .*trend"):
+        dcdp.detect_many(Xs)
+    Xs[2, 7, 1] = np.nan
+    with pytest.raises(ValueError, match="Series 2: .*row 7, column 1"):
+        dcdp.detect_many(Xs)
+
+
+def test_a_mesh_shares_a_batch():
+    Xs = [series("mean", seed, CHANGES[: seed % 3])[0] for seed in range(7)]
+    results = dcdp.detect_many(Xs, mesh=four_devices())
+    assert [result.change_points.tolist() for result in results] == list(map(changes, Xs))
+
+
+def test_a_mesh_shares_one_table():
+    X, y = series("regression")
+    options = {"lam": 2.5, "grid_size": 10, "min_size": 30}
+    shared = dcdp.cost_table(X, y, mesh=four_devices(), **options)
+    np.testing.assert_allclose(shared.costs, dcdp.cost_table(X, y, **options).costs, rtol=1e-4)
+    result = dcdp.detect(X, y, mesh=four_devices())
+    assert result.change_points.tolist() == CHANGES and result.params.shape == (3, 3)
+    on_mesh = functools.partial(dcdp.segment, mesh=four_devices(), max_changes=2)
+    assert listed(jax.jit(on_mesh)(series("mean")[0])) == CHANGES
+
+
+def test_a_batch_sharded_on_explicit_axes():
+    Xs = np.stack([series("mean", seed)[0] for seed in range(4)])
+    mesh = jax.make_mesh(
+        (4,), ("d",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")
+    )
+    with jax.set_mesh(mesh):
+        Xs = jax.device_put(Xs, jax.sharding.PartitionSpec("d"))
+        fits = jax.jit(jax.vmap(functools.partial(dcdp.segment, max_changes=2)))(Xs)
+    assert fits.change_points.tolist() == [CHANGES] * 4
+
+
+def test_a_jax_array_stays_on_its_device():
+    device = jax.devices()[-1]
+    X = jax.device_put(series("mean")[0], device)
+    result = dcdp.detect(X)
+    assert result.change_points.tolist() == CHANGES
+    assert result._problem.rows.devices() == result._outcome.engine.noise.devices() == {device}
+
+
+def test_two_processes_share_the_work():
+    isolate = ["unshare", "--user", "--map-root-user", "--net"]
+    tools = shutil.which("unshare") and shutil.which("ip")
+    if not tools or subprocess.run([*isolate, "ip", "link", "set", "lo", "up"]).returncode:
+        pytest.skip("cannot make a network namespace that has only loopback")
+    script = 'ip link set lo up; "$0" "$1" 1 & "$0" "$1" 0; wait'
+    worker = Path(__file__).with_name("two_processes.py")
+    command = [*isolate, "timeout", "240", "sh", "-c", script, sys.executable, worker]
+    done = subprocess.run(command, capture_output=True, text=True)
+    answers = [json.loads(line) for line in re.findall(r"ANSWER (\[.*?\]) END", done.stdout)]
+    assert answers == [[CHANGES] * 4] * 2, done.stderr[-3000:]
+
+
+def test_lengths_share_programs_and_padding_is_never_read():
+    options, programs = check_options(False), set()
+    for n in range(1000, 2001, 20):
+        programs.add(problem.load(np.zeros(n), None, options).program)
+    assert len(programs) <= 4
+    loaded, gains = problem.load(series("mean", n=200)[0], None, options), []
+    for filler in (0, 1e9, np.nan):
+        loaded.rows[200:] = filler
+        gains.append(detect.search(loaded).gains.tobytes())
+    assert len(set(gains)) == 1
+    misses = launch.compiled.cache_info().misses
+    assert changes(series("mean", n=256)[0]) == CHANGES
+    assert launch.compiled.cache_info().misses == misses
+
+
+class Sliced:
+    """An array that serves only row slices, and keeps the length of the longest."""
+
+    def __init__(self, values):
+        self.values, self.shape, self.dtype = values, values.shape, values.dtype
+        self.longest, self.reads_left = 0, np.inf
+
+    def __getitem__(self, rows):
+        self.longest, self.reads_left = (
+            max(self.longest, rows.stop - rows.start),
+            self.reads_left - 1,
+        )
+        if self.reads_left < 0:
+            raise OSError("the disk is gone")
+        return self.values[rows]
+
+
+def test_a_streamed_series_equals_one_in_memory(tmp_path):
+    X = series("mean", 0, [30_011, 70_003], 100_000)[0] / [1, 5, 5] + 1e6
+    np.save(tmp_path / "X.npy", X)
+    in_memory, sliced = dcdp.detect(X, memory_budget=2**18), Sliced(X)
+    for held in (np.load(tmp_path / "X.npy", mmap_mode="r"), sliced):
+        streamed = dcdp.detect(held, memory_budget=2**18)
+        assert (
+            streamed.change_points.tolist() == in_memory.change_points.tolist() == [30_011, 70_003]
+        )
+        np.testing.assert_allclose(streamed.gains, in_memory.gains, rtol=1e-4)
+    assert sliced.longest < 10_000
+    np.testing.assert_allclose(streamed.params[0], X[:30_011].mean(0), atol=1e-4, rtol=0)
+    sliced.reads_left = 15
+    with pytest.raises(OSError, match="the disk is gone"):
+        dcdp.detect(sliced, memory_budget=2**18)
+
+
+@pytest.mark.parametrize("model", ["regression", "precision"])
+def test_other_models_stream_too(model):
+    X, y = series(model)
+    X[50, 1] = np.nan
+    assert changes(Sliced(X), y, model=model, missing="omit") == CHANGES

@@ -1,0 +1,135 @@
+"""`segment` inside JAX programs."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CHANGES, CORE, MODELS, N, P, changes, listed, series, x64
+from jax.sharding import NamedSharding, PartitionSpec
+
+import dcdp_jax as dcdp
+
+
+def batch(name, size):
+    draws = [series(name, seed, CHANGES[: seed % 3]) for seed in range(size)]
+    return draws, jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *draws)
+
+
+@pytest.mark.parametrize("name", CORE)
+def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
+    """One program holds every transformation, under strict promotion and a transfer guard."""
+    draws, stacked = batch(name, 16)
+    stacked = stacked[0].at[5, 40, 1].set(jnp.nan), stacked[1]
+    one = functools.partial(dcdp.segment, model=MODELS[name], max_changes=3)
+
+    def shard(X, y):
+        return jax.lax.scan(lambda _, xy: (None, jax.vmap(jax.vmap(one))(*xy)), None, (X, y))[1]
+
+    mesh, split = jax.make_mesh((2,), ("d",), devices=jax.devices("cpu")[:2]), PartitionSpec("d")
+    nested = jax.tree.map(lambda a: a.reshape(4, 2, 2, *a.shape[1:]), stacked)
+    nested = jax.device_put(nested, NamedSharding(mesh, split))
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.transfer_guard("disallow"),
+    ):
+        fits = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(*nested)
+    fits = jax.tree.map(lambda a: a.reshape(16, *a.shape[3:]), jax.device_get(fits))
+    assert fits.status.tolist() == [dcdp.Status.NOT_FINITE * (k == 5) for k in range(16)]
+    for k, (X, y) in enumerate(draws):
+        expected = [] if k == 5 else changes(X, y, model=MODELS[name])
+        assert listed(jax.tree.map(lambda a, k=k: a[k], fits)) == expected
+
+
+def test_a_smooth_model_under_vmap_in_shard_map():
+    draws, (X, y) = batch("logistic", 4)
+    mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:2], ("d",)), PartitionSpec("d")
+    one = jax.vmap(functools.partial(dcdp.segment, model="logistic", max_changes=3))
+    fits = jax.jit(jax.shard_map(one, mesh=mesh, in_specs=split, out_specs=split))(
+        np.asarray(X), np.asarray(y.at[3, 0].set(2))
+    )
+    assert fits.status.tolist() == [0, 0, 0, dcdp.Status.INVALID_INPUT]
+    assert fits.change_points[2, :2].tolist() == changes(*draws[2], model="logistic")
+
+
+def test_new_data_and_penalties_do_not_retrace():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def fit(x, penalty):
+        return dcdp.segment(x, max_changes=2, penalty=penalty)
+
+    X = series("mean")[0]
+    assert listed(fit(X, 50.0)) == CHANGES and listed(fit(X[::-1], 1e9)) == []
+    assert fit(X, -1.0).status == fit(X, np.nan).status == dcdp.Status.INVALID_INPUT
+    many = fit(series("mean", 0, [50, 100, 150, 200])[0], 50.0)
+    assert many.status == dcdp.Status.TOO_MANY_CHANGES and listed(many) == [50, 100]
+
+
+def test_the_result_outside_jit():
+    X = series("mean")[0]
+    on_device = jnp.asarray(X)
+    with jax.transfer_guard("disallow"):
+        fit = dcdp.segment(on_device, max_changes=30)
+    assert fit.change_points.tolist() == CHANGES + [N] * 28
+    assert fit.segment_ids.tolist() == np.repeat([0, 1, 2], [83, 88, 79]).tolist()
+    parts = np.split(X, CHANGES)
+    np.testing.assert_allclose(fit.params[:3], [part.mean(0) for part in parts], atol=1e-5)
+    assert not fit.params[3:].any() and not fit.gains[2:].any()
+    np.testing.assert_allclose(fit.cost, sum(part.var(0).sum() * len(part) for part in parts), 1e-5)
+    crowded = series("mean", 0, np.arange(12, N - 8, 12))[0]
+    assert dcdp.segment(crowded, max_changes=30, min_size=3).status == dcdp.Status.CROWDED_GRID
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.int32, jnp.float32, jnp.float64])
+def test_dtypes_with_x64_on(name, dtype):
+    if name != "mean" and dtype != jnp.float32:
+        dtype = {"custom": jnp.float16}.get(name, dtype)
+    with x64(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        X, y = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), series(name))
+        fit = jax.eval_shape(functools.partial(dcdp.segment, model=MODELS[name]), X, y)
+    expected = jnp.float64 if dtype == jnp.float64 else jnp.float32
+    assert {a.dtype for a in jax.tree.leaves((fit.params, fit.cost, fit.gains))} == {
+        np.dtype(expected)
+    }
+    assert fit.change_points.dtype == fit.count.dtype == fit.status.dtype == np.int32
+
+
+def exact_loss(name, X, y, supports):
+    """A loss of the segments' parameters and cost, from textbook formulas at fixed changes."""
+    total = 0.0
+    for k, (a, b) in enumerate(zip([0, *CHANGES], [*CHANGES, N], strict=True)):
+        centered = X[a:b] - X[a:b].mean(0)
+        if name == "mean":
+            params, cost = X[a:b].mean(0), jnp.sum(centered**2)
+        elif name == "precision":
+            params = jnp.linalg.inv(centered.T @ centered / (b - a))
+            cost = (b - a) * (P - jnp.linalg.slogdet(params)[1])
+        else:
+            used, target = centered[:, supports[k]], y[a:b] - y[a:b].mean()
+            params = jnp.linalg.solve(used.T @ used, used.T @ target)
+            cost = jnp.sum((target - used @ params) ** 2)
+        total += jnp.sum(params**2) + cost / N
+    return total
+
+
+@pytest.mark.parametrize("name", [*CORE, "smooth"])
+def test_gradients_equal_those_of_the_textbook_formulas(name):
+    def loss(data):
+        fit = dcdp.segment(*data, model=MODELS[name], max_changes=4)
+        params = fit.params["slopes"] if name == "smooth" else fit.params
+        return jnp.sum(params**2) + fit.cost / N, params
+
+    data = jax.device_put(series(name))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        ours, params = jax.jit(jax.grad(loss, has_aux=True))(data)
+    supports = np.asarray(params != 0)
+    with jax.default_matmul_precision("highest"):
+        exact = jax.jit(jax.grad(lambda data: exact_loss(name, *data, supports)))(data)
+    scale = float(jnp.abs(exact[0]).max())
+    chex.assert_trees_all_close(ours, exact, atol=0.01 * scale)

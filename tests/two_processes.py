@@ -1,0 +1,33 @@
+"""One of the two processes that test_devices.py starts inside a loopback-only network namespace."""
+
+import json
+import sys
+
+import jax
+
+
+def main(rank):
+    jax.config.update("jax_platforms", "cpu")
+    jax.distributed.initialize(
+        coordinator_address="127.0.0.1:29517",
+        coordinator_bind_address="127.0.0.1:29517",
+        num_processes=2,
+        process_id=rank,
+        local_device_ids=[0],
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+    from cases import series
+
+    import dcdp_jax as dcdp
+
+    mesh = jax.make_mesh((2,), ("hosts",))
+    assert mesh.is_multi_process
+    Xs = [series("mean", seed)[0] for seed in range(3)]
+    results = [*dcdp.detect_many(Xs, mesh=mesh), dcdp.detect(Xs[0], mesh=mesh)]
+    print(f"ANSWER {json.dumps([r.change_points.tolist() for r in results])} END", flush=True)
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]))
