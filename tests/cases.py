@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
@@ -72,4 +73,4 @@ def listed(fit):
 
 def x64():
     """A context with float64 on, in any supported version of JAX."""
-    return (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True)
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)

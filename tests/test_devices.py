@@ -101,10 +101,13 @@ def test_a_batch_sharded_on_explicit_axes():
     mesh = jax.make_mesh(
         (4,), ("d",), (jax.sharding.AxisType.Explicit,), devices=jax.devices("cpu")
     )
-    with jax.set_mesh(mesh):
-        Xs = jax.device_put(Xs, jax.sharding.PartitionSpec("d"))
-        fits = jax.jit(jax.vmap(functools.partial(dcdp.segment, max_changes=2)))(Xs)
+    sharded = jax.device_put(Xs, jax.NamedSharding(mesh, jax.sharding.PartitionSpec("d")))
+    fits = jax.jit(jax.vmap(functools.partial(dcdp.segment, max_changes=2)))(sharded)
     assert fits.change_points.tolist() == [CHANGES] * 4
+    assert len(fits.change_points.devices()) == 4
+    by_rows = jax.device_put(Xs[0, :248], sharded.sharding)
+    assert listed(dcdp.segment(by_rows, max_changes=2)) == changes(by_rows) == CHANGES
+    assert [result.change_points.tolist() for result in dcdp.detect_many(sharded)] == [CHANGES] * 4
 
 
 def test_a_jax_array_stays_on_its_device():

@@ -1,6 +1,5 @@
 """Inputs that break change point libraries."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -152,7 +152,7 @@ def test_cross_validation_feeds_the_stages(model):
 
 def test_cross_validation_scores_equal_plain_loops():
     X, _ = series("mean")
-    chosen = dcdp.cross_validate(X, gammas=[1500, 1e9], zetas=[0], lams=[0], grid_size=10)
+    chosen = dcdp.cross_validate(X, gammas=[1000, 1e9], zetas=[0], lams=[0], grid_size=10)
     parts = [(X[a:b], np.arange(a, b) % 2 == 0) for a, b in itertools.pairwise([0, *CHANGES, N])]
     split = sum(((rows[~even] - rows[even].mean(0)) ** 2).sum() for rows, even in parts)
     whole = ((X[1::2] - X[::2].mean(0)) ** 2).sum()

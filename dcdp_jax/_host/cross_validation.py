@@ -74,11 +74,12 @@ def cross_validate(
     """
     options = {"grid_size": grid_size, "min_size": min_size, "memory_budget": memory_budget}
     problem = load_literal(X, y, model=model, **options)
-    given = {"lams": lams, "zetas": zetas, "gammas": gammas}
+    given: dict[str, Any] = {"lams": lams, "zetas": zetas, "gammas": gammas}
     if any(values is None for values in given.values()):
         made = jax.device_get(launch(_suggest, problem))._asdict()
         given = {k: np.unique(made[k]) if values is None else values for k, values in given.items()}
-    dtype, lists = problem.settings.levels.dtype, {}
+    dtype = problem.settings.levels.dtype
+    lists: dict[str, Any] = {}
     for name, values in given.items():
         lists[name] = np.array([scalar(f"Each of {name}", value) for value in np.ravel(values)])
         if not lists[name].size:

@@ -85,7 +85,7 @@ def detect(
 def search(problem: Problem) -> Outcome:
     """Run the pipeline. All but the engine come back to the host."""
     outcome = launch(run, problem)
-    return Outcome(*jax.device_get(outcome[:-1]), outcome.engine)
+    return jax.device_get(outcome._replace(engine=None))._replace(engine=outcome.engine)
 
 
 def _finer(problem: Problem) -> Problem | None:

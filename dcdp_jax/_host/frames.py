@@ -43,10 +43,23 @@ def as_table(data: Any, name: str) -> Table:
             return frame
         if hasattr(data, "toarray"):
             raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if isinstance(data, jax.Array):
+        data = _on_one_device(data)
     if isinstance(data, jax.Array) or is_lazy(data):
         _check_kind(data if hasattr(data, "dtype") else np.asarray(data[0:1]), name)
         return Table(data)
     return Table(as_numbers(data, name))
+
+
+def _on_one_device(array: jax.Array) -> jax.Array:
+    """An array on one device stays there; one spread over several goes to the first of them."""
+    if isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
+        return array
+    mesh = getattr(array.sharding, "mesh", None)
+    if mesh is not None:
+        array = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+        return array.addressable_data(0)
+    return jax.device_put(array, min(array.devices(), key=str))
 
 
 def _check_kind(values: Any, name: str) -> None:
@@ -70,7 +83,7 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
         return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
     if values.dtype != object:
         return values
-    out = np.empty(values.shape)
+    out: Any = np.empty(values.shape)
     for place, value in np.ndenumerate(values):
         if value is None or type(value).__name__ == "NAType":
             out[place] = np.nan
@@ -87,6 +100,7 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
 
 def _as_frame(data: Any, name: str) -> Table | None:
     names = None
+    columns: list[Any]
     if nw.dependencies.is_pandas_like_dataframe(data):  # its names may repeat, or not be text
         names = [str(column) for column in data.columns]
         data = data.set_axis([str(k) for k in range(len(names))], axis=1)

@@ -21,6 +21,7 @@ from .._solvers.loops import each, tracing
 from ..models import Model
 from ..models._generic import Held, hold
 from .detect import conclude, search
+from .frames import as_table
 from .launch import compile_for, distribute
 from .problem import Problem, aligned_empty, load, threads, warn
 from .result import Result
@@ -104,7 +105,7 @@ def _as_list(batch: Any, name: str) -> list[Any]:
             f"{name} must be a list of series or an array of them; got {type(batch).__name__}. "
             "For one series use detect; for a frame's columns or a dict's values, list them."
         )
-    return list(batch)
+    return list(as_table(batch, name).values if isinstance(batch, Array) else batch)
 
 
 def _for_series(k: int, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -165,7 +166,7 @@ def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
         stacked = _compiled_batch(first.program, mesh)(held, *split)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
-    return [structure.unflatten([leaf[k] for leaf in leaves]) for k in places]
+    return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]
 
 
 def _outcomes(problems: list[Problem], mesh: Any) -> Iterator[tuple[int, Outcome]]:
@@ -196,7 +197,7 @@ def _in_turn(work: Callable[[Any], Any], batches: list[Any], threaded: bool) -> 
 
     # JAX's scoped settings belong to the calling thread, so other threads cannot honour them.
     def settings() -> tuple[Any, ...]:
-        return jax.config.jax_enable_x64, jax.config.jax_default_device
+        return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
 
     if not threaded or len(batches) < 2:
         yield from map(work, batches)

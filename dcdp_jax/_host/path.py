@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -106,6 +107,7 @@ def penalty_path(
     True
     """
     most = None if max_changes is None else check_integer("max_changes", max_changes, 0)
+    original: Callable[[np.ndarray], np.ndarray]
     if isinstance(X, CostTable):
         if any(given is not None for given in (y, model, min_size, grid_size)):
             raise ValueError(

@@ -292,7 +292,7 @@ def load(
                 convert(start, stop, rows[start:stop])
         else:
             with ThreadPoolExecutor(threads()) as pool:
-                list(pool.map(lambda span: convert(*span, rows[slice(*span)]), spans))
+                list(pool.map(lambda span: convert(span[0], span[1], rows[slice(*span)]), spans))
         if kept is not None:
             rows[:n] = rows[kept]
         rows = rows[: plan.rows]  # the padding is never read

@@ -87,10 +87,11 @@ class Result:
     """
 
     def __init__(self, problem: Problem, outcome: Outcome) -> None:
-        self._problem, self._outcome = problem, outcome
+        self._problem = problem
+        self._outcome: Any = outcome
         self._count = int(outcome.facts[0])
-        self.change_points: np.ndarray = problem.original(outcome.points[: self._count])
-        self.gains: np.ndarray = outcome.gains[: self._count].astype(np.float64)
+        self.change_points: np.ndarray = problem.original(self._outcome.points[: self._count])
+        self.gains: np.ndarray = self._outcome.gains[: self._count].astype(np.float64)
         self.penalty: float = float(outcome.gamma)
         self.n_rows: int = problem.source.n
         self.feature_names: list[str] | None = problem.source.parts[0].names

@@ -5,6 +5,8 @@ differences, and the error is where that walk is lowest. The steps are measured 
 parameters were not fitted to: in many dimensions, fitted rows overstate the drift.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +22,8 @@ from ..models._engine import Engine
 DRAWS = 2000
 _FOLDS = 5
 _LONGEST_RUN = 16  # rows go to folds in runs, so that serial dependence leaks little between them
-_STEPS = 128  # steps on each side of a simulated walk, and rows in the pool they are drawn from
+_STEPS = 128  # on each side of a simulated walk
+_POOL = 512  # the most rows on each side from which steps are drawn
 # A walk is simulated for this many times variance / drift^2 rows; it is lowest beyond that in
 # fewer than one case in 10,000.
 _HORIZON = 16.0
@@ -31,7 +34,7 @@ def _held_out_steps(
     series: Series, engine: Engine, plan: Plan, points: Array
 ) -> tuple[Array, Array]:
     """Per change and side: the sum and squares of all steps, and the steps nearest the change."""
-    n, capacity = series.n, len(points)
+    n, capacity, size = series.n, len(points), min(_POOL, plan.rows)
     bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
     shortest = jnp.min(jnp.where(indices(capacity + 1) <= count, jnp.diff(bounds), n))
     run = jnp.clip(shortest // (2 * _FOLDS), 1, _LONGEST_RUN)
@@ -47,10 +50,10 @@ def _held_out_steps(
             k, after = task // 2, task % 2
             start, stop = pick(bounds, k + after + indices(2))
             wrong, right = pick(fits, k + 1 - after), pick(fits, k + after)
-            first = jnp.where(after, start, jnp.maximum(stop - _STEPS, start))
-            raw, index = series.read(first, _STEPS)
+            first = jnp.where(after, start, jnp.maximum(stop - size, start))
+            raw, index = series.read(first, size)
             pool = jnp.where(
-                keep(index), 0, engine.contrast(wrong, right, raw, jnp.zeros(_STEPS, raw.dtype))
+                keep(index), 0, engine.contrast(wrong, right, raw, jnp.zeros(size, raw.dtype))
             )
             return contrast_sums(summary, engine, wrong, right, start, stop), pool
 
@@ -58,31 +61,38 @@ def _held_out_steps(
         return totals[0] + found[0], totals[1] + found[1]
 
     dtype = engine.lam.dtype
-    zeros = jnp.zeros((2 * capacity, 2), dtype), jnp.zeros((2 * capacity, _STEPS), dtype)
+    zeros = jnp.zeros((2 * capacity, 2), dtype), jnp.zeros((2 * capacity, size), dtype)
     sums, pools = count_up(0, _FOLDS, add_fold, zeros)
-    return sums.reshape(capacity, 2, 2), pools.reshape(capacity, 2, _STEPS)
+    return sums.reshape(capacity, 2, 2), pools.reshape(capacity, 2, size)
+
+
+def _integers(key: Array, shape: tuple[int, ...], stop: Array) -> Array:
+    return (jax.random.uniform(key, shape, jnp.float32) * stop).astype(jnp.int32)
 
 
 def _lowest(key: Array, sums: Array, pool: Array, rows: Array, robust: bool) -> tuple[Array, Array]:
     """Simulate one side's walks; return how many rows away each is lowest, and how low."""
-    size, length = jnp.minimum(rows, _STEPS), rows.astype(pool.dtype)
+    size, length = jnp.minimum(rows, len(pool)), rows.astype(pool.dtype)
     drift = sums[0] / length
-    variance = jnp.maximum(sums[1] / length - drift**2, 0) * ratio(length, length - 1)
-    pool = jnp.where(indices(_STEPS) < size, pool, 0)
-    pool = jnp.where(indices(_STEPS) < size, pool - jnp.sum(pool) / size, 0)
+    variance = jnp.maximum(sums[1] / length - drift**2, 0)
+    real = indices(len(pool)) < size
+    pool = jnp.where(real, pool - jnp.sum(jnp.where(real, pool, 0)) / size, 0)
     pool = ratio(pool, jnp.sqrt(pool @ pool / size))
     if robust:
-        rho = jnp.clip(pool[1:] @ pool[:-1] / size, 0, _MOST_RHO)
+        rho = jnp.clip(pool[1:] @ pool[:-1] / size - 1 / jnp.sqrt(size), 0, _MOST_RHO)
         variance *= (1 + rho) / (1 - rho)
     reach = jnp.fmin(length, _HORIZON * variance / jnp.maximum(drift, 0) ** 2)
-    stride = jnp.maximum(jnp.ceil(reach / _STEPS), 1)
+    stride = jnp.maximum(jnp.ceil(reach / _STEPS), 1)  # rows per step
 
-    drift_key, step_key = jax.random.split(key)
-    drifts = drift + jnp.sqrt(variance / length) * jax.random.normal(
-        drift_key, (DRAWS,), pool.dtype
-    )
-    picks = jax.random.uniform(step_key, (_STEPS, DRAWS), jnp.float32) * size
-    steps = stride * drifts + jnp.sqrt(stride * variance) * pick(pool, picks.astype(jnp.int32))
+    # The drift is itself uncertain. Each walk therefore draws from its own resample of the side's
+    # rows, which keeps the steps' skew; a step of many rows needs a Gaussian share on top.
+    drift_key, resample_key, step_key = jax.random.split(key, 3)
+    resamples = _integers(resample_key, (len(pool), DRAWS), size)
+    slots = _integers(step_key, (_STEPS, DRAWS), size)
+    draws = pick(pool, jnp.take_along_axis(resamples, slots, axis=0))
+    doubt = jnp.sqrt(jnp.maximum(stride**2 / length - stride / size, 0))
+    doubt *= jax.random.normal(drift_key, (DRAWS,), pool.dtype)
+    steps = stride * drift + jnp.sqrt(variance) * (jnp.sqrt(stride) * draws + doubt)
     away = (indices(_STEPS) + 1) * stride
     walks = jnp.where(away < length, running_sum(steps).T, jnp.inf)
     return pick(away, first_min(walks)).astype(jnp.int32), jnp.min(walks, axis=1)
@@ -94,7 +104,7 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
     lengths = jnp.diff(edges(points, series.n))
 
     def simulate(k: Array) -> Array:
-        away, depth = jax.vmap(lambda *side: _lowest(*side, robust=engine.mode.robust))(
+        away, depth = jax.vmap(functools.partial(_lowest, robust=engine.mode.robust))(
             jax.random.split(jax.random.fold_in(key, k)),
             pick(sums, k),
             pick(pools, k),
@@ -104,4 +114,4 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
         return jnp.where(jnp.min(depth, axis=0) < 0, error, 0)
 
     count = jnp.sum(points < series.n, dtype=jnp.int32)
-    return each(simulate, count, len(points), min(plan.batch(8 * _STEPS * DRAWS), 16))
+    return each(simulate, count, len(points), min(plan.batch(4 * _POOL * DRAWS), 16))

@@ -62,7 +62,7 @@ def check_number(name: str, value: Any, allowed: str = "a finite number of 0 or 
     if (
         isinstance(number, bool)
         or not isinstance(number, numbers.Real)
-        or not 0 <= number < math.inf
+        or not 0 <= float(number) < math.inf
     ):
         raise ValueError(f"{name} must be {allowed}; got {value!r}.")
     return float(number)

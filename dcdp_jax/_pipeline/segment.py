@@ -93,7 +93,18 @@ def segment(
         lambda a: a if isinstance(a, Array) else jax.device_put(np.asarray(a, dtype)),
         (hold(options.model), options.false_alarm, options.gamma),
     )
-    return _segment(X, y, *scalars, sizes, program, max_changes)
+    work = functools.partial(_segment, sizes=sizes, program=program, max_changes=max_changes)
+    mesh: Any = jax.typeof(X).sharding.mesh
+    if jax.sharding.AxisType.Explicit not in mesh.axis_types:
+        return work(X, y, *scalars)
+    # Under explicit axes, every gather and loop would have to name its output's sharding.
+    automatic = jax.sharding.auto_axes(work, out_sharding=jax.sharding.PartitionSpec())
+
+    def on_explicit_axes(*arguments: Any) -> Segmentation:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return automatic(*arguments)
+
+    return jax.jit(on_explicit_axes)(X, y, *scalars)
 
 
 def _as_array(values: Any, name: str) -> Array:
@@ -126,7 +137,7 @@ def _resize(values: Array, size: int, filler: int) -> Array:
     return jnp.pad(values[:size], (0, max(size - len(values), 0)), constant_values=filler)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+@functools.partial(jax.jit, static_argnames=("sizes", "program", "max_changes"))
 def _segment(
     X: Array,
     y: Array | None,
@@ -169,12 +180,14 @@ def _segment(
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(
             live, params
         )
+        params, intercepts = model._report(params)
         return Segmentation(
             points,
             count,
             status.astype(jnp.int32),
             segment_ids,
-            *model._report(params),
+            params,
+            intercepts,
             cost,
             jnp.where(live[1:], _resize(outcome.gains, max_changes, 0), 0),
             outcome.gamma,

@@ -107,7 +107,7 @@ def on_accelerator(data: Any = None) -> bool:
     """Whether work on `data` runs on something other than a CPU."""
     if isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer):
         return any(device.platform != "cpu" for device in data.devices())
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) != "cpu"
 
 

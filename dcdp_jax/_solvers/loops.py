@@ -110,12 +110,10 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
 
 
 def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
-    """`lax.cond` whose branches may differ in how they vary under shard_map."""
-
-    def branch(make: Callable[[], S]) -> Callable[[], S]:
-        return lambda: jax.tree.map(lambda a: _carry(a, a), make())
-
-    return lax.cond(condition, branch(yes), branch(no))
+    """`lax.cond`, except under shard_map, where JAX cannot vmap one and both branches run."""
+    if _anchor.get() is None:
+        return lax.cond(condition, yes, no)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
 
 
 def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:

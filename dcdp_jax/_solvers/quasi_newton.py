@@ -15,6 +15,9 @@ _MEMORY = 6  # curvature pairs kept; more did not cut the steps on logistic and 
 _BLOCK = 4
 _LIMIT = 600
 _ARMIJO = 1e-4
+# It stops after this many steps in a row that gain next to nothing. One after which the model of
+# the curvature also promises nothing counts as three.
+_CALM = 6
 _SHORTEST = 1e-9  # when a step this short still fails, rounding error hides any further progress
 
 
@@ -25,7 +28,7 @@ class _State(NamedTuple):
     direction: Array
     length: Array
     memory: Any
-    calm: Array  # consecutive steps that gained less than the tolerance
+    calm: Array
 
 
 def minimise(
@@ -54,9 +57,8 @@ def minimise(
         direction = jnp.where((weights > 0) & (trial == 0) & (direction * slope <= 0), 0, direction)
         expected = jnp.sum(direction * slope)
         direction = jnp.where(expected > 0, direction, slope)
-        floor = tolerance + 4 * jnp.finfo(start.dtype).eps * jnp.abs(value)
-        quiet = (s.value - value <= floor) & (jnp.abs(expected) <= floor)
-        calm = jnp.where(quiet, s.calm + 1, 0)
+        floor = tolerance + 2 * jnp.finfo(start.dtype).eps * jnp.abs(value)
+        calm = jnp.where(s.value - value <= floor, s.calm + 1 + 2 * (jnp.abs(expected) <= floor), 0)
         moved = _State(trial, value, slope, direction, jnp.ones_like(value), memory, calm)
         enough = s.value + _ARMIJO * jnp.sum(s.slope * (trial - s.point))
         accept = (value <= enough) & jnp.isfinite(slope).all()
@@ -66,6 +68,10 @@ def minimise(
     zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     state = _State(start, jnp.inf * one, zero, zero, one, lbfgs.init(start), jnp.int32(0))
     end, converged = converge(
-        step, lambda s: (s.calm >= 2) | (s.length < _SHORTEST), state, block=_BLOCK, limit=_LIMIT
+        step,
+        lambda s: (s.calm >= _CALM) | (s.length < _SHORTEST),
+        state,
+        block=_BLOCK,
+        limit=_LIMIT,
     )
     return end.point, converged & jnp.isfinite(end.value)

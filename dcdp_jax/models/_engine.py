@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     """Runs of consecutive rows, spread over the series, from which noise is estimated."""
 
     raw: Array  # (runs, length + 2 HALO, d)
-    index: Array  # (runs, length): each row's place in the series
+    index: Array  # type: ignore[assignment]  # (runs, length): each row's place in the series
     valid: Array  # (runs, length): false past the end of the series
     n: Array  # rows in the whole series
 

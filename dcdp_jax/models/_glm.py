@@ -152,7 +152,7 @@ class GLMEngine(SmoothEngine):
         rows, weights = super().clean(raw, index)
         if self.mode.robust:
             wildest = jnp.max(self.standardise(raw)[:, :-1] ** 2, axis=1)
-            weights = _noise.isolation_weights(wildest, _LEVERAGE**2, 4.0)
+            weights = _noise.isolation_weights(wildest, _LEVERAGE**2, 4.0) ** 2
         return rows, weights
 
     def _l1(self, lam: Array) -> Array:

@@ -155,20 +155,19 @@ class PrecisionEngine(Engine):
         if not self.mode.robust:
             return self
         rows, weights = self.clean_sample(sample)
-        rows *= jnp.sqrt(weights)[..., None]
         holder = segments.holding(sample.index)
 
         def whiten(k: Array, z: Array) -> Array:
             return jnp.where((holder == k)[..., None], rows @ pick(segments.fits.root, k).T, z)
 
         z = count_up(0, segments.count + 1, whiten, jnp.zeros_like(rows))
-        inside, sizes = sample.valid, pick(segments.fits.size, holder)
-        count, null = jnp.sum(inside, dtype=z.dtype), self._null(sample)
+        sizes = pick(segments.fits.size, holder)
+        count, null = jnp.sum(weights), self._null(sample)
         energy = jnp.sum(z**2, axis=-1)
-        rank = jnp.maximum(jnp.sum(energy) / count, 1e-3)
+        rank = jnp.maximum(jnp.sum(weights * energy) / count, 1e-3)
         # Whitening by a segment's own covariance evens out its rows, by about this share.
         evened = jnp.maximum(1 - (self.rank + 2) / (sizes + 2), 0.1)
-        excess = jnp.where(inside, (energy - rank) * lax.rsqrt(2 * rank * evened), 0)
+        excess = weights * (energy - rank) * lax.rsqrt(2 * rank * evened)
         radial = jnp.sum(excess**2) / count
         kurtosis = jnp.maximum(1 + (radial - 1) * 2 / (self.rank + 2), 1)
         noise = kurtosis * _noise.long_run(self.persistence)
@@ -180,16 +179,14 @@ class PrecisionEngine(Engine):
         return super().plain().replace(grain=0 * self.grain)
 
     def clean(self, raw: Array, index: Array | None) -> tuple[Array, Array]:
-        """Whiten the rows, and pull in those that are far longer than their neighbours."""
+        """Whiten the rows. One far longer than its neighbours counts less, the longer it is."""
         padded = self.standardise(raw) @ self.whitener.T
-        rows = padded[HALO:-HALO]
-        if self.mode.robust:
-            p = raw.shape[1]
-            factor = 1 + 4 / math.sqrt(p) + 4 / p  # spares about 98% of Gaussian rows
-            energy = jnp.sum(padded**2, axis=1)
-            weights = _noise.isolation_weights(energy, factor * self.rank / 4, factor)
-            rows *= jnp.sqrt(weights)[:, None]
-        return rows, jnp.ones(len(rows), raw.dtype)
+        rows, p = padded[HALO:-HALO], raw.shape[1]
+        if not self.mode.robust:
+            return rows, jnp.ones(len(rows), raw.dtype)
+        factor = 1 + 4 / math.sqrt(p) + 8 / p  # spares about 97% of Gaussian rows
+        floor = 12 * factor * jnp.trace(self.grain) + _RIDGE**2  # one step of rounded data
+        return rows, _noise.isolation_weights(jnp.sum(padded**2, axis=1), floor, factor) ** 2
 
     def summarise(self, rows: Array, weights: Array) -> Array:
         extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
@@ -211,12 +208,12 @@ class PrecisionEngine(Engine):
         return (size * log_det - bias - twice / 2) / self.noise + extra
 
     def contrast(self, left: _Fit, right: _Fit, raw: Array, share: Array) -> Array:
-        rows = self.clean(raw, None)[0]
+        rows, weights = self.clean(raw, None)
         first, second = (
             self._surprise(left, rows, share > 0),
             self._surprise(right, rows, share < 0),
         )
-        return (first - second) / self.noise
+        return weights * (first - second) / self.noise
 
     def _surprise(self, fit: _Fit, rows: Array, own: Array) -> Array:
         """Each row's loss under the Student law that the other rows of the fit predict for it."""

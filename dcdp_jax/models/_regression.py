@@ -221,7 +221,8 @@ class RegressionEngine(Engine):
         holder = self.segments.holding(index[0] + jnp.arange(-HALO, len(index) + HALO))
         energy = _residuals(pick(self.segments.fits, holder), padded) ** 2
         fit = _noise.isolation_weights(energy, _RESIDUAL_CAP * self.variance, _NEIGHBOUR_FACTOR)
-        return padded[HALO:-HALO], jnp.minimum(fit, self._leverage(padded))
+        # Squared, so that the wilder a row is, the less it counts.
+        return padded[HALO:-HALO], jnp.minimum(fit, self._leverage(padded)) ** 2
 
     def summarise(self, rows: Array, weights: Array) -> Array:
         extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
@@ -238,7 +239,7 @@ class RegressionEngine(Engine):
         # Huber's loss, which grows linearly past the cap.
         inner = [jnp.minimum(side, jnp.sqrt(_RESIDUAL_CAP * self.variance)) for side in sides]
         first, second = (near * (2 * side - near) for near, side in zip(inner, sides, strict=True))
-        return (first - second) * jnp.sqrt(self._leverage(padded)) / self.noise
+        return (first - second) * self._leverage(padded) / self.noise
 
     def _problem(self, interval: Rows | Array) -> _Problem:
         if isinstance(interval, Rows):

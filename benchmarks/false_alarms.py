@@ -1,0 +1,59 @@
+"""How often the default call reports a change in noise, and finds a clear one in the same noise."""
+
+import argparse
+
+import numpy as np
+
+import dcdp_jax as dcdp
+
+from . import noise
+from .harness import announce, heading, line
+
+SIZES = {
+    "mean": [(50, 1), (200, 1), (100_000, 1), (200, 20), (20_000, 20), (50, 1000), (1000, 1000)],
+    "regression": [(50, 1), (500, 5), (100_000, 2), (200, 100), (100, 1000)],
+    "precision": [(50, 1), (50, 5), (400, 20), (2000, 5), (100_000, 3), (1000, 100)],
+    "logistic": [(500, 5)],
+    "poisson": [(500, 5)],
+}
+
+
+def rates(model, kind, n, p, trials):
+    def found(seed, change):
+        return dcdp.detect(
+            *noise.series(model, kind, n, p, seed, change), model=model
+        ).change_points
+
+    alarms = np.mean([found(seed, False).size > 0 for seed in range(trials)])
+    near = [np.any(abs(found(seed, True) - 2 * n // 5) <= 10) for seed in range(trials // 10)]
+    return f"{100 * alarms:.1f}% ({100 * np.mean(near):.0f}%)"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--trials", type=int, default=400, help="a quarter of it on costly sizes")
+    options = parser.parse_args()
+    announce()
+    heading("Model", "n", "p", "Trials", *noise.KINDS)
+    for model in options.models:
+        for n, p in SIZES[model]:
+            trials = options.trials // (
+                4 if n * p >= 20_000 or model in ("logistic", "poisson") else 1
+            )
+            line(model, n, p, trials, *(rates(model, kind, n, p, trials) for kind in noise.KINDS))
+    if "mean" in options.models:
+        draws = [
+            dcdp.datasets.mean_shift(100_000, 20, delta=1, n_changes=100, seed=s) for s in range(10)
+        ]
+        found = [(d.change_points, dcdp.detect(d.X).change_points) for d in draws]
+        print(
+            f"\n100 changes in n = 100,000, p = 20, ten draws: counts {[len(f) for _, f in found]},"
+        )
+        print(
+            f"largest Hausdorff distance {max(dcdp.metrics.hausdorff(*pair) for pair in found):g}"
+        )
+
+
+if __name__ == "__main__":
+    main()

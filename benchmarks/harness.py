@@ -1,0 +1,116 @@
+"""Timing, tables and child processes."""
+
+import contextlib
+import multiprocessing
+import os
+import platform
+import resource
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import jax
+
+import dcdp_jax as dcdp
+
+
+def results_folder():
+    """Where pictures and JSON go. Git ignores it."""
+    folder = Path(__file__).parent / "results"
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def announce():
+    """Print the hardware and versions, and keep expected warnings out of the tables."""
+    warnings.simplefilter("ignore", dcdp.DCDPWarning)
+    chip = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        chip = Path("/proc/cpuinfo").read_text().split("model name")[1].split("\n")[0].strip(" \t:")
+    device = jax.devices()[0].device_kind
+    print(f"{chip}, {os.cpu_count()} cores; jax {jax.__version__} on {device}", flush=True)
+
+
+def heading(*columns):
+    """Start a Markdown table."""
+    print()
+    line(*columns)
+    line(*["---"] * len(columns))
+
+
+def line(*cells):
+    """Print one row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def duration(seconds):
+    """A time with three significant digits."""
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def timed(work):
+    """The seconds that one call takes until its result is ready, and the result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - start, result
+
+
+def warm(work, seconds=2.0):
+    """The median time of the calls that fit in about `seconds`; at least three."""
+    times = []
+    while len(times) < 3 or sum(times) < seconds and len(times) < 200:
+        times.append(timed(work)[0])
+    return statistics.median(times)
+
+
+def peak_bytes():
+    """The most memory that this process has held, the interpreter and the data included."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def _relay(pipe, produce, arguments):
+    warnings.simplefilter("ignore")
+    pipe.send(None)
+    try:
+        for item in produce(*arguments):
+            pipe.send(item)
+    except ImportError as error:
+        pipe.send(f"skipped: {error.name} is not installed")
+    except Exception as error:
+        pipe.send(f"failed: {type(error).__name__}")
+
+
+def in_child(produce, *arguments, limit=3600.0):
+    """What a generator yields in a fresh process within `limit` seconds, and why it stopped."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=_relay, args=(theirs, produce, arguments))
+    child.start()
+    theirs.close()
+    items, why = [], f"over {limit:g} s"
+    try:
+        ours.recv()
+        deadline = time.monotonic() + limit
+        while (left := deadline - time.monotonic()) > 0 and ours.poll(left):
+            if isinstance(item := ours.recv(), str):
+                return items, item
+            items.append(item)
+    except EOFError:
+        child.join()
+        why = f"crashed ({child.exitcode})" if child.exitcode else ""
+    finally:
+        child.kill()
+        child.join()
+    return items, why
+
+
+def once_in_child(produce, *arguments):
+    """The single item that a generator yields in a fresh process."""
+    items, why = in_child(produce, *arguments)
+    if not items:
+        raise SystemExit(f"{produce.__name__}{arguments} {why}")
+    return items[0]
