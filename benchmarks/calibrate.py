@@ -2,8 +2,9 @@
 
 For each size it draws series without a change, and finds the log number of independent splits at
 which `RATE` of them would raise an alarm at false_alarm=0.05. A plane in log(n / min_size) and
-log(1 + bulk) is fitted to those, then raised by their scatter. Paste the printed `Calibration`
-into the model's engine. None of the sizes or seeds is one that the other benchmarks report.
+the null's breadth is fitted to those, then raised by their scatter. Paste the printed `Calibration`
+into the model's engine; Poisson regression shares the logistic model's, which is the stricter.
+ None of the sizes or seeds is one that the other benchmarks report.
 """
 
 import argparse
@@ -11,20 +12,20 @@ import argparse
 import numpy as np
 
 import dcdp_jax as dcdp
+from dcdp_jax._pipeline.penalty import strictness
 
 from . import noise
 from .harness import announce, heading, line
 
-RATE = 0.035  # below 0.05, which is promised as a bound
-LIBERAL = 0.12  # the level of the searches, high enough to see every alarm near the target
+RATE = 0.04  # below 0.05, which is promised as a bound
+LIBERAL = 0.15  # the level of the searches, high enough to see every alarm near the target
 FIRST_SEED = 10**6
 SIZES = {
     "mean": [(60, 1), (300, 1), (3000, 1), (40_000, 1), (60, 6), (700, 6), (10_000, 6)]
     + [(90, 40), (1500, 40), (60, 400), (300, 400)],
     "regression": [(60, 1), (700, 1), (20_000, 1), (120, 8), (3000, 8), (90, 40), (360, 70)],
     "precision": [(60, 1), (700, 1), (20_000, 1), (90, 4), (3000, 4), (300, 15), (3000, 30)],
-    "logistic": [(120, 1), (700, 1), (180, 8), (700, 8), (360, 30)],
-    "poisson": [(120, 1), (700, 1), (180, 8), (700, 8), (360, 30)],
+    "logistic": [(120, 1), (700, 1), (180, 8), (360, 20)],
 }
 
 
@@ -32,12 +33,13 @@ def needed(model, n, p, trials):
     """The plane's two coordinates at this size, and the height that it should have there."""
     smallest = []
     for seed in range(FIRST_SEED, FIRST_SEED + trials):
-        X, y = noise.series(model, "gaussian", n, p, seed)
+        X, y = noise.series(model, "gaussian", n, p, seed, idle=True)
         result = dcdp.detect(X, y, model=model, false_alarm=LIBERAL)
-        if result.gains.size:  # K changes must each pass a level that is K * K times stricter
-            smallest.append(min(result.p_values().max() * result.gains.size**2, LIBERAL))
-    engine = result._outcome.engine
-    point = np.array([1, np.log(n / result.min_size), np.log1p(float(engine.null.bulk))])
+        engine, count = result._outcome.engine, result.gains.size
+        if count:  # the lowest level at which all of these changes would pass
+            stricter = int(strictness(engine, count))
+            smallest.append(min(result.p_values().max() * stricter, LIBERAL))
+    point = np.array([1, np.log(n / result.min_size), float(engine.null.breadth)])
     # The rate is nearly proportional to the level, so one ratio near the target suffices.
     level = np.sort(smallest)[: int(2 * RATE * trials)]
     reach = level[-1] if len(level) == int(2 * RATE * trials) else LIBERAL
@@ -53,14 +55,14 @@ def main():
     announce()
     for model in options.models:
         heading("Model", "n", "p", "Rate now", "Log splits needed")
-        points, heights = [], []
+        measured = []
         for n, p in SIZES[model]:
-            point, height, rate = needed(model, n, p, options.trials)
-            points.append(point)
-            heights.append(height)
-            line(model, n, p, f"{rate:.3f}", f"{height:.2f}")
-        fitted = np.linalg.lstsq(points, heights)[0]
-        fitted[0] += np.std(heights - np.array(points) @ fitted)
+            measured.append(needed(model, n, p, options.trials))
+            line(model, n, p, f"{measured[-1][2]:.3f}", f"{measured[-1][1]:.2f}")
+        points, heights, rates = map(np.array, zip(*measured, strict=True))
+        weights = np.sqrt(rates)  # a size with few alarms says little
+        fitted = np.linalg.lstsq(weights[:, None] * points, weights * heights)[0]
+        fitted[0] += np.sqrt(np.average((heights - points @ fitted) ** 2, weights=rates))
         print("\nCalibration({:.2f}, {:.2f}, {:.2f})".format(*fitted))
 
 

@@ -21,7 +21,7 @@ SIZES = {
 def rates(model, kind, n, p, trials):
     def found(seed, change):
         return dcdp.detect(
-            *noise.series(model, kind, n, p, seed, change), model=model
+            *noise.series(model, kind, n, p, seed, change, idle=seed % 2), model=model
         ).change_points
 
     alarms = np.mean([found(seed, False).size > 0 for seed in range(trials)])

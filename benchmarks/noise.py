@@ -20,8 +20,11 @@ def draw(kind, rng, n, p):
     return white
 
 
-def series(model, kind, n, p, seed, change=False):
-    """X and y (or None) under `model`. With `change`, a clear one lies at row 2 n / 5."""
+def series(model, kind, n, p, seed, change=False, idle=False):
+    """X and y (or None) under `model`. With `change`, a clear one lies at row 2 n / 5.
+
+    Up to five predictors matter throughout. With `idle` none does, which raises the most alarms.
+    """
     rng = np.random.default_rng([seed, n, p])
     X, after, few = draw(kind, rng, n, p), change * (np.arange(n) >= 2 * n // 5), min(p, 5)
     if model == "mean":
@@ -29,7 +32,7 @@ def series(model, kind, n, p, seed, change=False):
         return X, None
     if model == "precision":
         return X * (1 + 2 * after[:, None]), None
-    active = rng.integers(0, few + 1)  # from none to five predictors matter throughout
+    active = 0 if idle else rng.integers(0, few + 1)
     signal = X[:, :active].sum(axis=1) + 4 * after * X[:, -1]
     if model == "regression":
         return X, signal + draw(kind, rng, n, 1)[:, 0]

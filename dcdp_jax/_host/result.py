@@ -90,8 +90,8 @@ class Result:
         self._problem = problem
         self._outcome: Any = outcome
         self._count = int(outcome.facts[0])
-        self.change_points: np.ndarray = problem.original(self._outcome.points[: self._count])
-        self.gains: np.ndarray = self._outcome.gains[: self._count].astype(np.float64)
+        self.change_points: np.ndarray = problem.original(np.asarray(outcome.points)[: self._count])
+        self.gains: np.ndarray = np.asarray(outcome.gains, np.float64)[: self._count]
         self.penalty: float = float(outcome.gamma)
         self.n_rows: int = problem.source.n
         self.feature_names: list[str] | None = problem.source.parts[0].names

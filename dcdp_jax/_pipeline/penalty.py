@@ -10,9 +10,6 @@ from jax import Array
 
 from ..models._engine import Engine
 
-# With K changes the level is divided by K, which pays for searching K segments, and again by K up
-# to this count, which makes a spare change beside real ones rarer than a false alarm.
-_STRICTER_UP_TO = 4
 # The grid search proposes changes that reach this share of the penalty's excess over the null
 # mean, because a grid point loses some of the gain of the exact split.
 _PROPOSAL = 0.7
@@ -21,7 +18,18 @@ _PROPOSAL = 0.7
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
     fitted, dtype = engine.calibration, engine.lam.dtype
     length = jnp.log(n.astype(dtype) / min_size.astype(dtype))
-    return fitted.offset + fitted.length * length + fitted.width * jnp.log1p(engine.null.bulk)
+    return fitted.offset + fitted.length * length + fitted.width * engine.null.breadth
+
+
+def strictness(engine: Engine, changes: Array | int) -> Array:
+    """The factor by which the level is divided when there are K changes.
+
+    A factor K pays for searching K segments. It is K^2 for the first few changes and 2 K later,
+    which makes a spare change beside real ones rarer than a false alarm in a quiet series.
+    """
+    count = jnp.maximum(changes, 1)
+    few = jnp.minimum(count, engine.stricter_up_to)
+    return jnp.maximum(few**2, count * jnp.minimum(few, 2))
 
 
 def default_penalty(
@@ -30,9 +38,7 @@ def default_penalty(
     """The gain that each of `changes` changes must exceed."""
     null = engine.null
     odds = _search_odds(engine, n, min_size) - jnp.log(false_alarm)
-    odds += jnp.log(
-        (jnp.maximum(changes, 1) * jnp.clip(changes, 1, _STRICTER_UP_TO)).astype(odds.dtype)
-    )
+    odds += jnp.log(strictness(engine, changes).astype(odds.dtype))
     # An estimated noise level has heavier tails, as Student's t has against the normal.
     dof = jnp.maximum(null.dof, 1)
     odds = dof / 2 * jnp.expm1(jnp.clip(2 * odds / dof, 0, 20))

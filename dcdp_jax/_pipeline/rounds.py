@@ -24,8 +24,9 @@ from .penalty import default_penalty, proposal_penalty
 # The most passes. Three or four are usual; a trend, whose noise level keeps rising, takes more.
 _PASSES = 48
 _SEARCHES = 12
-# The noise level rises by at most this factor in a pass.
+# The noise level rises by at most the first factor in a pass, and has settled below the second.
 _RISE = 2.5
+_SETTLED = 1.1
 # The grid is searched again if the noise level has left this range, or if the columns' levels
 # have moved against each other by more than the factor below.
 _STEADY = (0.7, 2.5)
@@ -72,7 +73,9 @@ def _review(
     segments = fit_segments(summary, engine, found.choice.points)
     if sample is not None:
         ceiling, engine = _RISE * engine.noise, engine.calibrate(sample, segments)
-        reached = jnp.all(engine.noise <= ceiling)
+        # Where shrinkage follows the noise level, fits made at too low a level understate it.
+        limit = ceiling if summary.plan.shape.closed_form else _SETTLED * found.engine.noise
+        reached = jnp.all(engine.noise <= limit)
         engine = engine.replace(noise=jnp.minimum(engine.noise, ceiling))
     close = 2 * jnp.maximum(summary.series.n // (summary.plan.grid + 1) + 1, min_size)
     return rescan(summary, engine, segments, min_size, close), engine, reached

@@ -94,14 +94,14 @@ def segment(
         (hold(options.model), options.false_alarm, options.gamma),
     )
     work = functools.partial(_segment, sizes=sizes, program=program, max_changes=max_changes)
-    mesh: Any = jax.typeof(X).sharding.mesh
-    if jax.sharding.AxisType.Explicit not in mesh.axis_types:
+    axes: Any = jax.typeof(X).sharding.mesh
+    if jax.sharding.AxisType.Explicit not in axes.axis_types:
         return work(X, y, *scalars)
     # Under explicit axes, every gather and loop would have to name its output's sharding.
     automatic = jax.sharding.auto_axes(work, out_sharding=jax.sharding.PartitionSpec())
 
     def on_explicit_axes(*arguments: Any) -> Segmentation:
-        with jax.sharding.use_abstract_mesh(mesh):
+        with jax.sharding.use_abstract_mesh(axes):
             return automatic(*arguments)
 
     return jax.jit(on_explicit_axes)(X, y, *scalars)

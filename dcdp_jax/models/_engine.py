@@ -78,11 +78,16 @@ class Null(NamedTuple):
     spike: Array  # what the noisiest few rows could add
     dof: Array  # the rows' worth of evidence behind the noise level
 
+    @property
+    def breadth(self) -> Array:
+        """0 for a single chi-squared term, rising toward 1 as the sum becomes Gaussian."""
+        return self.bulk / (self.bulk + 8)
+
 
 class Calibration(NamedTuple):
     """The log number of effectively independent splits, as fitted by benchmarks/calibrate.py.
 
-    It is offset + length * log(n / min_size) + width * log(1 + Null.bulk).
+    It is offset + length * log(n / min_size) + width * Null.breadth.
     """
 
     offset: float
@@ -113,6 +118,7 @@ class Engine(abc.ABC):
 
     calibration: ClassVar[Calibration]
     reweighs: ClassVar[bool] = False  # whether `calibrate` changes what `clean` returns
+    stricter_up_to: ClassVar[int] = 4  # see `penalty.strictness`
 
     mode: Mode = static()
     center: Array  # (d,)

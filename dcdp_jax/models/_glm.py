@@ -121,7 +121,7 @@ class Poisson(_GeneralisedLinear):
 class GLMEngine(SmoothEngine):
     """Adds scaled predictors, a default lambda and Pearson's dispersion to the smooth engine."""
 
-    calibration: ClassVar[Calibration] = Calibration(1.0, 0.25, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(-0.17, 0.47, -3.95)
 
     spread: Array  # the standard deviation of y that the model expects
 

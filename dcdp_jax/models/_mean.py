@@ -106,7 +106,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.0, 0.25, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(0.72, 0.22, -2.78)
 
     reach: Array  # (p,): the clipping distance
     baseline: Array  # (p,): the mean of the whole series, about which means are sparse

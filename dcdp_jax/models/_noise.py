@@ -67,18 +67,21 @@ def isolation_weights(energy: Array, floor: Array | float, factor: float) -> Arr
     return cap / jnp.maximum(energy[HALO:-HALO], cap)
 
 
-def autocorrelation(residuals: Array, rows: Array, changes: Array) -> Array:
+def autocorrelation(
+    residuals: Array, rows: Array, changes: Array, others: Array | float = 0.0
+) -> Array:
     """Each column's lag-one autocorrelation, corrected for the fit, in [0, 1).
 
-    `rows` counts the sampled rows and `changes` the changes fitted among them. Columns borrow
-    strength from each other, so that independent noise loses little power to the guard.
+    `rows` counts the sampled rows, `changes` the changes fitted among them, and `others` any
+    further fitted means. Columns borrow strength from each other, so that independent noise loses
+    little power to the guard.
     """
     length = jnp.minimum(residuals.shape[1], rows)
     energy = total(residuals**2)
     live = energy > 0
     rho = ratio(total(residuals[:, 1:] * residuals[:, :-1]), energy) * ratio(length, length - 1)
     columns = jnp.sum(live, dtype=rho.dtype)
-    means = 1 + changes * (1 + _SELECTION / jnp.sqrt(jnp.maximum(columns, 1)))
+    means = 1 + others + changes * (1 + _SELECTION / jnp.sqrt(jnp.maximum(columns, 1)))
     rho += means * (1 + 3 * jnp.maximum(rho, 0)) / rows
     most = 1 - 2 / (rows + 2)
     if len(rho) == 1:

@@ -103,7 +103,7 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.0, 0.25, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(1.41, 0.24, -2.60)
 
     whitener: Array  # (p, p)
     ridge: Array  # (p, p): `_RIDGE`, whitened

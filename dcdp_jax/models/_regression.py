@@ -40,14 +40,18 @@ _FIRST_NOISE = 0.3
 # The noise level never falls below this times p / n times y's variance. Below it the lasso
 # interpolates short intervals, converges slowly and tells nothing apart.
 _NOISE_FLOOR = 0.02
-# A coefficient that the lasso selected absorbs this many rows' worth of noise.
-_SELECTION_COST = 1.5
+# A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
+# false alarms where no predictor matters; a larger one lost weak changes.
+_DOUBT = 1.5
+# A selected predictor biases the residuals' autocorrelation as much as this many fitted means,
+# times its own autocorrelation. It holds false alarms under AR(1) noise at p = n / 2 near 10%.
+_SLOW_SELECTION = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
 _REFITS = 3
 # A selected coefficient bends toward a row this many times as far as a fixed one would.
 _SELECTION_LEVERAGE = 2.5
-# The group lasso shrinks a little less than the lasso. This and the four constants above gave the
+# The group lasso shrinks a little less than the lasso. This and the three constants above gave the
 # smallest location errors on weak changes with p near the length of a segment.
 _ZETA = 0.8
 # The lasso stops at this squared optimality residual, in noise variances.
@@ -118,6 +122,7 @@ class Regression(Linear):
             **Engine.neutral(width, dtype, mode),
             intercept=self.intercept,
             variance=jnp.ones((), dtype),
+            persistence=jnp.zeros(width - 1, dtype),
             segments=None,
         )
 
@@ -148,11 +153,13 @@ def _residuals(params: Array, rows: Array) -> Array:
 class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.0, 0.25, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(-0.33, 0.16, 2.01)
     reweighs: ClassVar[bool] = True
+    stricter_up_to: ClassVar[int] = 1  # a split already pays the threshold on each real coefficient
 
     intercept: bool = static()
     variance: Array  # of one residual
+    persistence: Array  # (p,): each predictor's autocorrelation
     segments: Segments | None  # the fit against which outliers are judged
 
     def anchor(self, sample: Sample) -> Self:
@@ -173,7 +180,12 @@ class RegressionEngine(Engine):
                 points, jnp.zeros((capacity + 1, p + 1), lam.dtype), None, jnp.int32(0)
             ),
         )
-        return engine.replace(null=engine._null(jnp.sum(sample.valid, dtype=lam.dtype)))
+        count = jnp.sum(sample.valid, dtype=lam.dtype)
+        if self.mode.robust:
+            X = jnp.clip(engine.standardise(sample.rows)[..., :-1], -_LEVERAGE, _LEVERAGE)
+            X = jnp.where(sample.valid[..., None], X, 0)
+            engine = engine.replace(persistence=_noise.autocorrelation(X, count, 0 * count))
+        return engine.replace(null=engine._null(count))
 
     def _null(self, dof: Array) -> Any:
         null = _noise.thresholded_null(self.lam / 2, len(self.center) - 1, dof)
@@ -186,27 +198,37 @@ class RegressionEngine(Engine):
         residuals *= jnp.sqrt(weights)
         count, p = jnp.sum(sample.valid, dtype=rows.dtype), rows.shape[-1] - 1
         selected = jnp.sum(segments.live[:, None] & (segments.fits[:, :-1] != 0))
-        spent = selected * (1 + (_SELECTION_COST - 1) * (1 - 1 / p)) + segments.count + 1
-        kept = jnp.maximum(1 - spent / sample.n, 0.2).astype(rows.dtype)
+        changes, rho = segments.count * count / sample.n, jnp.zeros_like(count)
+        if self.mode.robust:
+            # A slow predictor, once selected, soaks up slow noise much as a fitted mean does.
+            soaked = _SLOW_SELECTION * jnp.mean(self.persistence) * selected * count / sample.n
+            rho = _noise.autocorrelation(residuals[..., None], count, changes, soaked)[0]
+        # A coefficient's noise is that of predictor times residual.
+        inflation = jnp.mean(_noise.long_run(rho * self.persistence))
+        # Coefficients that barely passed may be noise, so what they explain counts as noise.
+        lengths = jnp.diff(segments.points, prepend=0, append=sample.n)
+        explained = segments.fits[:, :-1] ** 2 * lengths[:, None]
+        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise
+        doubt = jnp.sum(jnp.where(doubtful, explained, 0)) / sample.n
+        spent = jnp.sum(~doubtful & (explained > 0)) * inflation
+        kept = jnp.maximum(1 - (spent + segments.count + 1) / sample.n, 0.2).astype(rows.dtype)
         floor = _NOISE_FLOOR * p / sample.n + 2 * jnp.finfo(rows.dtype).eps * sample.n
-        variance = jnp.maximum(jnp.sum(residuals**2) / (count * kept), floor).astype(rows.dtype)
+        variance = jnp.maximum((jnp.sum(residuals**2) / count + doubt) / kept, floor).astype(
+            rows.dtype
+        )
         null = self._null(count * kept)
         if not self.mode.robust:
             return engine.replace(noise=variance, variance=variance, null=null)
 
-        # A coefficient's noise is that of predictor times residual.
-        X = rows[..., :-1] * jnp.sqrt(weights)[..., None]
-        scores = X * residuals[..., None]
-        changes = segments.count * count / sample.n
-        inflation = jnp.mean(_noise.long_run(_noise.autocorrelation(scores, count, changes)))
-        uneven = ratio(jnp.sum(scores**2) * count, jnp.sum(X**2) * jnp.sum(residuals**2))
+        leverage = weights * jnp.sum(rows[..., :-1] ** 2, axis=-1)
+        energy = residuals**2
+        uneven = ratio(jnp.sum(leverage * energy) * count, jnp.sum(leverage) * jnp.sum(energy))
         noise = variance * inflation * jnp.maximum(uneven, 1)
         if self.intercept:
-            rho = _noise.autocorrelation(residuals[..., None], count, changes)[0]
             top = jnp.maximum(variance * _noise.long_run(rho) / noise, 1)
             null = null._replace(mean=null.mean + top - 1, top=top)
         # The lasso can fit any one row, so a burst counts in full.
-        spike = _noise.burst(residuals**2 / noise, 1.0, 3) * 3
+        spike = _noise.burst(energy / noise, 1.0, 3) * 3
         return engine.replace(noise=noise, variance=variance, null=null._replace(spike=spike))
 
     def _leverage(self, padded: Array) -> Array:
