@@ -18,7 +18,7 @@ from .harness import (
     timed,
     warm,
 )
-from .workloads import describe, simulate
+from .workloads import SIMULATORS, describe, simulate
 
 WORK = [  # model, n, p, series, peers
     ("mean", 100_000, 100, 1, [peers.rustures]),
@@ -63,11 +63,13 @@ def theirs(peer, model, n, p, series):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=90, help="seconds for each peer")
-    limit = parser.parse_args().limit
+    parser.add_argument("--models", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
+    options = parser.parse_args()
+    limit = options.limit
     announce()
     columns = "Warm", "Distance", "First call", "Peak memory", "Peer", "Its time", "Its distance"
     heading("Work", *columns, "Speed-up")
-    for *work, rivals in WORK:
+    for *work, rivals in (entry for entry in WORK if entry[0] in options.models):
         seconds, error, first, peak = once_in_child(ours, *work)
         name = f"{work[3]:,} series, " * (work[3] > 1) + describe(*work[:3])
         mine = duration(seconds), f"{error:g}", duration(first), f"{peak / 1e9:.2f} GB"

@@ -47,6 +47,14 @@ def test_segment_lowers_for_cuda_and_tpu(name, accelerator_form):
     assert "callback" not in text and "f64>" not in text
 
 
+def test_lapack_gets_one_matrix_at_a_time():
+    """Batched LAPACK calls that run side by side can hang XLA's CPU thread pool."""
+    many = jax.jit(jax.vmap(functools.partial(dcdp.segment, model="precision")))
+    text = jax.export.export(many, platforms=["cpu"])(np.zeros((4, 250, 3), "f")).mlir_module()
+    shapes = re.findall(r"custom_call @lapack.*: \(tensor<(\w+)>", text)
+    assert set(shapes) == {"3x3xf32"}
+
+
 @pytest.mark.parametrize("model", CORE)
 def test_the_accelerator_form_gives_the_same_answers(model, request):
     draws = [series(model, seed, CHANGES[: seed % 3]) for seed in range(6)]

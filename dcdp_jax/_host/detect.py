@@ -14,7 +14,7 @@ from .problem import Problem, load, warn
 from .result import Result
 
 _DRIFT_WARNING = (
-    "The series drifts like a trend or a random walk, which a stepwise mean does not fit, so only "
+    "A column drifts like a trend or a random walk, which a stepwise mean does not fit, so only "
     "changes that stand out from the drift are reported. Difference or detrend it, or regress it "
     "on time with detect(t, x)."
 )

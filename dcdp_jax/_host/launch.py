@@ -28,27 +28,30 @@ _CPU_OPTIONS = {
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those of `_CPU_OPTIONS` that this version of XLA knows."""
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def compile_for(function: Callable[..., Any], plan: Plan) -> Callable[..., Any]:
-    """`jax.jit`, with the options that suit the device."""
-    options = {} if plan.wide else dict(_cpu_options())
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that this version of XLA has."""
+    together = _accepted(tuple(options.items()))
+    return dict(item for item in options.items() if together or _accepted((item,)))
+
+
+def compile_for(
+    function: Callable[..., Any], plan: Plan, one_core: bool = False
+) -> Callable[..., Any]:
+    """`jax.jit`, with the options that suit the device. `one_core` is for calls made side by side."""
+    options = {} if plan.wide else _known(_CPU_OPTIONS)
     if plan.holds_rows and "xla_disable_hlo_passes" in options:
         # Kernels on small arrays lose more by waking a second thread than they gain from it.
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
+    if one_core and not plan.wide:
+        options |= _known({"xla_cpu_multi_thread_eigen": False})
     return jax.jit(function, compiler_options=options)
 
 

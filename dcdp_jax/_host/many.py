@@ -140,7 +140,7 @@ def _compiled_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
         return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
 
     if mesh is None:
-        return compile_for(run_batch, program.plan)
+        return compile_for(run_batch, program.plan, one_core=True)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs = whole, split, split, split
     shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)

@@ -66,7 +66,8 @@ def _positions(problem: Problem, ax: Axes) -> np.ndarray:
 
 def _name_ticks(axis: Any, names: list[str] | None, **style: Any) -> None:
     if names and len(names) <= _MOST_NAMES:
-        axis.set_ticks(range(len(names)), names, parse_math=False, fontsize="x-small", **style)
+        size = "small" if len(names) <= _MOST_NAMES // 2 else "x-small"
+        axis.set_ticks(range(len(names)), names, parse_math=False, fontsize=size, **style)
     else:
         axis.set_major_locator(MaxNLocator("auto", integer=True))
 
@@ -197,7 +198,7 @@ def _matrices(result: "Result", axes: Any) -> np.ndarray:
     # One scale for all segments keeps them comparable, and one per column keeps units out.
     unit = np.sqrt(np.exp(np.mean(np.log(np.diagonal(params, axis1=1, axis2=2)), axis=0)))
     scaled = params / np.outer(unit, unit)
-    limit = np.median(np.abs(scaled).max(axis=(1, 2)))
+    limit = np.quantile(np.diagonal(scaled, axis1=1, axis2=2), 0.75)
     for ax, matrix, title in zip(axes, scaled, titles, strict=True):
         image = ax.imshow(matrix, cmap=_COLORS, vmin=-limit, vmax=limit)
         ax.set_title(title, fontsize="small", parse_math=False)

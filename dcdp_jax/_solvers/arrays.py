@@ -47,7 +47,7 @@ def running_sum(values: Array) -> Array:
         return _times(values.reshape(1, size), np.tri(size, dtype=values.dtype).T).reshape(
             -1, *rest
         )
-    if size <= _RUN:
+    if size <= 4 * _RUN and values.size > size:
         return jnp.tensordot(np.tri(size, dtype=values.dtype), values, 1)
     flat = jnp.pad(values.reshape(size, -1), ((0, -size % _RUN), (0, 0)))
     triangle = np.tri(_RUN, dtype=values.dtype)
@@ -55,7 +55,7 @@ def running_sum(values: Array) -> Array:
         inner = _times(flat.reshape(-1, _RUN), triangle.T)[..., None]
     else:
         groups = flat.reshape(-1, _RUN, flat.shape[1])
-        inner = jnp.broadcast_to(triangle, (len(groups), _RUN, _RUN)) @ groups
+        inner = jnp.einsum("ij,gjr->gir", triangle, groups)
     before = jnp.pad(running_sum(inner[:-1, -1]), ((1, 0), (0, 0)))
     return (inner + before[:, None]).reshape(-1, *rest)[:size]
 

@@ -1,31 +1,73 @@
 """Log determinants and inverses of covariance matrices, by Cholesky factors."""
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma
 
 from .arrays import indices
 
 
+def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Under vmap, give LAPACK one matrix at a time; accelerators still get the whole batch.
+
+    A batched LAPACK call waits on XLA's CPU thread pool from inside that pool, so as many of them
+    at once as there are cores hang for good.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(kernel)
+    return functools.wraps(kernel)(
+        lambda matrix: lax.platform_dependent(matrix, cpu=in_turn, default=kernel)
+    )
+
+
+@jax.custom_jvp
+@_unbatched_on_cpu
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+@jax.custom_jvp
+@_unbatched_on_cpu
+def invert(lower: Array) -> Array:
+    """The inverse W of L, so that W'W is the inverse of L L'."""
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+
+
+def _product(*matrices: Array) -> Array:
+    """Derivatives are traced outside `tracing`, so they pin their own precision."""
+    return functools.reduce(functools.partial(jnp.dot, precision="highest"), matrices)
+
+
+@_cholesky.defjvp
+def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = _cholesky(*primals)
+    inverse = invert(lower)
+    whitened = _product(inverse, (tangents[0] + tangents[0].T) / 2, inverse.T)
+    half = np.tri(len(lower), dtype=lower.dtype) - np.eye(len(lower), dtype=lower.dtype) / 2
+    return lower, _product(lower, whitened * half)
+
+
+@invert.defjvp
+def _invert_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -_product(inverse, tangents[0], inverse)
+
+
 def factor(covariance: Array) -> Array:
     """The lower Cholesky factor, kept finite by a ridge at the level of rounding error."""
     size, limits = len(covariance), jnp.finfo(covariance.dtype)
     ridge = 4 * size * limits.eps * covariance + limits.tiny**0.5
-    return lax.linalg.cholesky(
-        jnp.where(jnp.eye(size, dtype=bool), covariance + ridge, covariance),
-        symmetrize_input=False,
-    )
+    return _cholesky(jnp.where(jnp.eye(size, dtype=bool), covariance + ridge, covariance))
 
 
 def log_det(lower: Array) -> Array:
     """The log determinant of L L'."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
-
-
-def invert(lower: Array) -> Array:
-    """The inverse W of L, so that W'W is the inverse of L L'."""
-    identity = jnp.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
 def wishart_bias(rows: Array, rank: Array, size: int) -> Array:
