@@ -45,7 +45,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def compile_for(
     function: Callable[..., Any], plan: Plan, one_core: bool = False
 ) -> Callable[..., Any]:
-    """`jax.jit`, with the options that suit the device. `one_core` is for calls made side by side."""
+    """`jax.jit`, with options that suit the device. `one_core` suits calls made side by side."""
     options = {} if plan.wide else _known(_CPU_OPTIONS)
     if plan.holds_rows and "xla_disable_hlo_passes" in options:
         # Kernels on small arrays lose more by waking a second thread than they gain from it.

@@ -1,10 +1,10 @@
 """`detect_many`: many series in a few compiled batches."""
 
 import collections
-import concurrent.futures
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,13 +81,13 @@ def detect_many(
     ys = [None] * len(Xs) if ys is None else _as_list(ys, "ys")
     if len(ys) != len(Xs):
         raise ValueError(f"Xs has {len(Xs)} series and ys has {len(ys)}. Pass one y for each X.")
-    problems = [_for_series(k, load, Xs[k], ys[k], options, missing) for k in range(len(Xs))]
+    problems = (_for_series(k, load, Xs[k], ys[k], options, missing) for k in range(len(Xs)))
 
     results: dict[int, Result] = {}
     concerned = collections.defaultdict(list)
     with tqdm(total=len(Xs), unit="series", delay=_QUIET_SECONDS, disable=not progress) as bar:
-        for k, outcome in _outcomes(problems, mesh):
-            results[k], concerns = _for_series(k, conclude, problems[k], outcome)
+        for k, problem, outcome in _searches(_batches(problems, len(Xs), mesh), mesh):
+            results[k], concerns = _for_series(k, conclude, problem, outcome)
             for concern in concerns:
                 concerned[concern].append(k)
             bar.update()
@@ -149,6 +149,8 @@ def _compiled_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
 
 def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     first, devices = batch[0], 1 if mesh is None else mesh.size
+    if isinstance(first.rows, Reader):
+        return [search(first)]
     # Series are dealt to the devices in turn; spare lanes repeat the first and are not searched.
     order = np.arange(devices * lanes).reshape(lanes, devices).T.ravel()
     filled = [batch[k] if k < len(batch) else first for k in order]
@@ -169,43 +171,54 @@ def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]
 
 
-def _outcomes(problems: list[Problem], mesh: Any) -> Iterator[tuple[int, Outcome]]:
-    """Each problem's first search, by batches of those that share a program."""
-    groups = collections.defaultdict(list)
+class _Batch(NamedTuple):
+    """Series that share a program, by their place in the input."""
+
+    members: dict[int, Problem]
+    lanes: int
+
+
+def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Batch]:
+    """Each batch as soon as it is full, so that loading overlaps with searching."""
+    devices, filling = 1 if mesh is None else mesh.size, {}
     for k, problem in enumerate(problems):
         if isinstance(problem.rows, Reader):
-            yield k, search(problem)
-        else:
-            place = None if isinstance(problem.rows, np.ndarray) else problem.rows.sharding
-            groups[problem.program, problem.rows.dtype, place].append(k)
-
-    for (program, *_), members in groups.items():
-        devices = 1 if mesh is None else mesh.size
-        lanes = _lanes(program, -(-len(members) // devices))
-        size = lanes * devices
-        batches = [members[start : start + size] for start in range(0, len(members), size)]
-
-        def work(batch: list[int], lanes: int = lanes) -> Iterator[tuple[int, Outcome]]:
-            return zip(batch, _run_batch([problems[k] for k in batch], lanes, mesh), strict=True)
-
-        for finished in _in_turn(work, batches, threaded=mesh is None and not program.plan.wide):
-            yield from finished
+            yield _Batch({k: problem}, 1)
+            continue
+        key = problem.program, problem.rows.dtype, getattr(problem.rows, "sharding", None)
+        if key not in filling:
+            filling[key] = _Batch({}, _lanes(problem.program, -(-total // devices)))
+        filling[key].members[k] = problem
+        if len(filling[key].members) == filling[key].lanes * devices:
+            yield filling.pop(key)
+    yield from filling.values()
 
 
-def _in_turn(work: Callable[[Any], Any], batches: list[Any], threaded: bool) -> Iterator[Any]:
-    """`map`, on several threads if asked: one CPU program keeps only about one core busy."""
+def _scoped_settings() -> tuple[Any, ...]:
+    """What a `with` block may have set for this thread alone."""
+    return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
 
-    # JAX's scoped settings belong to the calling thread, so other threads cannot honour them.
-    def settings() -> tuple[Any, ...]:
-        return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
 
-    if not threaded or len(batches) < 2:
-        yield from map(work, batches)
-        return
-    pool = concurrent.futures.ThreadPoolExecutor(threads())
+def _searches(batches: Iterator[_Batch], mesh: Any) -> Iterator[tuple[int, Problem, Outcome]]:
+    """Each series' first search. CPU batches run side by side, since each keeps one core busy."""
+
+    def work(batch: _Batch) -> list[tuple[int, Problem, Outcome]]:
+        outcomes = _run_batch(list(batch.members.values()), batch.lanes, mesh)
+        return list(zip(batch.members, batch.members.values(), outcomes, strict=True))
+
+    pool = ThreadPoolExecutor(threads())
     try:
-        same = pool.submit(settings).result() == settings()
-        yield work(batches[0])  # compile once, before the threads start
-        yield from (pool.map if same else map)(work, batches[1:])
+        threaded = mesh is None and pool.submit(_scoped_settings).result() == _scoped_settings()
+        running, compiled = [], set()
+        for batch in batches:
+            first = next(iter(batch.members.values()))
+            on_cpu = not (first.program.plan.wide or isinstance(first.rows, Reader))
+            if threaded and on_cpu and first.program in compiled:
+                running.append(pool.submit(work, batch))
+            else:
+                compiled.add(first.program)
+                yield from work(batch)
+        for future in running:
+            yield from future.result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -75,7 +75,7 @@ class Plan:
     @property
     def scan(self) -> int:
         """Rows read at once in a scan of one window. The cap keeps its running sum accurate."""
-        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 256))
+        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
 
     @property
     def sample(self) -> tuple[int, int]:
@@ -126,7 +126,7 @@ def make_plan(
     """Plan a search of n rows, with a default grid that has room for `changes`."""
     rows = bucket(n)
     shape = model._shape(rows, width)
-    grid = grid_size or (rows if rows <= 64 and shape.grid >= 48 else shape.grid)
+    grid = grid_size or (rows if rows <= 64 and shape.closed_form else shape.grid)
     while grid_size is None and grid < 4 * changes:
         grid *= 2
     budget = memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)

@@ -9,8 +9,7 @@ from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import converge, count_up, loop
 from .table import Table
 
-_SWEEPS = 2  # relaxations of the whole table between convergence tests
-_FEW_NODES = 100  # up to here, sweeps are the faster form on a CPU too
+_SWEEPS = 4  # relaxations of the whole table between convergence tests
 
 
 class Choice(NamedTuple):
@@ -62,7 +61,7 @@ def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choic
 
 def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
-    previous = (_by_sweep if wide or len(table.nodes) <= _FEW_NODES else _by_node)(table, gamma)
+    previous = (_by_sweep if wide else _by_node)(table, gamma)
 
     def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         node, count, backward = state

@@ -62,7 +62,7 @@ class Mean(Model):
         return min(_MIN_SIZE, max(n // 4, 1))
 
     def _shape(self, rows: int, width: int) -> Shape:
-        grid = min(max(int(2 * math.sqrt(rows)), 48), 128)
+        grid = min(max(int(1.75 * math.sqrt(rows)), 40), 128)
         return Shape(
             grid, 2048, sums=width, work=4 * width, candidates=16, growth=4, closed_form=True
         )
