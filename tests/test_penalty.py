@@ -54,6 +54,13 @@ def test_a_common_factor_does_not_hide_a_sparse_change():
     assert result.changed_features()[0].tolist() == [3]
 
 
+def test_a_strong_segment_far_shorter_than_a_grid_cell():
+    for start in (1003, 2047, 3099, 4020):
+        X = np.random.default_rng(start).standard_normal((6000, 20))
+        X[start : start + 6] += 4
+        assert changes(X) == [start, start + 6]
+
+
 def test_false_alarm_sets_the_rate():
     def rate(level):
         return np.mean(

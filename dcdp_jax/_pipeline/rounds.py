@@ -24,6 +24,8 @@ from .penalty import default_penalty, proposal_penalty
 # The most passes. Three or four are usual; a trend, whose noise level keeps rising, takes more.
 _PASSES = 48
 _SEARCHES = 12
+# The search ends after this many clean-ups in a row keep the count, or two move little.
+_CALM = 8
 # The noise level rises by at most the first factor in a pass, and has settled below the second.
 _RISE = 2.5
 _SETTLED = 1.1
@@ -54,7 +56,7 @@ class _State(NamedTuple):
     found: Found
     searching: Array  # whether the next pass searches the grid, or cleans up
     level: Array  # the noise level at the last search
-    calm: Array  # clean-ups in a row that kept the count; 2 ends the search
+    calm: Array  # progress toward `_CALM`
     passes: Array
     searches: Array
     proposed: Array  # the most changes that any search proposed
@@ -63,6 +65,11 @@ class _State(NamedTuple):
 def no_changes(n: Array, engine: Engine, capacity: int) -> Choice:
     """The choice of a single segment."""
     return Choice(jnp.full(capacity, n), jnp.int32(0), jnp.zeros(capacity, engine.lam.dtype))
+
+
+def _two_cells(plan: Plan, n: Array, min_size: Array) -> Array:
+    """How far apart two points may be and still stand for one change."""
+    return 2 * jnp.maximum(n // (plan.grid + 1) + 1, min_size)
 
 
 def _review(
@@ -77,7 +84,7 @@ def _review(
         limit = ceiling if summary.plan.shape.closed_form else _SETTLED * found.engine.noise
         reached = jnp.all(engine.noise <= limit)
         engine = engine.replace(noise=jnp.minimum(engine.noise, ceiling))
-    close = 2 * jnp.maximum(summary.series.n // (summary.plan.grid + 1) + 1, min_size)
+    close = _two_cells(summary.plan, summary.series.n, min_size)
     return rescan(summary, engine, segments, min_size, close), engine, reached
 
 
@@ -111,6 +118,22 @@ def _choose(
     return choice, gamma, boost > 1
 
 
+def _conquer(
+    summary: Summary, engine: Engine, coarse: Choice, gamma: Array, min_size: Array
+) -> tuple[Choice, Array]:
+    """Refine the grid's points; return them with `min_size` enforced, and convergence."""
+    n = summary.series.n
+    refined, converged, evidence = local_refinement(summary, engine, coarse.points, min_size)
+    # Two close points may enclose a short segment that lies outside the window of one of them.
+    # That one would go anywhere, so without evidence it waits on the grid for the clean-up.
+    gaps = jnp.diff(edges(coarse.points, n))
+    paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(summary.plan, n, min_size)
+    points = thin(
+        jnp.where(paired & (evidence < _CLEAR * gamma), coarse.points, refined), n, min_size
+    )
+    return Choice(points, jnp.sum(points < n, dtype=jnp.int32), coarse.gains), converged
+
+
 def settle(
     look: Callable[[Engine], Summary],
     engine: Engine,
@@ -142,24 +165,25 @@ def settle(
         table = pair_costs(summary, engine, jnp.sort(candidates), min_size)
         choice, gamma, boosted = _choose(table, plan, engine, penalty, searching)
 
-        def conquered() -> tuple[Choice, Array]:
-            refined, converged = local_refinement(summary, engine, choice.points, min_size)
-            points = thin(refined, n, min_size)
-            return Choice(points, jnp.sum(points < n, dtype=jnp.int32), choice.gains), converged
-
-        after, converged = either(searching, conquered, lambda: (choice, found.converged))
+        after, converged = either(
+            searching,
+            lambda: _conquer(summary, engine, choice, gamma, min_size),
+            lambda: (choice, found.converged),
+        )
         steady = reached & (after.count == before.count)
         # A clean-up that only dropped points, and left clear changes, needs no second look.
         stayed = jnp.all(jnp.any(after.points[:, None] == jnp.append(before.points, n), axis=1))
         clear = jnp.all((after.points == n) | (after.gains > _CLEAR * gamma))
         final = reached & stayed & (steady | clear & (2 * after.count >= before.count))
-        calm = jnp.where(final, 2, jnp.where(steady, state.calm + 1, 0))
+        slight = jnp.max(jnp.abs(after.points - before.points)) <= min_size
+        calm = jnp.where(steady, state.calm + jnp.where(slight, _CALM // 2, 1), 0)
+        calm = jnp.where(final, _CALM, calm)
 
         level = jnp.where(searching, engine.noise, state.level)
         moved = jnp.log(engine.noise / level)
         uneven = jnp.max(moved) - jnp.min(moved) > jnp.log(_UNEVEN)
         shift = jnp.exp(jnp.mean(moved))
-        again = uneven | (calm >= 2) & ((shift < _STEADY[0]) | (shift > _STEADY[1]))
+        again = uneven | (calm >= _CALM) & ((shift < _STEADY[0]) | (shift > _STEADY[1]))
         again &= (state.searches < _SEARCHES) & (state.passes < _PASSES - 4)
         crowded = boosted | found.crowded & ~searching
         return _State(
@@ -175,7 +199,7 @@ def settle(
     yes, zero = jnp.array(True), jnp.int32(0)
     start = Found(no_changes(n, engine, plan.capacity), engine, engine.lam, yes, yes, ~yes)
     end = loop(
-        lambda s: (s.calm < 2) & (s.passes < _PASSES) & s.found.finite,
+        lambda s: (s.calm < _CALM) & (s.passes < _PASSES) & s.found.finite,
         one_pass,
         _State(start, yes, engine.noise, zero, zero, zero, zero),
     )

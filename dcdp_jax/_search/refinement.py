@@ -25,11 +25,13 @@ def scan(
     span: tuple[Array, Array],
     stay: Array,
     fitted: tuple[Array, Array, Array, Array] | None,
-) -> Array:
+) -> tuple[Array, Array]:
     """The split in `span`, ends included, that minimises the loss under frozen parameters.
 
     It sees every row. If the two sides tell no row apart, the answer is `stay`. `fitted` gives the
     start and stop of the rows behind each side, if the engine is to allow for them.
+
+    Also returns the evidence for the split: how much lower its loss is than at the better end.
     """
     size, (low, high) = summary.plan.scan, span
 
@@ -41,7 +43,7 @@ def scan(
         return shares.astype(engine.lam.dtype)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        start, best, height, informed = state  # height is the running loss above its minimum
+        start, best, height, fall = state  # the least loss lies this far below the last and first
         raw, index = summary.series.read(start, size)
         counted = index < high if summary.keep is None else (index < high) & summary.keep(index)
         steps = jnp.where(counted, engine.contrast(*sides, raw, share(index)), 0)
@@ -49,11 +51,12 @@ def scan(
         lowest = first_min(jnp.where(index < high, walk, jnp.inf))
         depth = jnp.minimum(pick(walk, lowest), 0)
         best = jnp.where(depth < 0, start + lowest + 1, best)
-        return start + size, best, walk[-1] - depth, informed | (depth < 0) | (walk[-1] != 0)
+        return start + size, best, walk[-1] - depth, fall - depth
 
-    start: tuple[Array, ...] = (low, low, jnp.zeros_like(engine.lam), jnp.array(False))
-    _, best, _, informed = loop(lambda s: s[0] < high, advance, start)
-    return jnp.where(informed, best, stay)
+    zero = jnp.zeros_like(engine.lam)
+    start: tuple[Array, ...] = (low, low, zero, zero)
+    _, best, height, fall = loop(lambda s: s[0] < high, advance, start)
+    return jnp.where(height + fall > 0, best, stay), jnp.minimum(height, fall)
 
 
 def contrast_sums(
@@ -107,22 +110,24 @@ def joint_split(
 
 def local_refinement(
     summary: Summary, engine: Engine, points: Array, margin: Array, zoom: bool = False
-) -> tuple[Array, Array]:
-    """The paper's penalised local refinement. Returns the points, unsorted, and convergence."""
+) -> tuple[Array, Array, Array]:
+    """The paper's penalised local refinement: the points, unsorted; convergence; and evidence."""
     n, plan = summary.series.n, summary.plan
     bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
 
-    def refine(k: Array) -> tuple[Array, Array]:
+    def refine(k: Array) -> tuple[Array, Array, Array]:
         before, point, after = pick(bounds, k + indices(3))
         start, stop = before + (point - before) // 3, after - (after - point) // 3
         split = joint_split(summary, engine, (start, point, stop), margin, zoom)
-        moved = scan(summary, engine, (split.left, split.right), (start + 1, stop - 1), point, None)
-        return moved, split.converged
+        moved, evidence = scan(
+            summary, engine, (split.left, split.right), (start + 1, stop - 1), point, None
+        )
+        return moved, split.converged, evidence
 
     work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work) + plan.scan * plan.width
-    moved, converged = each(refine, count, len(points), min(plan.batch(work, 1), 16))
+    moved, converged, evidence = each(refine, count, len(points), min(plan.batch(work, 1), 16))
     live = indices(len(points)) < count
-    return jnp.where(live, moved, n), jnp.all(converged | ~live)
+    return jnp.where(live, moved, n), jnp.all(converged | ~live), evidence
 
 
 def thin(points: Array, n: Array, min_size: Array) -> Array:
@@ -184,9 +189,10 @@ def rescan(
             back, forth = (jnp.where(merging, jnp.minimum(a, close), a) for a in (back, forth))
         wanted = ~merging if close is None else ~merging | (second - first <= close)
         low, high = first - back, jnp.where(wanted, second + forth, 0)
-        sides = pick(segments.fits, k), pick(segments.fits, k + 1 + merging)
+        size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
+        sides = engine.sharpen(pick(segments.fits, k), pick(segments.fits, k + 1 + merging), size)
         stay = jnp.where(merging, n, first)
-        return scan(summary, engine, sides, (low, high), stay, (before, first, second, after))
+        return scan(summary, engine, sides, (low, high), stay, (before, first, second, after))[0]
 
     late = jnp.array([0, 0, 1, 1])
     size = capacity if close is None else 2 * capacity

@@ -222,6 +222,10 @@ class Engine(abc.ABC):
         """The parameters with which to predict rows that the fit has not seen."""
         return self.refit(interval)
 
+    def sharpen(self, left: Any, right: Any, size: Array) -> tuple[Any, Any]:
+        """Two refits without the differences that are only noise. `size` is m1 m2 / (m1 + m2)."""
+        return left, right
+
     def drift(self, first: Any, second: Any) -> Any:
         """How far a segment's two halves differ, for engines that guard against trends."""
         return None

@@ -24,6 +24,10 @@ _REACH = 3.0
 # Rows with at least this many columns reveal their own noise level, and are weighted by it.
 _WIDE = 4
 _MIN_SIZE = 5
+# Against a line, this many steps count in full; further ones only as far as the sample sees them.
+_FEW_STEPS = 8
+# The degrees of freedom of a noise column that passed `sharpen`: the mean of 1 + t^2 / z^2.
+_SELECTED = 1.5
 # Differences that suggest less autocorrelation than this give a noise level to be trusted.
 _NEARLY_WHITE = 0.35
 # The first noise level must err low, so it assumes no more autocorrelation than this.
@@ -213,7 +217,8 @@ class MeanEngine(Engine):
         noise = variance * jnp.minimum(_noise.long_run(rho), most) + floor
         wander = _trends.wander(segments, noise)
         drifting = jnp.any((wander > noise) | _trends.walks(rho, count, segments.count * share))
-        drifting |= _trends.line_suffices(self.line, squares, noise, segments.count)
+        seen = jnp.maximum(segments.count * share, jnp.minimum(segments.count, _FEW_STEPS))
+        drifting |= _trends.line_suffices(self.line, squares, noise, seen)
         noise = jnp.maximum(noise, wander)
         energy = ratio(unit**2 @ (variance / noise), weights)
         null = _factors.correlated_null(null, unit, columns, rho)._replace(
@@ -262,9 +267,13 @@ class MeanEngine(Engine):
         distance = jnp.sum(direction * (right - left)) / 2
         if self._damps_factor:
             middle, direction = self.factor.undo(middle), self.factor.damp(direction)
-        gaps = self._observed((raw[HALO:-HALO] - self.center) * (1 / self.scale) - middle)
-        limit = distance + 2 * _REACH * jnp.sqrt(distance) if self.mode.robust else jnp.inf
-        return jnp.clip(gaps @ direction, -limit, limit) + 2 * share * self.freedom
+        steps = self._observed((raw - self.center) * (1 / self.scale) - middle) @ direction
+        own = steps[HALO:-HALO]
+        if self.mode.robust:  # as in `clean`, but on one number a row
+            median, limit = jnp.clip(own, *neighbour_range(steps)), 2 * _REACH * jnp.sqrt(distance)
+            own = median + jnp.clip(own - median, -limit, limit)
+        fitted = jnp.minimum(_SELECTED * jnp.mean(direction != 0, dtype=raw.dtype), 1)
+        return own + 2 * share * fitted * self.freedom
 
     def _z(self, interval: Sums) -> Array:
         return jnp.sqrt(jnp.maximum(interval.size, 0)) * (
@@ -311,6 +320,12 @@ class MeanEngine(Engine):
     def shrunk(self, interval: Sums) -> Array:
         z = group_shrink(self._z(interval)[None], self.lam / 2)[0]
         return self.baseline + z * jnp.sqrt(ratio(self.noise, interval.size))
+
+    def sharpen(self, left: Array, right: Array, size: Array) -> tuple[Array, Array]:
+        """Breiman's garrote: it drops small differences and leaves large ones almost whole."""
+        middle, half = (left + right) / 2, (right - left) / 2
+        kept = jnp.maximum(1 - ratio(self.lam**2 * self.noise, 16 * size * half**2), 0)
+        return middle - kept * half, middle + kept * half
 
     def drift(self, first: Sums, second: Sums) -> Array:
         size = ratio(first.size * second.size, first.size + second.size)

@@ -56,4 +56,5 @@ def line_suffices(line: tuple[Array, Array], about_steps: Array, noise: Array, k
     by_line = jnp.sum((about_mean - about_line) / noise) - p
     by_steps = jnp.sum((about_mean - about_steps) / noise) - p * k
     margin = math.sqrt(p) * (_LINE_MARGIN[0] * k - _LINE_MARGIN[1])
-    return (k > 0) & (by_line > by_steps / 2) & (by_steps - by_line < margin)
+    real = by_line > jnp.maximum(by_steps / 2, 2 * _EVIDENCE * math.sqrt(p))
+    return (k > 0) & real & (by_steps - by_line < margin)
