@@ -53,13 +53,12 @@ def as_table(data: Any, name: str) -> Table:
 
 def _on_one_device(array: jax.Array) -> jax.Array:
     """An array on one device stays there; one spread over several goes to the first of them."""
-    if isinstance(array.sharding, jax.sharding.SingleDeviceSharding):
-        return array
     mesh = getattr(array.sharding, "mesh", None)
-    if mesh is not None:
-        array = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
-        return array.addressable_data(0)
-    return jax.device_put(array, min(array.devices(), key=str))
+    if mesh is not None and mesh.axis_names:
+        whole = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+        return whole.addressable_data(0)
+    devices = array.devices()
+    return array if len(devices) == 1 else jax.device_put(array, min(devices, key=str))
 
 
 def _check_kind(values: Any, name: str) -> None:

@@ -157,7 +157,7 @@ class GLMEngine(SmoothEngine):
 
     def _l1(self, lam: Array) -> Array:
         weight = lam * self.spread * jnp.sqrt(self.noise)
-        return jnp.full_like(self.start, weight).at[-1].set(0)
+        return jnp.broadcast_to(weight, self.start.shape).at[-1].set(0)
 
     def _objective(self, interval: Rows) -> Any:
         ridge = 0 if self.mode.literal else _RIDGE * jnp.minimum(self.spread, 1) ** 2

@@ -90,7 +90,9 @@ class SmoothEngine(GenericEngine):
 
     def _l1(self, lam: Array) -> Array:
         """Each parameter's l1 weight per square root of a row."""
-        return jnp.full_like(ravel_pytree(self.start)[0], self.held.model.l1 + lam)
+        return jnp.zeros_like(ravel_pytree(self.start)[0]) + (self.held.model.l1 + lam).astype(
+            lam.dtype
+        )
 
     def _objective(self, interval: Rows) -> Callable[[Array], Array]:
         unravel = ravel_pytree(self.start)[1]
@@ -149,13 +151,15 @@ class SmoothEngine(GenericEngine):
             losses = jax.vmap(jax.vmap(lambda q, row: self._loss(q, row[None])[0]))(moved, rows)
             return jnp.sum(weights * losses) / 2
 
-        root = logdet.invert(logdet.factor(jax.hessian(shifted)(0 * flat)))
+        # Under shard_map, a derivative at a constant would be summed over the devices.
+        zero = 0 * flat * weights[0, 0]
+        root = logdet.invert(logdet.factor(jax.hessian(shifted)(zero)))
         live = jnp.maximum(jnp.sum(_noise.total(scores**2) > 0), 1)
         spent = jnp.sum(segments.live * jax.vmap(self._fitted)(segments.fits))
         kept = jnp.maximum(1 - spent / sample.n, 0.2)
         dispersion = (jnp.sum((scores @ root.T) ** 2) / (live * kept)).astype(flat.dtype)
         # Data without noise still leave rounding error in the summed losses.
-        size = jnp.abs(shifted(0 * flat)) * ratio(sample.n, jnp.sum(weights))
+        size = jnp.abs(shifted(zero)) * ratio(sample.n, jnp.sum(weights))
         floor = 16 * jnp.finfo(flat.dtype).eps * size + 1e-3 * self.noise
         return jnp.fmax(dispersion, floor).astype(flat.dtype)
 
