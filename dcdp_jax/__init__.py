@@ -9,9 +9,9 @@ from ._host.cross_validation import CrossValidation, cross_validate
 from ._host.detect import detect
 from ._host.many import detect_many
 from ._host.path import PenaltyPath, penalty_path
-from ._host.problem import DCDPWarning
 from ._host.result import Result
 from ._host.stages import CostTable, cost_table, divide, refine
+from ._host.warning import DCDPWarning
 from ._pipeline.segment import Segmentation, segment
 from ._pipeline.status import Status
 

@@ -240,6 +240,20 @@ def test_a_table_that_cannot_fit_is_refused_before_the_data_are_read():
         dcdp.detect(Untouchable(), grid_size=10**6)
 
 
+def test_models_that_would_be_misread_are_refused():
+    with pytest.raises(TypeError, match="Subclass dcdp_jax.models.Model"):
+        type("Median", (dcdp.models.Mean,), {"fit": lambda *_: 0})
+
+    class Mutable(dcdp.models.Model):
+        fit = loss = None
+
+        def __init__(self):
+            self.rate = 1.0
+
+    with pytest.raises(TypeError, match="frozen=True"):
+        dcdp.detect(X0, model=Mutable())
+
+
 def test_detect_on_a_tracer_points_to_segment():
     with pytest.raises(TypeError, match="dcdp_jax.segment"):
         jax.jit(dcdp.detect)(X0)

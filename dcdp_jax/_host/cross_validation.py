@@ -15,8 +15,8 @@ from .._search.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch
-from .problem import warn
 from .stages import divide, literal_engine, load_literal, refined, scalar, table_of
+from .warning import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from .._pipeline.run import Outcome, run
 from .._pipeline.status import Status
 from ..models import Model
 from .launch import launch
-from .problem import Problem, load, warn
+from .problem import Problem, load
 from .result import Result
+from .warning import warn
 
 _DRIFT_WARNING = (
     "A column drifts like a trend or a random walk, which a stepwise mean does not fit, so only "

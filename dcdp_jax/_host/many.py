@@ -23,9 +23,10 @@ from ..models._generic import Held, hold
 from .detect import conclude, search
 from .frames import as_table
 from .launch import compile_for, distribute
-from .problem import Problem, aligned_empty, load, threads, warn
+from .problem import Problem, aligned_empty, load, threads
 from .result import Result
 from .stream import Reader
+from .warning import warn
 
 # The most series in one call on one device. A CPU takes them in turn, so each stays in its cache
 # and stops when it is done; an accelerator takes them all at once.

@@ -21,8 +21,9 @@ from ..models._generic import Held
 from . import display
 from .detect import search, settle_grid
 from .launch import launch
-from .problem import load, warn
+from .problem import load
 from .stages import CostTable, device_table
+from .warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

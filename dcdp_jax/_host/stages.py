@@ -23,7 +23,8 @@ from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
 from .launch import launch
-from .problem import Problem, load, warn
+from .problem import Problem, load
+from .warning import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

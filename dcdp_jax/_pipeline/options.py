@@ -26,6 +26,21 @@ MOST_ROWS = 2**29
 MOST_GRID_POINTS = 8192
 
 
+def _check_frozen(model: Model) -> None:
+    """A model that is compiled in must not change, or later calls would reuse its old fields."""
+    declared = getattr(model, "__dataclass_params__", None)
+    try:
+        hash(model)
+        if not vars(model) or (declared and declared.frozen):
+            return
+    except TypeError:
+        pass
+    raise TypeError(
+        f"Declare {type(model).__name__} with @dataclass(frozen=True). If it holds arrays, "
+        "also register it with jax.tree_util.register_dataclass."
+    )
+
+
 def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     """The model object for a name, checked against the presence of y."""
     if model is None:
@@ -37,8 +52,8 @@ def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     if chosen.needs_y != has_y:
         need = "needs y: pass it after X" if chosen.needs_y else "takes no y: leave it out"
         raise ValueError(f"The {type(chosen).__name__} model {need}, or choose another model.")
-    if jax.tree_util.all_leaves([chosen]) and type(chosen).__hash__ is None:
-        raise TypeError(f"Declare {type(chosen).__name__} with @dataclass(frozen=True).")
+    if jax.tree_util.all_leaves([chosen]):
+        _check_frozen(chosen)
     if isinstance(chosen, Smooth):
         check_number("l1", chosen.l1)
     return chosen

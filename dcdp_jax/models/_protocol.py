@@ -61,6 +61,14 @@ class Model(abc.ABC):
 
     # The rest is private. The built-in models override it for speed and for their noise guards.
 
+    def __init_subclass__(cls) -> None:
+        own = vars(cls).keys()
+        if cls._engine is not Model._engine and own & {"fit", "loss"} and "_engine" not in own:
+            raise TypeError(
+                f"{cls.__name__} overrides fit or loss of a built-in model, whose fast search "
+                "would ignore that. Subclass dcdp_jax.models.Model instead."
+            )
+
     _skips_cells: ClassVar[bool] = False  # whether it can use a row with missing cells
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
