@@ -28,7 +28,8 @@ def series(model, kind, n, p, seed, change=False, idle=False):
     rng = np.random.default_rng([seed, n, p])
     X, after, few = draw(kind, rng, n, p), change * (np.arange(n) >= 2 * n // 5), min(p, 5)
     if model == "mean":
-        X[:, :few] += 4 / np.sqrt(few) * after[:, None]
+        size = max(4, 25 * p**0.25 / np.sqrt(n))  # it takes more to stand out of many columns
+        X[:, :few] += size / np.sqrt(few) * after[:, None]
         return X, None
     if model == "precision":
         return X * (1 + 2 * after[:, None]), None

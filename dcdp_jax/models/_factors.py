@@ -57,8 +57,11 @@ def strongest(steps: Array, count: Array) -> Factor:
     return Factor(ratio(vector, top), jnp.where(clear, damping, 0))
 
 
-def correlated_null(null: Null, unit: Array, columns: Array, rho: Array) -> Null:
-    """Widen a null for independent columns by the correlations among unit-variance residuals."""
+def correlated_null(null: Null, unit: Array, columns: Array, rho: Array, kept: Array) -> Null:
+    """Widen a null for independent columns by the correlations among unit-variance residuals.
+
+    `kept` is the share of the rows' degrees of freedom that the fit left.
+    """
     flat = unit.reshape(-1, unit.shape[-1])
     if flat.shape[1] == 1:
         return null
@@ -66,7 +69,7 @@ def correlated_null(null: Null, unit: Array, columns: Array, rho: Array) -> Null
     energy = jnp.sum(flat**2, axis=1)
     scale = ratio(columns, jnp.sum(energy)) ** 2
     # Unrelated columns show some correlation by chance, more so with heavy rows or slow noise.
-    chance = scale * (energy @ energy) * (1 - 1 / columns) * long_run(jnp.mean(rho**2))
+    chance = scale * (energy @ energy) * (1 - 1 / columns) * long_run(jnp.mean(rho**2)) / kept
     excess = scale * jnp.sum(gram**2) - columns - chance
     excess = jnp.where(excess > 5 * chance / columns, excess, 0)
     top = 1 + jnp.sqrt(excess * (1 - 1 / columns))

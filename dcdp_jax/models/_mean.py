@@ -176,8 +176,11 @@ class MeanEngine(Engine):
         if self.mode.robust and rows.shape[1] > 2:
             moving = _noise.total((near > 0).astype(rows.dtype)) / count
             seen, error = moving * (ratio(trimmed(squares(2)), variance) - 1), 2 / jnp.sqrt(count)
-            rho = jnp.maximum(seen - error, jnp.mean(seen) - error / math.sqrt(len(seen)))
-            rho, ceiling = jnp.clip(rho / 2, 0, _FIRST_RHO), jnp.maximum(seen, 0) + 2 * error
+            # One column's estimate is halved to err low; that of many columns is sure enough.
+            doubt = 1 / math.sqrt(len(seen))
+            pooled = (jnp.mean(seen) - error * doubt) * (1 - doubt / 2)
+            rho = jnp.clip(jnp.maximum((seen - error) / 2, pooled), 0, _FIRST_RHO)
+            ceiling = jnp.maximum(jnp.maximum(seen, jnp.mean(seen)), 0) + 2 * error
         noise = variance * _noise.long_run(rho) / (1 - rho)
         return self.replace(
             ceiling=ceiling,
@@ -214,15 +217,20 @@ class MeanEngine(Engine):
         rho = _noise.autocorrelation(unit, count, segments.count * share)
         rho = jnp.minimum(rho, self.ceiling)
         most = jnp.maximum(_MOST_INFLATION, sample.n / _ROWS_PER_INFLATION).astype(rho.dtype)
-        noise = variance * jnp.minimum(_noise.long_run(rho), most) + floor
+        inflation = jnp.minimum(_noise.long_run(rho), most)
+        # A segment's mean soaks up more of slow noise. Over many columns even a small bias in the
+        # variance would add up to a change, so it is corrected the more, the more there are.
+        soaked = (1 - kept) * (inflation - 1) * (1 - lax.rsqrt(columns))
+        noise = variance * inflation * (1 + jnp.minimum(soaked, 1)) + floor
         wander = _trends.wander(segments, noise)
         drifting = jnp.any((wander > noise) | _trends.walks(rho, count, segments.count * share))
         seen = jnp.maximum(segments.count * share, jnp.minimum(segments.count, _FEW_STEPS))
         drifting |= _trends.line_suffices(self.line, squares, noise, seen)
         noise = jnp.maximum(noise, wander)
         energy = ratio(unit**2 @ (variance / noise), weights)
-        null = _factors.correlated_null(null, unit, columns, rho)._replace(
+        null = _factors.correlated_null(null, unit, columns, rho, jnp.mean(kept))._replace(
             spike=_noise.burst(energy, columns, _MIN_SIZE)
+            + _noise.tails(unit, count, self.lam / 2, _MIN_SIZE)
         )
         marginal = noise
         if self._damps_factor:

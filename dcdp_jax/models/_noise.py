@@ -110,6 +110,17 @@ def thresholded_null(threshold: Array, columns: Array | float, dof: Array) -> Nu
     return Null(columns * first, bulk, jnp.ones_like(t), jnp.zeros_like(t), dof)
 
 
+def tails(unit: Array, rows: Array, threshold: Array, length: int) -> Array:
+    """What heavy tails add to that null's mean on `length` rows, by an Edgeworth expansion.
+
+    The term is doubled, because such tails widen the null too.
+    """
+    kurtosis = jnp.maximum(jnp.sum(unit**2 * (unit**2 - 3)) / rows, 0)  # summed over columns
+    return (
+        kurtosis * threshold**3 * jnp.exp(-(threshold**2) / 2) / (3 * length * (2 * jnp.pi) ** 0.5)
+    )
+
+
 def burst(energy: Array, mean: Array | float, length: int) -> Array:
     """How far the noisiest `length` rows in a row exceed what Gaussian noise would reach.
 
