@@ -130,8 +130,11 @@ class PrecisionEngine(Engine):
         rank = jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * jnp.diagonal(ridge), 1))), 1)
         persistence = jnp.zeros_like(rank)
         if self.mode.robust:
-            rho = _noise.autocorrelation(rows @ whitener.T, count, 0 * count)
-            persistence = jnp.minimum(jnp.sum(rho**2) / rank, 0.99)
+            # Whitening reveals slow directions that the columns hide, but it also evens out slow
+            # noise, by enough to matter when p is large. So the larger of both views counts.
+            views = jnp.stack([rows, rows @ whitener.T])
+            rho = jax.vmap(lambda view: _noise.autocorrelation(view, count, 0 * count))(views)
+            persistence = jnp.minimum(jnp.max(jnp.sum(rho**2, 1) / jnp.array([p, rank])), 0.99)
         engine = self.replace(
             center=center,
             scale=scale,
