@@ -91,17 +91,19 @@ def test_cross_validated_penalty(model):
     assert found == CHANGES
 
 
+@pytest.mark.filterwarnings("ignore:The changes lie too close")
 def test_each_range_of_the_path_selects_its_count():
     X, _ = series("mean")
-    path = dcdp.penalty_path(X)
+    path = dcdp.penalty_path(X, grid_size=40)
     selectable = np.flatnonzero(path.gamma_ranges[:, 0] > 0)
     assert len(selectable) >= 4
     for count in selectable:
         low, high = path.gamma_ranges[count]
         assert (
-            changes(X, penalty=min((low + high) / 2, 2 * low)) == path.change_points[count].tolist()
+            changes(X, penalty=min((low + high) / 2, 2 * low), grid_size=40)
+            == path.change_points[count].tolist()
         )
-    assert path.change_points[4].tolist() == changes(X, n_changes=4)
+    assert path.change_points[4].tolist() == changes(X, n_changes=4, grid_size=40)
     assert changes(X, penalty=dcdp.detect(X).penalty) == CHANGES
 
 

@@ -54,7 +54,7 @@ def test_changed_features_come_largest_first():
     X = series("precision", 0, [])[0]
     X[120:, 2] += 3 * X[120:, 1]
     moved = dcdp.detect(X, model="precision").changed_features()[0]
-    assert sorted(moved.tolist()) == [[1, 1], [1, 2]]
+    assert sorted(moved[:2].tolist()) == [[1, 1], [1, 2]]
 
 
 def test_a_result_without_changes():

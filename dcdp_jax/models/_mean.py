@@ -166,16 +166,19 @@ class MeanEngine(Engine):
                 jnp.where(inside[:, lag:], self._observed(rows[:, lag:] - rows[:, :-lag]), 0) ** 2
             )
 
-        def trimmed(values: Array) -> Array:
-            cap = 6 * _noise.total(values) / count
-            return _noise.total(jnp.minimum(values, cap)) / (2 * count)
+        def mean(values: Array, used: Array) -> Array:
+            return ratio(_noise.total(values * used), _noise.total(used.astype(values.dtype)))
 
         near = squares(1)
-        variance = trimmed(near)
+        usual = _noise.total(near) / count
+        variance = _noise.total(jnp.minimum(near, 6 * usual)) / (2 * count)
         rho = seen = ceiling = jnp.zeros_like(variance)
         if self.mode.robust and rows.shape[1] > 2:
             moving = _noise.total((near > 0).astype(rows.dtype)) / count
-            seen, error = moving * (ratio(trimmed(squares(2)), variance) - 1), 2 / jnp.sqrt(count)
+            # Frequent steps would pass for slow noise, so differences past three deviations go.
+            calm = inside[:, 1:] & (near <= 11 * mean(near, inside[:, 1:] & (near <= 4 * usual)))
+            far = mean(squares(2), calm[:, 1:] & calm[:, :-1])
+            seen, error = moving * (ratio(far, mean(near, calm)) - 1), 2 / jnp.sqrt(count)
             # One column's estimate is halved to err low; that of many columns is sure enough.
             doubt = 1 / math.sqrt(len(seen))
             pooled = (jnp.mean(seen) - error * doubt) * (1 - doubt / 2)

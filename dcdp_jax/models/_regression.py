@@ -33,6 +33,8 @@ _ROWS_PER_COLUMN = 8
 # A lone residual keeps at most this many noise variances, or this many times its neighbours'.
 _RESIDUAL_CAP = 9.0
 _NEIGHBOUR_FACTOR = 4.0
+# A row this many noise deviations from both sides' fits says nothing about the split.
+_ABSURD = 1e4
 # Predictors are wild past this many standard deviations.
 _LEVERAGE = 6.0
 # The first search takes this share of y's variance as noise; later rounds correct it.
@@ -261,7 +263,9 @@ class RegressionEngine(Engine):
         # Huber's loss, which grows linearly past the cap.
         inner = [jnp.minimum(side, jnp.sqrt(_RESIDUAL_CAP * self.variance)) for side in sides]
         first, second = (near * (2 * side - near) for near, side in zip(inner, sides, strict=True))
-        return (first - second) * self._leverage(padded) / self.noise
+        # Far past the cap on both sides, the difference is only rounding error.
+        sane = jnp.minimum(*sides) < _ABSURD * jnp.sqrt(self.variance)
+        return jnp.where(sane, first - second, 0) * self._leverage(padded) / self.noise
 
     def _problem(self, interval: Rows | Array) -> _Problem:
         if isinstance(interval, Rows):
