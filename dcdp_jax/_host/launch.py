@@ -16,7 +16,7 @@ from .problem import Problem
 from .stream import Reader, open_series
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
-# loops for reductions, compiles them in a third of the time and runs them faster.
+# loops for reductions, compiles them much sooner and runs them faster.
 # The options apply to our own calls only, and any that a version of XLA lacks is left out.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",

@@ -24,8 +24,8 @@ _FOLDS = 5
 _LONGEST_RUN = 16  # rows go to folds in runs, so that serial dependence leaks little between them
 _STEPS = 128  # on each side of a simulated walk
 _POOL = 512  # the most rows on each side from which steps are drawn
-# A walk is simulated for this many times variance / drift^2 rows; it is lowest beyond that in
-# fewer than one case in 10,000.
+# A walk is simulated for this many times variance / drift^2 rows, by when its drift has
+# carried it four standard deviations up.
 _HORIZON = 16.0
 _MOST_RHO = 0.95
 

@@ -9,7 +9,7 @@ from jax import Array
 
 T = TypeVar("T")
 
-# Width of the triangular products in `running_sum`; the fastest of 8 to 128 on a CPU.
+# Width of the triangular products in `running_sum`: few levels, at 64 operations a value.
 _RUN = 32
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from .arrays import select
 from .loops import converge
 
-_MEMORY = 6  # curvature pairs kept; more did not cut the steps on logistic and Poisson losses
+_MEMORY = 6  # curvature pairs kept; each adds sequential work to every step
 _BLOCK = 4
 _LIMIT = 600
 _ARMIJO = 1e-4

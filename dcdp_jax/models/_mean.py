@@ -18,8 +18,8 @@ from ._protocol import Model, Shape
 # The soft threshold is sqrt(log(1 + p / this)): near zero for a few columns, where it would only
 # cost power, and growing like the largest of p noise terms.
 _DENSE_COLUMNS = 60
-# A cell may lie this many noise deviations beyond its neighbours before it is clipped; about one
-# Gaussian cell in 300 is touched.
+# A cell may lie this many noise deviations from its running median before it is clipped: the
+# usual three-sigma rule of Hampel's filter.
 _REACH = 3.0
 # Rows with at least this many columns reveal their own noise level, and are weighted by it.
 _WIDE = 4

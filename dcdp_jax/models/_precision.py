@@ -187,7 +187,7 @@ class PrecisionEngine(Engine):
         rows, p = padded[HALO:-HALO], raw.shape[1]
         if not self.mode.robust:
             return rows, jnp.ones(len(rows), raw.dtype)
-        factor = 1 + 4 / math.sqrt(p) + 8 / p  # spares about 97% of Gaussian rows
+        factor = 1 + 4 / math.sqrt(p) + 8 / p  # follows the tail of a chi-squared variable over p
         floor = 12 * factor * jnp.trace(self.grain) + _RIDGE**2  # one step of rounded data
         return rows, _noise.isolation_weights(jnp.sum(padded**2, axis=1), floor, factor) ** 2
 

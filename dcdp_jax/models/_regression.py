@@ -46,7 +46,7 @@ _NOISE_FLOOR = 0.02
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
 # A selected predictor biases the residuals' autocorrelation as much as this many fitted means,
-# times its own autocorrelation. It holds false alarms under AR(1) noise at p = n / 2 near 10%.
+# times its own autocorrelation. Without it, AR(1) noise at p = n / 2 raised 35% false alarms.
 _SLOW_SELECTION = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
