@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.export
 import jax.numpy as jnp
@@ -54,6 +55,17 @@ def test_lapack_gets_one_matrix_at_a_time():
     text = jax.export.export(many, platforms=["cpu"])(np.zeros((4, 250, 3), "f")).mlir_module()
     shapes = re.findall(r"custom_call @lapack.*: \(tensor<(\w+)>", text)
     assert set(shapes) == {"3x3xf32"}
+
+
+def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
+    def answers():
+        result = dcdp.detect(series("mean")[0])
+        return result.change_points, result.gains, result.params, result.confidence_intervals()
+
+    tuned = answers()
+    monkeypatch.setattr(launch, "_CPU_OPTIONS", {})
+    monkeypatch.setattr(launch, "compiled", launch.compiled.__wrapped__)
+    chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("model", CORE)

@@ -18,9 +18,10 @@ from .stream import Reader, open_series
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
 # loops for reductions, compiles them much sooner and runs them faster.
 # The options apply to our own calls only, and any that a version of XLA lacks is left out.
+# Add none that changes how buffers are shared: under jax 0.12.1, the region analysis of copy
+# insertion (xla_cpu_copy_insertion_use_region_analysis) drops the first pass of a summing loop.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
