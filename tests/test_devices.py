@@ -17,7 +17,7 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series
 
 import dcdp_jax as dcdp
-from dcdp_jax._host import detect, launch, problem
+from dcdp_jax._host import detect, launch, problem, stream
 from dcdp_jax._pipeline import segment
 from dcdp_jax._pipeline.options import check_options
 
@@ -131,6 +131,21 @@ def test_a_batch_sharded_on_explicit_axes():
     assert [result.change_points.tolist() for result in dcdp.detect_many(sharded)] == [CHANGES] * 4
 
 
+def test_an_enclosing_mesh_changes_nothing():
+    X = series("mean")[0]
+    alone, gradient = jnp.asarray(X), jax.grad(lambda x: dcdp.segment(x, max_changes=2).cost)
+    centered = np.concatenate([part - part.mean(0) for part in np.split(X, CHANGES)])
+    explicit = (jax.sharding.AxisType.Explicit,)
+    with jax.set_mesh(jax.make_mesh((4,), ("d",), explicit, devices=jax.devices("cpu"))):
+        spread = jnp.asarray(X)
+        assert changes(X) == changes(spread) == CHANGES
+        assert dcdp.detect(X).params.shape == (3, 3)
+        assert dcdp.detect_many([X])[0].change_points.tolist() == CHANGES
+        assert dcdp.divide(dcdp.cost_table(X), 100.0).tolist() == [85, 170]
+        assert jax.eval_shape(lambda: dcdp.segment(alone)).params.shape == (17, 3)
+        np.testing.assert_allclose(gradient(spread), 2 * centered, atol=1e-4)
+
+
 def test_a_jax_array_stays_on_its_device():
     device = jax.devices()[-1]
     X = jax.device_put(series("mean")[0], device)
@@ -206,3 +221,15 @@ def test_other_models_stream_too(model):
     X, y = series(model)
     X[50, 1] = np.nan
     assert changes(Sliced(X), y, model=model, missing="omit") == CHANGES
+
+
+def test_a_mesh_streams():
+    result = dcdp.detect(Sliced(series("mean")[0]), mesh=four_devices())
+    assert result.change_points.tolist() == CHANGES
+    assert isinstance(result._problem.rows, stream.Reader)
+
+
+def test_a_model_that_cannot_stream_refuses_a_huge_file():
+    X, y = (np.broadcast_to(np.float32(1), shape) for shape in [(2**28, 4096), (2**28,)])
+    with pytest.raises(ValueError, match="holds all 268,435,456 rows in memory.*Split the series"):
+        dcdp.detect(Sliced(X), y, model="poisson")

@@ -1,12 +1,14 @@
 """Inputs that break change point libraries."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import CHANGES, CORE, N, P, changes, series
+from cases import CHANGES, CORE, MODELS, N, P, changes, series
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -57,6 +59,16 @@ def test_params_come_back_in_the_datas_units(model):
     np.testing.assert_allclose(
         back * (1e-20 if model == "precision" else 1), plain.params, atol=1e-3
     )
+
+
+@pytest.mark.parametrize("louder", [[1000, 1000, 1000], [1000, 1, 1]])
+def test_the_precision_of_a_quiet_segment_beside_a_loud_one(louder):
+    X = np.random.default_rng(0).standard_normal((N, 3))
+    X[60:] *= louder
+    result = dcdp.detect(X, model="precision")
+    exact = np.linalg.inv(np.cov(X[:60].T, bias=True))
+    assert result.change_points.tolist() == [60]
+    np.testing.assert_allclose(result.params[0], exact, atol=0.01)
 
 
 def test_large_offsets_in_long_series():
@@ -252,6 +264,12 @@ def test_models_that_would_be_misread_are_refused():
 
     with pytest.raises(TypeError, match="frozen=True"):
         dcdp.detect(X0, model=Mutable())
+
+
+def test_a_negative_l1_is_refused_as_an_array_too():
+    model = dataclasses.replace(MODELS["smooth"], l1=jax.numpy.asarray(-1.0))
+    with pytest.raises(ValueError, match="l1 is negative"):
+        dcdp.detect(*series("smooth"), model=model)
 
 
 def test_detect_on_a_tracer_points_to_segment():

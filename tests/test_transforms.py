@@ -1,5 +1,6 @@
 """`segment` inside JAX programs."""
 
+import dataclasses
 import functools
 
 import chex
@@ -18,11 +19,14 @@ def batch(name, size):
     return draws, jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *draws)
 
 
-@pytest.mark.parametrize("name", CORE)
+@pytest.mark.parametrize("name", MODELS)
 def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
     """One program holds every transformation, under strict promotion and a transfer guard."""
     draws, stacked = batch(name, 16)
-    stacked = stacked[0].at[5, 40, 1].set(jnp.nan), stacked[1]
+    (X, y), spoilt = stacked, {5: dcdp.Status.NOT_FINITE}
+    if name in ("logistic", "poisson"):
+        y, spoilt[6] = y.at[6, 0].set(-1), dcdp.Status.INVALID_INPUT
+    stacked = X.at[5, 40, 1].set(jnp.nan), y
     one = functools.partial(dcdp.segment, model=MODELS[name], max_changes=3)
 
     def shard(X, y):
@@ -38,21 +42,25 @@ def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
     ):
         fits = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(*nested)
     fits = jax.tree.map(lambda a: a.reshape(16, *a.shape[3:]), jax.device_get(fits))
-    assert fits.status.tolist() == [dcdp.Status.NOT_FINITE * (k == 5) for k in range(16)]
+    assert fits.status.tolist() == [spoilt.get(k, 0) for k in range(16)]
     for k, (X, y) in enumerate(draws):
-        expected = [] if k == 5 else changes(X, y, model=MODELS[name])
+        expected = [] if k in spoilt else changes(X, y, model=MODELS[name])
         assert listed(jax.tree.map(lambda a, k=k: a[k], fits)) == expected
 
 
-def test_a_smooth_model_under_vmap_in_shard_map():
-    draws, (X, y) = batch("logistic", 4)
+def test_each_device_may_have_its_own_penalty():
     mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:2], ("d",)), PartitionSpec("d")
-    one = jax.vmap(functools.partial(dcdp.segment, model="logistic", max_changes=3))
-    fits = jax.jit(jax.shard_map(one, mesh=mesh, in_specs=split, out_specs=split))(
-        np.asarray(X), np.asarray(y.at[3, 0].set(2))
-    )
-    assert fits.status.tolist() == [0, 0, 0, dcdp.Status.INVALID_INPUT]
-    assert fits.change_points[2, :2].tolist() == changes(*draws[2], model="logistic")
+    X = series("mean")[0]
+    count = jax.vmap(lambda penalty: dcdp.segment(X, max_changes=2, penalty=penalty).count)
+    shared = jax.jit(jax.shard_map(count, mesh=mesh, in_specs=split, out_specs=split))
+    assert shared(np.array([50, 1e9], np.float32)).tolist() == [2, 0]
+
+
+def test_detect_under_jit_takes_constants_only():
+    X = series("mean")[0]
+    assert jax.jit(lambda: dcdp.detect(X).change_points)().tolist() == CHANGES
+    with pytest.raises(TypeError, match="Use dcdp_jax.segment"):
+        jax.jit(lambda penalty: dcdp.detect(X, penalty=penalty))(50.0)
 
 
 def test_new_data_and_penalties_do_not_retrace():
@@ -100,16 +108,34 @@ def test_dtypes_with_x64_on(name, dtype):
     assert fit.change_points.dtype == fit.count.dtype == fit.status.dtype == np.int32
 
 
-def exact_loss(name, X, y, supports):
+def logistic_fit(X, y):
+    """Slopes and deviance by Newton's method, with the library's small ridge."""
+    design = jnp.column_stack([X, jnp.ones(len(X))])
+
+    def deviance(params):
+        return 2 * jnp.sum(jnp.logaddexp(0, design @ params) - y * (design @ params))
+
+    def step(params, _):
+        chance, ridge = jax.nn.sigmoid(design @ params), 0.05 / 4
+        curvature = design.T * chance * (1 - chance) @ design + ridge * jnp.eye(len(params))
+        return params - jnp.linalg.solve(curvature, (chance - y) @ design + ridge * params), None
+
+    params = jax.lax.scan(step, jnp.zeros(design.shape[1]), length=20)[0]
+    return params[:-1], deviance(params)
+
+
+def exact_loss(name, X, y, points, supports):
     """A loss of the segments' parameters and cost, from textbook formulas at fixed changes."""
     total = 0.0
-    for k, (a, b) in enumerate(zip([0, *CHANGES], [*CHANGES, N], strict=True)):
+    for k, (a, b) in enumerate(zip([0, *points], [*points, N], strict=True)):
         centered = X[a:b] - X[a:b].mean(0)
         if name == "mean":
             params, cost = X[a:b].mean(0), jnp.sum(centered**2)
         elif name == "precision":
             params = jnp.linalg.inv(centered.T @ centered / (b - a))
             cost = (b - a) * (P - jnp.linalg.slogdet(params)[1])
+        elif name == "logistic":
+            params, cost = logistic_fit(X[a:b, supports[k]], y[a:b])
         else:
             used, target = centered[:, supports[k]], y[a:b] - y[a:b].mean()
             params = jnp.linalg.solve(used.T @ used, used.T @ target)
@@ -118,18 +144,44 @@ def exact_loss(name, X, y, supports):
     return total
 
 
-@pytest.mark.parametrize("name", [*CORE, "smooth"])
+@pytest.mark.parametrize("name", [*CORE, "smooth", "logistic"])
 def test_gradients_equal_those_of_the_textbook_formulas(name):
     def loss(data):
         fit = dcdp.segment(*data, model=MODELS[name], max_changes=4)
         params = fit.params["slopes"] if name == "smooth" else fit.params
-        return jnp.sum(params**2) + fit.cost / N, params
+        return jnp.sum(params**2) + fit.cost / N, (fit, params)
 
     data = jax.device_put(series(name))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        ours, params = jax.jit(jax.grad(loss, has_aux=True))(data)
-    supports = np.asarray(params != 0)
+        ours, (fit, params) = jax.jit(jax.grad(loss, has_aux=True))(data)
+    fixed = listed(fit), np.asarray(params != 0)
     with jax.default_matmul_precision("highest"):
-        exact = jax.jit(jax.grad(lambda data: exact_loss(name, *data, supports)))(data)
+        exact = jax.jit(jax.grad(lambda data: exact_loss(name, *data, *fixed)))(data)
     scale = float(jnp.abs(exact[0]).max())
-    chex.assert_trees_all_close(ours, exact, atol=0.01 * scale)
+    if name == "logistic":  # the ridge's centre follows the mean of y, which the formulas omit
+        ours, exact = ours[0], exact[0]
+    chex.assert_trees_all_close(ours, exact, atol=0.004 * scale)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scaled(dcdp.models.Model):
+    """The mean of some columns, times a factor."""
+
+    factor: float
+    columns: np.ndarray
+
+    def fit(self, X, y, weights):
+        return self.factor * (weights @ X[:, self.columns]) / weights.sum()
+
+    def loss(self, params, X, y):
+        return jnp.sum((self.factor * X[:, self.columns] - params[None]) ** 2, axis=1)
+
+
+def test_gradients_reach_the_fields_of_a_model():
+    X = series("mean")[0]
+
+    def middle(factor):
+        return dcdp.segment(X, model=Scaled(factor, np.array([0, 2])), max_changes=2).params[1, 1]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(middle))(1.0), X[83:171, 2].mean(), rtol=1e-5)

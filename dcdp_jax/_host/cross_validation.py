@@ -15,6 +15,7 @@ from .._search.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch
+from .scope import on_host
 from .stages import divide, literal_engine, load_literal, refined, scalar, table_of
 from .warning import warn
 
@@ -48,6 +49,7 @@ def _validate(
     return scores, converged, best_candidate(scores, tried, 0 * engine.lam)
 
 
+@on_host
 def cross_validate(
     X: Any,
     y: Any = None,

@@ -12,6 +12,7 @@ from ..models import Model
 from .launch import launch
 from .problem import Problem, load
 from .result import Result
+from .scope import on_host
 from .warning import warn
 
 _DRIFT_WARNING = (
@@ -21,6 +22,7 @@ _DRIFT_WARNING = (
 )
 
 
+@on_host
 def detect(
     X: Any,
     y: Any = None,

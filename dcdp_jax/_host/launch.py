@@ -83,14 +83,13 @@ def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
 
 def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
-    """Run `work` on a problem."""
+    """Run `work` on a problem. Call it from a function that is `on_host`."""
     mesh = problem.program.plan.mesh
     arguments = problem.data, hold(problem.options.model), problem.settings, *more
-    with jax.transfer_guard("allow"):  # moving data is what the host functions are for
-        if mesh is not None:
-            arguments = distribute(arguments, mesh, PartitionSpec())
-        result = compiled(work, problem.program)(*arguments)
-        if isinstance(problem.rows, Reader):
-            jax.block_until_ready(result)
-            problem.rows.raise_failure()
+    if mesh is not None:
+        arguments = distribute(arguments, mesh, PartitionSpec())
+    result = compiled(work, problem.program)(*arguments)
+    if isinstance(problem.rows, Reader):
+        jax.block_until_ready(result)
+        problem.rows.raise_failure()
     return result

@@ -25,6 +25,7 @@ from .frames import as_table
 from .launch import compile_for, distribute
 from .problem import Problem, aligned_empty, load, threads
 from .result import Result
+from .scope import on_host
 from .stream import Reader
 from .warning import warn
 
@@ -36,6 +37,7 @@ _CPU_BATCH_CELLS = 2**24
 _QUIET_SECONDS = 2.0  # the progress bar appears after this long
 
 
+@on_host
 def detect_many(
     Xs: Any,
     ys: Any = None,
@@ -148,6 +150,7 @@ def _compiled_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     return compile_for(shared, program.plan)
 
 
+@on_host
 def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     first, devices = batch[0], 1 if mesh is None else mesh.size
     if isinstance(first.rows, Reader):
@@ -157,16 +160,15 @@ def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     filled = [batch[k] if k < len(batch) else first for k in order]
     rows: Any = [problem.rows for problem in filled]
     settings = Settings(*map(np.stack, zip(*(problem.settings for problem in filled), strict=True)))
-    with jax.transfer_guard("allow"):
-        if isinstance(first.rows, np.ndarray):
-            rows = np.stack(rows, out=aligned_empty((len(rows), *rows[0].shape), rows[0].dtype))
-        else:
-            rows = jnp.stack(rows)
-        held, split = hold(first.options.model), (rows, settings, order < len(batch))
-        if mesh is not None:
-            held = distribute(held, mesh, PartitionSpec())
-            split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
-        stacked = _compiled_batch(first.program, mesh)(held, *split)
+    if isinstance(first.rows, np.ndarray):
+        rows = np.stack(rows, out=aligned_empty((len(rows), *rows[0].shape), rows[0].dtype))
+    else:
+        rows = jnp.stack(rows)
+    held, split = hold(first.options.model), (rows, settings, order < len(batch))
+    if mesh is not None:
+        held = distribute(held, mesh, PartitionSpec())
+        split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
+    stacked = _compiled_batch(first.program, mesh)(held, *split)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]

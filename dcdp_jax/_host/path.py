@@ -22,6 +22,7 @@ from . import display
 from .detect import search, settle_grid
 from .launch import launch
 from .problem import load
+from .scope import on_host
 from .stages import CostTable, device_table
 from .warning import warn
 
@@ -82,6 +83,7 @@ def _ranges(costs: np.ndarray) -> np.ndarray:
     return np.where((low < high)[:, None], np.column_stack([low, high]), np.nan)
 
 
+@on_host
 def penalty_path(
     X: Any,
     y: Any = None,

@@ -16,6 +16,7 @@ from .._pipeline.run import Program, Settings
 from .._pipeline.segment import stack_rows, working_dtype
 from .._search.plan import on_accelerator
 from .frames import as_numbers, is_lazy, order_problem
+from .scope import on_host
 from .source import Source, read_source
 from .stream import Reader
 from .warning import warn
@@ -68,6 +69,7 @@ class Problem:
         """Row indices of the search as row indices of the input."""
         return (points if self.kept is None else self.kept[points]).astype(np.int64)
 
+    @on_host
     def take(self, index: np.ndarray) -> np.ndarray:
         """Rows of the search in the input's units."""
         return np.asarray(self.rows.take(index, axis=0)) * self.unit + self.offset
@@ -152,6 +154,12 @@ def load(
 ) -> Problem:
     """Check X and y against the options. With `literal`, the rows keep their offsets and units."""
     source = read_source(X, y)
+    numbers = jax.tree.leaves((options.gamma, options.false_alarm, options.model))
+    if any(isinstance(number, jax.core.Tracer) for number in numbers):
+        raise TypeError(
+            "The penalty, false_alarm or a field of the model is being traced, and this function "
+            "needs its value. Use dcdp_jax.segment inside JAX transformations."
+        )
     width, values = source.width, [part.values for part in source.parts]
     options.shortest(source.n, width)
     dtype = working_dtype(*(v if hasattr(v, "dtype") else np.asarray(v[0:1]) for v in values))
@@ -184,7 +192,7 @@ def load(
     if not literal:
         offset, unit = _frame_of_reference(source, options, first)
     convert = functools.partial(_convert, source, offset, unit)
-    if is_lazy(values[0]) and plan.shape.sums and plan.mesh is None:
+    if is_lazy(values[0]) and plan.shape.sums:
         rows = Reader(
             lambda a, b: convert(a, b, np.empty((b - a, width), dtype)), width, dtype, kept
         )

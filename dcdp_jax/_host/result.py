@@ -22,6 +22,7 @@ from ..models._generic import Held
 from . import display
 from .launch import launch
 from .problem import Problem
+from .scope import on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,6 +106,7 @@ class Result:
         labels = self._problem.labels
         return self.change_points.copy() if labels is None else labels[self.change_points]
 
+    @on_host
     def _ask(self, work: Any, *more: Any) -> Any:
         """Run follow-up work on this series, on one device."""
         program = self._problem.program

@@ -24,6 +24,7 @@ from ..models._engine import Engine, Mode
 from ..models._generic import Held
 from .launch import launch
 from .problem import Problem, load
+from .scope import on_host
 from .warning import warn
 
 
@@ -80,6 +81,7 @@ def table_of(problem: Problem, lam: Any) -> CostTable:
     return CostTable(table.nodes[:size].astype(np.int64), costs, bool(table.converged))
 
 
+@on_host
 def cost_table(
     X: Any,
     y: Any = None,
@@ -125,6 +127,7 @@ def _divided(table: Table, gamma: Array, wide: bool) -> Array:
         return best_partition(table, gamma, len(table.nodes) - 2, wide).points
 
 
+@on_host
 def divide(table: CostTable, gamma: float) -> np.ndarray:
     """The grid points that minimise the total cost plus `gamma` per segment (Algorithm 2)."""
     costs, penalty = device_table(table), jax.device_put(scalar("gamma", gamma))
@@ -147,6 +150,7 @@ def refined(problem: Problem, change_points: ArrayLike, zeta: Any) -> np.ndarray
     return moved[: len(points)].astype(np.int64)
 
 
+@on_host
 def refine(
     X: Any,
     y: Any = None,

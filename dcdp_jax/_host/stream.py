@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -39,6 +40,7 @@ class Reader:
     ) -> None:
         self._read, self._kept = read, kept
         self._error: BaseException | None = None
+        self._turn = threading.Lock()  # the devices of a mesh ask at once
         handle = next(_handles)
         _readers[handle] = self
         self.stream = Stream(np.int32(handle), width, dtype)
@@ -58,11 +60,12 @@ class Reader:
 
     def serve(self, index: np.ndarray) -> np.ndarray:
         """`take` for a running program: a failure gives NaN, which ends it, and is kept."""
-        if self._error is None:
-            try:
-                return self.take(index)
-            except BaseException as error:
-                self._error = error
+        with self._turn:
+            if self._error is None:
+                try:
+                    return self.take(index)
+                except BaseException as error:
+                    self._error = error
         return np.full((*index.shape, self.stream.width), np.nan, self.stream.dtype)
 
     def raise_failure(self) -> None:

@@ -1,5 +1,6 @@
 """Checks of the arguments that are known before any data are read."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -163,6 +164,12 @@ class Options(NamedTuple):
             wide=wide,
             mesh=self.mesh,
         )
+        if not plan.shape.sums and not fits(dataclasses.replace(plan, grid=1), itemsize):
+            raise ValueError(
+                f"The {type(self.model).__name__} model holds all {n:,} rows in memory, which "
+                f"needs about {plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limit is "
+                f"{_memory(wide) / 2**30:.1f} GiB. Split the series, or use fewer columns."
+            )
         if not fits(plan, itemsize):
             raise ValueError(
                 f"A grid of {plan.grid:,} points over {width:,} column(s) needs about "

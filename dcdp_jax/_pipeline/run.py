@@ -73,6 +73,7 @@ def run(series: Series, held: Held, settings: Settings, program: Program) -> Out
         found = cross_validated(summary, found, min_size, half_size(held, plan.width, min_size))
 
     valid = (false_alarm > 0) & (false_alarm < 1) & (gamma >= 0) & jnp.isfinite(gamma)
+    valid &= held.model._sound()
     choice = select(found.finite & valid, found.choice, no_changes(n, found.engine, plan.capacity))
     status = jnp.where(found.converged & jnp.isfinite(found.gamma), 0, Status.NOT_CONVERGED.value)
     status = jnp.where(found.crowded, Status.CROWDED_GRID.value, status)

@@ -88,14 +88,15 @@ def segment(
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = n, options.shortest(n, width), options.n_changes
     program = options.program(n, width, dtype.itemsize, wide)
-    # Explicit transfers, so that the call passes under jax.transfer_guard("disallow").
     scalars = jax.tree.map(
-        lambda a: a if isinstance(a, Array) else jax.device_put(np.asarray(a, dtype)),
+        functools.partial(_place, dtype=dtype),
         (hold(options.model), options.false_alarm, options.gamma),
     )
     work = functools.partial(_segment, sizes=sizes, program=program, max_changes=max_changes)
-    axes: Any = jax.typeof(X).sharding.mesh
-    if jax.sharding.AxisType.Explicit not in axes.axis_types:
+    meshes: list[Any] = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves((X, y, scalars))]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
+    if axes is None:
         return work(X, y, *scalars)
     # Under explicit axes, every gather and loop would have to name its output's sharding.
     automatic = jax.sharding.auto_axes(work, out_sharding=jax.sharding.PartitionSpec())
@@ -105,6 +106,14 @@ def segment(
             return automatic(*arguments)
 
     return jax.jit(on_explicit_axes)(X, y, *scalars)
+
+
+def _place(value: Any, dtype: np.dtype) -> Array:
+    """An explicit transfer, so that the call passes under `jax.transfer_guard("disallow")`."""
+    if isinstance(value, Array):
+        return value
+    value = np.asarray(value)
+    return jax.device_put(value.astype(dtype) if value.dtype.kind == "f" else value)
 
 
 def _as_array(values: Any, name: str) -> Array:
@@ -151,7 +160,7 @@ def _segment(
     n, plan, model = sizes[0], program.plan, held.model
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:
-        with tracing(data):
+        with tracing(data, held, levels):
             return run(
                 in_memory(data, n), held, Settings(jnp.array(sizes, jnp.int32), levels), program
             )
@@ -159,9 +168,10 @@ def _segment(
     with tracing():
         data = stack_rows(X, y)
         levels = jnp.stack([false_alarm.astype(data.dtype), gamma.astype(data.dtype)])
-    outcome = on_mesh(search, plan)(*lax.stop_gradient((data, held, levels)))
+    # The outer stop is for values that a user's loss closes over.
+    outcome = lax.stop_gradient(on_mesh(search, plan)(*lax.stop_gradient((data, held, levels))))
 
-    with tracing(data):
+    with tracing(data, held, levels):
         count, status, detailed, drifting = outcome.facts
         unfit = ~jnp.all(model._accepts(data[:, -1])) if model._response else jnp.array(False)
         status = jnp.where(
@@ -174,7 +184,7 @@ def _segment(
         points = jnp.where(failed, n, _resize(outcome.points, max_changes, n))
         segment_ids = jnp.sum(indices(n)[:, None] >= points, axis=1, dtype=jnp.int32)
 
-        params = segment_params(in_memory(data, n), outcome.engine, plan, points)
+        params = segment_params(in_memory(data, n), outcome.engine.following(held), plan, points)
         cost = total_cost(model, data, params, segment_ids, plan)
         live = indices(max_changes + 1) <= count
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(

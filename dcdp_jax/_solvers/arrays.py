@@ -35,7 +35,15 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
-def _times(rows: Array, matrix: np.ndarray) -> Array:
+def constant(values: np.ndarray) -> Array:
+    """`values` as the result of an operation, which XLA folds away.
+
+    A bare NumPy array that `jax.grad` saves for its backward pass fails under explicit mesh axes.
+    """
+    return jnp.multiply(values, 1)
+
+
+def _times(rows: Array, matrix: Array) -> Array:
     """rows @ matrix. For a few rows a fused loop beats the call to a matrix library."""
     return rows @ matrix if len(rows) > _RUN // 2 else jnp.sum(rows[:, :, None] * matrix, axis=1)
 
@@ -44,13 +52,12 @@ def running_sum(values: Array) -> Array:
     """Cumulative sum of finite values along axis 0, as a few triangular matrix products."""
     size, rest = len(values), values.shape[1:]
     if size <= _RUN and values.size == size:
-        return _times(values.reshape(1, size), np.tri(size, dtype=values.dtype).T).reshape(
-            -1, *rest
-        )
+        triangle = constant(np.tri(size, dtype=values.dtype).T)
+        return _times(values.reshape(1, size), triangle).reshape(-1, *rest)
     if size <= 4 * _RUN and values.size > size:
-        return jnp.tensordot(np.tri(size, dtype=values.dtype), values, 1)
+        return jnp.tensordot(constant(np.tri(size, dtype=values.dtype)), values, 1)
     flat = jnp.pad(values.reshape(size, -1), ((0, -size % _RUN), (0, 0)))
-    triangle = np.tri(_RUN, dtype=values.dtype)
+    triangle = constant(np.tri(_RUN, dtype=values.dtype))
     if flat.shape[1] == 1:
         inner = _times(flat.reshape(-1, _RUN), triangle.T)[..., None]
     else:
@@ -63,7 +70,7 @@ def running_sum(values: Array) -> Array:
 def long_sum(values: Array) -> Array:
     """The sum of a vector in two stages, so that rounding error grows slowly with its length."""
     padded = jnp.pad(values, (0, -len(values) % _RUN))
-    return jnp.sum(padded.reshape(-1, _RUN) @ np.ones(_RUN, values.dtype))
+    return jnp.sum(padded.reshape(-1, _RUN) @ constant(np.ones(_RUN, values.dtype)))
 
 
 def first_min(values: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from .arrays import indices
+from .arrays import constant, indices
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -49,7 +49,7 @@ def _cholesky_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     inverse = invert(lower)
     whitened = _product(inverse, (tangents[0] + tangents[0].T) / 2, inverse.T)
     half = np.tri(len(lower), dtype=lower.dtype) - np.eye(len(lower), dtype=lower.dtype) / 2
-    return lower, _product(lower, whitened * half)
+    return lower, _product(lower, whitened * constant(half))
 
 
 @invert.defjvp

@@ -13,19 +13,21 @@ S = TypeVar("S")
 Index = Array | int
 
 # Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
-# a scalar that varies as the data do, so that constant carries can be made to match.
+# a scalar that varies as the inputs do, so that constant carries can be made to match.
 _anchor: contextvars.ContextVar[Array | None] = contextvars.ContextVar("anchor", default=None)
 
 
 @contextlib.contextmanager
-def tracing(data: Array | None = None) -> Iterator[None]:
+def tracing(*inputs: Any) -> Iterator[None]:
     """Trace library code with full-precision products and NumPy's promotion rules.
 
     The settings are scoped to this thread and block; the caller's configuration is untouched.
+    `inputs` are all the values that may differ between the devices of an enclosing shard_map.
     """
     anchor = None
-    if data is not None and jax.sharding.get_abstract_mesh().manual_axes:
-        anchor = lax.stop_gradient(data).ravel()[0] > 0
+    if inputs and jax.sharding.get_abstract_mesh().manual_axes:
+        leaves = jax.tree.leaves(lax.stop_gradient(inputs))
+        anchor = jnp.stack([jnp.any(jnp.ravel(leaf)[:1]) for leaf in leaves]).any()
     token = _anchor.set(anchor)
     try:
         with (

@@ -154,6 +154,10 @@ class Engine(abc.ABC):
         """A copy that takes the rows as they are, for the estimates that users see."""
         return self.replace(mode=self.mode._replace(robust=False))
 
+    def following(self, held: Any) -> Self:
+        """A copy whose estimates follow the fields of this model, so that gradients reach them."""
+        return self
+
     def standardise(self, raw: Array) -> Array:
         """Centre and scale rows. Finite values stay small enough to square; others become NaN."""
         scaled = (raw - self.center) * (1 / self.scale)
@@ -192,8 +196,12 @@ class Engine(abc.ABC):
         return self.standardise(raw[HALO:-HALO]), jnp.ones(len(index), raw.dtype)
 
     def summarise(self, rows: Array, weights: Array) -> Any:
-        """Sums that stand for clean rows. Those of adjacent intervals must add up."""
-        raise NotImplementedError
+        """Sums that stand for clean rows: by default, the Gram matrix of (row, 1).
+
+        Those of adjacent intervals must add up.
+        """
+        extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
+        return (weights[:, None] * extended).T @ extended
 
     @abc.abstractmethod
     def contrast(self, left: Any, right: Any, raw: Array, share: Array) -> Array:

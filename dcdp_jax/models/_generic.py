@@ -50,6 +50,9 @@ class GenericEngine(Engine):
 
     held: Held
 
+    def following(self, held: Held) -> Self:
+        return self.replace(held=held)
+
     def _loss(self, params: Any, rows: Array) -> Array:
         return self.held.model.loss(params, *columns(self.held.model, rows))
 

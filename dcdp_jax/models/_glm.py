@@ -14,13 +14,11 @@ from . import _noise
 from ._engine import Calibration, Engine, Mode, Rows, Sample, Segments, static
 from ._generic import hold
 from ._protocol import Shape
-from ._regression import Linear, default_lambda, unscale
-from ._smooth import SmoothEngine, fit_rows
+from ._regression import LEVERAGE, Linear, default_lambda, unscale
+from ._smooth import SmoothEngine, fit_rows, smooth_shape
 
 # A ridge worth this many rows keeps the fit finite where a line separates the classes.
 _RIDGE = 0.05
-# Predictors are wild past this many standard deviations.
-_LEVERAGE = 6.0
 # Past this log rate the exponential continues as a line, so that a bad trial step stays finite.
 _LARGEST_LOG_RATE = 40.0
 
@@ -52,7 +50,7 @@ class _GeneralisedLinear(Linear):
         return max(min(2 * super().min_size(n, p), n // 3), 2)
 
     def _shape(self, rows: int, width: int) -> Shape:
-        return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8)
+        return smooth_shape(rows, width)
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         return GLMEngine(
@@ -127,7 +125,7 @@ class GLMEngine(SmoothEngine):
 
     def prepare(self, sample: Sample, capacity: int) -> Self:
         model = self.held.model
-        center, scale = _noise.locate(sample, _LEVERAGE, model.intercept)
+        center, scale = _noise.locate(sample, LEVERAGE, model.intercept)
         count = jnp.sum(sample.valid, dtype=scale.dtype)
         level = model._link(jnp.sum(jnp.where(sample.valid, sample.rows[..., -1], 0)) / count)
         lam = jnp.full_like(self.lam, default_lambda(len(scale) - 1))
@@ -152,7 +150,7 @@ class GLMEngine(SmoothEngine):
         rows, weights = super().clean(raw, index)
         if self.mode.robust:
             wildest = jnp.max(self.standardise(raw)[:, :-1] ** 2, axis=1)
-            weights = _noise.isolation_weights(wildest, _LEVERAGE**2, 4.0) ** 2
+            weights = _noise.isolation_weights(wildest, LEVERAGE**2, 4.0) ** 2
         return rows, weights
 
     def _l1(self, lam: Array) -> Array:

@@ -73,7 +73,7 @@ class Mean(Model):
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         zero = jnp.zeros(width, dtype)
-        fields = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
+        fields: dict[str, Any] = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
         return MeanEngine(
             **fields,
             reach=zero,

@@ -191,10 +191,6 @@ class PrecisionEngine(Engine):
         floor = 12 * factor * jnp.trace(self.grain) + _RIDGE**2  # one step of rounded data
         return rows, _noise.isolation_weights(jnp.sum(padded**2, axis=1), floor, factor) ** 2
 
-    def summarise(self, rows: Array, weights: Array) -> Array:
-        extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
-        return (weights[:, None] * extended).T @ extended
-
     def _factor(self, interval: Array) -> tuple[Array, Array]:
         size = interval[-1, -1]
         return logdet.factor(interval[:-1, :-1] * ratio(1.0, size) + self.ridge + self.grain), size
@@ -246,10 +242,17 @@ class PrecisionEngine(Engine):
     def estimate(self, interval: Array) -> Gaussian:
         """The inverse covariance about the segment's own mean."""
         moments = interval / interval[-1, -1]
-        mean = moments[-1, :-1]
-        covariance = moments[:-1, :-1] - jnp.outer(mean, mean) + self.ridge
+        mean, colouring = moments[-1, :-1], logdet.invert(self.whitener)
+        covariance = moments[:-1, :-1] - jnp.outer(mean, mean)
+        # The search's ridge would swamp a quiet segment, so this one is only the segment's own
+        # rounding error. A column with nothing left above that error keeps the search's.
+        spread = jnp.sum(colouring @ covariance * colouring, axis=1)
+        squares = colouring**2 @ jnp.diagonal(moments)[:-1]
+        rounding = 4 * jnp.finfo(mean.dtype).eps * squares
+        ridge = jnp.where(spread > rounding, rounding, _RIDGE * jnp.maximum(squares, 1))
+        covariance += (self.whitener * ridge) @ self.whitener.T
         root = logdet.invert(logdet.factor(covariance)) @ self.whitener / self.scale
-        mean = self.center + self.scale * (logdet.invert(self.whitener) @ mean)
+        mean = self.center + self.scale * (colouring @ mean)
         return Gaussian(root.T @ root, mean)
 
     def z_scores(self, left: Array, right: Array) -> Array:

@@ -86,6 +86,10 @@ class Model(abc.ABC):
         """Which values of y the model can take."""
         return y == y
 
+    def _sound(self) -> Any:
+        """Whether the model's own fields, which may be traced, hold usable values."""
+        return True
+
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Which columns may be shifted, and which rescaled, without changing the problem."""
         return np.zeros(width, bool), np.zeros(width, bool)

@@ -36,7 +36,7 @@ _NEIGHBOUR_FACTOR = 4.0
 # A row this many noise deviations from both sides' fits says nothing about the split.
 _ABSURD = 1e4
 # Predictors are wild past this many standard deviations.
-_LEVERAGE = 6.0
+LEVERAGE = 6.0
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
 # The noise level never falls below this times p / n times y's variance. Below it the lasso
@@ -168,7 +168,7 @@ class RegressionEngine(Engine):
         return self.replace(center=_noise.rough_center(sample) * self.intercept)
 
     def prepare(self, sample: Sample, capacity: int) -> Self:
-        center, scale = _noise.locate(sample, _LEVERAGE, self.intercept)
+        center, scale = _noise.locate(sample, LEVERAGE, self.intercept)
         p = len(center) - 1
         lam = jnp.full_like(self.lam, default_lambda(p))
         points = jnp.full(capacity, sample.n, jnp.int32)
@@ -184,7 +184,7 @@ class RegressionEngine(Engine):
         )
         count = jnp.sum(sample.valid, dtype=lam.dtype)
         if self.mode.robust:
-            X = jnp.clip(engine.standardise(sample.rows)[..., :-1], -_LEVERAGE, _LEVERAGE)
+            X = jnp.clip(engine.standardise(sample.rows)[..., :-1], -LEVERAGE, LEVERAGE)
             X = jnp.where(sample.valid[..., None], X, 0)
             engine = engine.replace(persistence=_noise.autocorrelation(X, count, 0 * count))
         return engine.replace(null=engine._null(count))
@@ -235,7 +235,7 @@ class RegressionEngine(Engine):
 
     def _leverage(self, padded: Array) -> Array:
         wildest = jnp.max(padded[:, :-1] ** 2, axis=1)
-        return _noise.isolation_weights(wildest, _LEVERAGE**2, _NEIGHBOUR_FACTOR)
+        return _noise.isolation_weights(wildest, LEVERAGE**2, _NEIGHBOUR_FACTOR)
 
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         if not self.mode.robust:
@@ -247,10 +247,6 @@ class RegressionEngine(Engine):
         fit = _noise.isolation_weights(energy, _RESIDUAL_CAP * self.variance, _NEIGHBOUR_FACTOR)
         # Squared, so that the wilder a row is, the less it counts.
         return padded[HALO:-HALO], jnp.minimum(fit, self._leverage(padded)) ** 2
-
-    def summarise(self, rows: Array, weights: Array) -> Array:
-        extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
-        return (weights[:, None] * extended).T @ extended
 
     def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
         padded = self.standardise(raw)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ from .._solvers.arrays import pick, ratio
 from .._solvers.loops import count_up, tracing
 from .._solvers.quasi_newton import minimise
 from . import _noise
-from ._engine import Calibration, Engine, Mode, Rows, Sample, Segments, static
+from ._engine import Engine, Mode, Rows, Sample, Segments, static
 from ._generic import GenericEngine, hold
 from ._protocol import Model, Shape
 
 # A solve stops when its steps gain less than this many noise variances.
 _TOLERANCE = 1e-3
+# Newton steps on the estimates that users see. The search's tolerance would leave their
+# derivatives a few percent off.
+_POLISHES = 2
 # The first search takes this share of the whole series' dispersion as noise.
 _FIRST_NOISE = 0.5
 
@@ -63,17 +66,25 @@ class Smooth(Model):
         """`row_loss` of each row."""
         return jax.vmap(self.row_loss, (None, 0, 0))(params, X, y)
 
+    def _sound(self) -> Array:
+        return jnp.isfinite(self.l1) & (self.l1 >= 0)
+
     def _shape(self, rows: int, width: int) -> Shape:
-        return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8)
+        return smooth_shape(rows, width)
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         start = jax.tree.map(lambda a: jnp.asarray(a, dtype), self.init(width - self.needs_y))
         return SmoothEngine(**Engine.neutral(width, dtype, mode), held=hold(self), start=start)
 
 
+def smooth_shape(rows: int, width: int) -> Shape:
+    """`Model._shape` for a model with a `SmoothEngine`."""
+    return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8)
+
+
 def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
     """`Model.fit` for a model with a `SmoothEngine`."""
-    with tracing(X):
+    with tracing(X, y, weights, hold(model)):
         rows = X if y is None else jnp.column_stack([X, y])
         engine: Any = model._engine(rows.shape[1], rows.dtype, Mode(literal=True))
         return engine._solve(Rows(rows, weights), engine.lam)[0]
@@ -83,8 +94,6 @@ def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SmoothEngine(GenericEngine):
     """Fits by L-BFGS, and takes the noise level from the sandwich of scores and curvature."""
-
-    calibration: ClassVar[Calibration] = Calibration(0.5, 0.25, 0.0)
 
     start: Any
 
@@ -121,14 +130,24 @@ class SmoothEngine(GenericEngine):
         return unravel(count_up(0, 2, stage, start))
 
     def estimate(self, interval: Rows) -> Any:
-        """`refit`, then one Newton step, whose derivative is that of the exact minimiser."""
-        frozen = lax.stop_gradient(interval)
-        flat, unravel = ravel_pytree(self.refit(frozen))
-        free = (flat != 0) | (self._l1(self.lam) == 0)
-        curvature = jax.hessian(self._objective(frozen))(flat)
-        curvature = jnp.where(free & free[:, None], curvature, jnp.eye(len(flat), dtype=flat.dtype))
-        root = jnp.nan_to_num(logdet.invert(logdet.factor(curvature)), posinf=0, neginf=0)
-        step = root.T @ (root @ jnp.where(free, jax.grad(self._objective(interval))(flat), 0))
+        """`refit`, then Newton steps. The last lends only its derivative: the exact minimiser's."""
+        engine, frozen = lax.stop_gradient((self, interval))
+        flat, unravel = ravel_pytree(lax.stop_gradient(engine.refit(frozen)))
+        free = (flat != 0) | (engine._l1(self.lam) == 0)
+        objective, identity = engine._objective(frozen), jnp.eye(len(flat), dtype=flat.dtype)
+
+        def newton(root: Array, gradient: Array) -> Array:
+            return root.T @ (root @ jnp.where(free, gradient, 0))
+
+        def polish(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            point = state[0]
+            curvature = jnp.where(free & free[:, None], jax.hessian(objective)(point), identity)
+            root = jnp.nan_to_num(logdet.invert(logdet.factor(curvature)), posinf=0, neginf=0)
+            moved = point - newton(root, jax.grad(objective)(point))
+            return jnp.where(objective(moved) <= objective(point), moved, point), root
+
+        flat, root = lax.stop_gradient(count_up(0, _POLISHES, polish, (flat, identity)))
+        step = newton(root, jax.grad(self._objective(interval))(flat))
         return unravel(flat - (step - lax.stop_gradient(step)))
 
     def begin(self, sample: Sample, whole: Rows) -> Self:
