@@ -18,8 +18,7 @@ from cases import CHANGES, CORE, MODELS, changes, listed, series
 
 import dcdp_jax as dcdp
 from dcdp_jax._host import detect, launch, problem, stream
-from dcdp_jax._pipeline import segment
-from dcdp_jax._pipeline.options import check_options
+from dcdp_jax._pipeline import options, segment
 
 
 @pytest.fixture
@@ -108,9 +107,9 @@ def test_a_mesh_shares_a_batch():
 
 def test_a_mesh_shares_one_table():
     X, y = series("regression")
-    options = {"lam": 2.5, "grid_size": 10, "min_size": 30}
-    shared = dcdp.cost_table(X, y, mesh=four_devices(), **options)
-    np.testing.assert_allclose(shared.costs, dcdp.cost_table(X, y, **options).costs, rtol=1e-4)
+    settings = {"lam": 2.5, "grid_size": 10, "min_size": 30}
+    shared = dcdp.cost_table(X, y, mesh=four_devices(), **settings)
+    np.testing.assert_allclose(shared.costs, dcdp.cost_table(X, y, **settings).costs, rtol=1e-4)
     result = dcdp.detect(X, y, mesh=four_devices())
     assert result.change_points.tolist() == CHANGES and result.params.shape == (3, 3)
     on_mesh = functools.partial(dcdp.segment, mesh=four_devices(), max_changes=2)
@@ -168,11 +167,11 @@ def test_two_processes_share_the_work():
 
 
 def test_lengths_share_programs_and_padding_is_never_read():
-    options, programs = check_options(False), set()
+    defaults, programs = options.check_options(False), set()
     for n in range(1000, 2001, 20):
-        programs.add(problem.load(np.zeros(n), None, options).program)
+        programs.add(problem.load(np.zeros(n), None, defaults).program)
     assert len(programs) <= 4
-    loaded, gains = problem.load(series("mean", n=200)[0], None, options), []
+    loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
     for filler in (0, 1e9, np.nan):
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
@@ -229,7 +228,8 @@ def test_a_mesh_streams():
     assert isinstance(result._problem.rows, stream.Reader)
 
 
-def test_a_model_that_cannot_stream_refuses_a_huge_file():
-    X, y = (np.broadcast_to(np.float32(1), shape) for shape in [(2**28, 4096), (2**28,)])
-    with pytest.raises(ValueError, match="holds all 268,435,456 rows in memory.*Split the series"):
-        dcdp.detect(Sliced(X), y, model="poisson")
+def test_a_model_that_cannot_stream_refuses_a_file_larger_than_memory(monkeypatch):
+    monkeypatch.setattr(options, "_memory", lambda wide: 2**20)
+    monkeypatch.setattr(options, "fits", options.fits.__wrapped__)
+    with pytest.raises(ValueError, match="holds all 50,000 rows in memory.*Split the series"):
+        dcdp.detect(Sliced(np.ones((50_000, 8))), np.ones(50_000), model="poisson")
