@@ -1,12 +1,7 @@
-"""Accelerators (by lowering), batches, meshes, processes and files."""
+"""Accelerators (by lowering), batches, meshes and files."""
 
 import functools
-import json
 import re
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import chex
 import jax
@@ -151,19 +146,6 @@ def test_a_jax_array_stays_on_its_device():
     result = dcdp.detect(X)
     assert result.change_points.tolist() == CHANGES
     assert result._problem.rows.devices() == result._outcome.engine.noise.devices() == {device}
-
-
-def test_two_processes_share_the_work():
-    isolate = ["unshare", "--user", "--map-root-user", "--net"]
-    tools = shutil.which("unshare") and shutil.which("ip")
-    if not tools or subprocess.run([*isolate, "ip", "link", "set", "lo", "up"]).returncode:
-        pytest.skip("cannot make a network namespace that has only loopback")
-    script = 'ip link set lo up; "$0" "$1" 1 & "$0" "$1" 0; wait'
-    worker = Path(__file__).with_name("two_processes.py")
-    command = [*isolate, "timeout", "240", "sh", "-c", script, sys.executable, worker]
-    done = subprocess.run(command, capture_output=True, text=True)
-    answers = [json.loads(line) for line in re.findall(r"ANSWER (\[.*?\]) END", done.stdout)]
-    assert answers == [[CHANGES] * 4] * 2, done.stderr[-3000:]
 
 
 def test_lengths_share_programs_and_padding_is_never_read():

@@ -1,12 +1,13 @@
-"""One of the two processes that test_devices.py starts inside a loopback-only network namespace."""
+"""One of the two processes that test_processes.py starts in a loopback-only network namespace."""
 
 import json
 import sys
+from pathlib import Path
 
 import jax
 
 
-def main(rank):
+def main(rank, answer):
     jax.config.update("jax_platforms", "cpu")
     jax.distributed.initialize(
         coordinator_address="127.0.0.1:29517",
@@ -25,9 +26,9 @@ def main(rank):
     assert mesh.is_multi_process
     Xs = [series("mean", seed)[0] for seed in range(3)]
     results = [*dcdp.detect_many(Xs, mesh=mesh), dcdp.detect(Xs[0], mesh=mesh)]
-    print(f"ANSWER {json.dumps([r.change_points.tolist() for r in results])} END", flush=True)
+    answer.write_text(json.dumps([result.change_points.tolist() for result in results]))
     jax.distributed.shutdown()
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(int(sys.argv[1]), Path(sys.argv[2]))
