@@ -71,6 +71,13 @@ def test_the_precision_of_a_quiet_segment_beside_a_loud_one(louder):
     np.testing.assert_allclose(result.params[0], exact, atol=0.01)
 
 
+def test_a_loud_segment_does_not_blur_the_end_of_a_quiet_one():
+    for seed in range(12):
+        X = np.random.default_rng(seed).standard_normal((N, 3))
+        X[60:, 0] *= 1000
+        assert changes(X, model="precision") == [60]
+
+
 def test_large_offsets_in_long_series():
     assert changes(1e8 + step(25_000)) == [12_500]
     assert changes((1e4 + step(25_000)).astype(np.float32)) == [12_500]

@@ -14,6 +14,8 @@ _GEOMETRIC_MEAN = 0.5298
 _SELECTION = 1.5
 # A column keeps its own autocorrelation if it lies this many standard errors above the others'.
 _STANDS_OUT = 2.5
+# A block of this many rows is quiet if it has less than this share of its column's variance.
+_BLOCK, _QUIET = 16, 0.1
 
 
 def total(values: Array) -> Array:
@@ -55,6 +57,22 @@ def locate(sample: Sample, reach: float, centered: bool = True) -> tuple[Array, 
         center += total(moved) / jnp.sum(valid, dtype=center.dtype)
     scale = typical_size(sample.rows - center, valid, reach)
     return center, jnp.where(scale > 0, scale, 1)
+
+
+def quiet_shift(rows: Array, valid: Array, floor: float) -> Array:
+    """How far the mean of standardised rows moves if quiet blocks weigh by their precision.
+
+    The plain mean has the sampling error of the loudest segment, which would pass for variance in
+    a quiet one. The shift is 0 without quiet blocks, and never exceeds four standard errors.
+    Variances below `floor` count as `floor`.
+    """
+    mask = valid.reshape(-1, _BLOCK, 1).astype(rows.dtype)
+    blocks, sizes = rows.reshape(len(mask), _BLOCK, -1) * mask, jnp.sum(mask, axis=1)
+    sums, count = jnp.sum(blocks, axis=1), jnp.sum(sizes)
+    variance = jnp.sum(blocks**2, axis=1) / _BLOCK - (sums / _BLOCK) ** 2
+    weights = jnp.where(sizes == _BLOCK, _QUIET / jnp.clip(variance, floor, _QUIET), 1)
+    shift = jnp.sum(weights * sums, 0) / jnp.sum(weights * sizes, 0) - jnp.sum(sums, 0) / count
+    return jnp.clip(shift, -4 / jnp.sqrt(count), 4 / jnp.sqrt(count))
 
 
 def isolation_weights(energy: Array, floor: Array | float, factor: float) -> Array:

@@ -115,6 +115,9 @@ class PrecisionEngine(Engine):
         center, scale = _noise.locate(sample, _REACH)
         rows = self.replace(center=center, scale=scale).standardise(sample.rows)
         rows = jnp.where(sample.valid[..., None], rows, 0)
+        shift = _noise.quiet_shift(jnp.clip(rows, -_REACH, _REACH), sample.valid, _RIDGE)
+        center += scale * shift
+        rows = jnp.where(sample.valid[..., None], rows - shift, 0)
         p, count = len(center), jnp.sum(sample.valid, dtype=rows.dtype)
         steps = jnp.where(sample.valid[:, 1:, None], jnp.abs(jnp.diff(rows, axis=1)), jnp.inf)
         resolution = jnp.min(jnp.where(steps > 0, steps, jnp.inf), axis=(0, 1))
