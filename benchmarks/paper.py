@@ -48,7 +48,7 @@ def our_table(seeds, penalty):
 def peer_table(seeds, limit):
     heading("Model", "Setting", *(f"{peer.__name__}: right / tried" for peer in PEERS))
     for row in PAPER_ROWS:
-        runs = (in_child(peer_trials, peer, row, seeds, limit=limit) for peer in PEERS)
+        runs = (in_child(peer_trials, peer, row, seeds, limit=limit, grace=120) for peer in PEERS)
         line(row.model, row.name, *(f"{sum(ok)} / {len(ok)}" if ok else why for ok, why in runs))
 
 
@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--limit", type=float, default=10, help="seconds per peer and row")
+    parser.add_argument("--limit", type=float, default=10, help="seconds after a row's first trial")
     options = parser.parse_args()
     announce()
     seeds = range(options.seed, options.seed + options.trials)

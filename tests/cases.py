@@ -6,6 +6,7 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import dcdp_jax as dcdp
 
@@ -40,6 +41,12 @@ MODELS = {name: name for name in [*CORE, "logistic", "poisson"]} | {
 }
 # How many rows off a change may be: a binary or count response tells little about one row.
 SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3}
+
+
+def slow_after_first(names):
+    """Parameters of a test that compiles for long. The default run takes only the first."""
+    first, *others = names
+    return [first, *(pytest.param(name, marks=pytest.mark.slow) for name in others)]
 
 
 def series(name, seed=0, changes=CHANGES, n=N):

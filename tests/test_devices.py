@@ -9,7 +9,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, MODELS, changes, listed, series
+from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
 from dcdp_jax._host import detect, launch, problem, stream
@@ -62,7 +62,7 @@ def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("model", CORE)
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_the_accelerator_form_gives_the_same_answers(model, request):
     draws = [series(model, seed, CHANGES[: seed % 3]) for seed in range(6)]
     expected = [changes(*draw, model=model) for draw in draws]
@@ -100,6 +100,7 @@ def test_a_mesh_shares_a_batch():
     assert [result.change_points.tolist() for result in results] == list(map(changes, Xs))
 
 
+@pytest.mark.slow
 def test_a_mesh_shares_one_table():
     X, y = series("regression")
     settings = {"lam": 2.5, "grid_size": 10, "min_size": 30}
@@ -111,6 +112,7 @@ def test_a_mesh_shares_one_table():
     assert listed(jax.jit(on_mesh)(series("mean")[0])) == CHANGES
 
 
+@pytest.mark.slow
 def test_a_batch_sharded_on_explicit_axes():
     Xs = np.stack([series("mean", seed)[0] for seed in range(4)])
     mesh = jax.make_mesh(
@@ -125,6 +127,7 @@ def test_a_batch_sharded_on_explicit_axes():
     assert [result.change_points.tolist() for result in dcdp.detect_many(sharded)] == [CHANGES] * 4
 
 
+@pytest.mark.slow
 def test_an_enclosing_mesh_changes_nothing():
     X = series("mean")[0]
     alone, gradient = jnp.asarray(X), jax.grad(lambda x: dcdp.segment(x, max_changes=2).cost)
@@ -198,12 +201,14 @@ def test_a_streamed_series_equals_one_in_memory(tmp_path):
 
 
 @pytest.mark.parametrize("model", ["regression", "precision"])
+@pytest.mark.slow
 def test_other_models_stream_too(model):
     X, y = series(model)
     X[50, 1] = np.nan
     assert changes(Sliced(X), y, model=model, missing="omit") == CHANGES
 
 
+@pytest.mark.slow
 def test_a_mesh_streams():
     result = dcdp.detect(Sliced(series("mean")[0]), mesh=four_devices())
     assert result.change_points.tolist() == CHANGES

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from cases import slow_after_first
 
 import dcdp_jax as dcdp
 
@@ -13,7 +14,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page: re.findall(r"```pycon\n(.*?)```", page.read_text(), re.S) for page in PAGES}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLES[page]], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", slow_after_first(filter(EXAMPLES.get, PAGES)), ids=lambda p: p.name
+)
 def test_examples(page):
     test = doctest.DocTestParser().get_doctest("\n".join(EXAMPLES[page]), {}, page.name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, N, P, changes, series
+from cases import CHANGES, CORE, N, P, changes, series, slow_after_first
 from scipy.signal import lfilter
 
 import dcdp_jax as dcdp
@@ -54,6 +54,7 @@ def test_a_common_factor_does_not_hide_a_sparse_change():
     assert result.changed_features()[0].tolist() == [3]
 
 
+@pytest.mark.slow
 def test_a_strong_segment_far_shorter_than_a_grid_cell():
     for start in (1003, 2047, 3099, 4020):
         X = np.random.default_rng(start).standard_normal((6000, 20))
@@ -70,7 +71,7 @@ def test_false_alarm_sets_the_rate():
     assert rate(0.002) <= 0.01 and 0.08 <= rate(0.4) <= 0.4
 
 
-@core
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_n_changes_is_exact(model):
     for count in range(6):
         found = changes(*series(model), model=model, n_changes=count)
@@ -85,13 +86,14 @@ def test_forced_changes_in_noise_are_not_significant(model):
     assert np.mean(p < 0.05) <= 0.08 and np.mean(p < 0.9) > 0.1
 
 
-@core
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_cross_validated_penalty(model):
     found = changes(*series(model), model=model, penalty="cv")
     assert found == CHANGES
 
 
 @pytest.mark.filterwarnings("ignore:The changes lie too close")
+@pytest.mark.slow
 def test_each_range_of_the_path_selects_its_count():
     X, _ = series("mean")
     path = dcdp.penalty_path(X, grid_size=40)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import CHANGES, CORE, N, P, series, x64
+from cases import CHANGES, CORE, N, P, series, slow_after_first, x64
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import dcdp_jax as dcdp
@@ -141,7 +141,7 @@ def test_refinement_equals_plain_loops(model):
         assert found.tolist() == reference.refine(model, X, y, [18, 41], 2.0, 11)
 
 
-@pytest.mark.parametrize("model", CORE)
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_cross_validation_feeds_the_stages(model):
     X, y = series(model)
     chosen = dcdp.cross_validate(X, y, model=model, grid_size=10)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, MODELS, N, P, changes, listed, series, x64
+from cases import CHANGES, CORE, MODELS, N, P, changes, listed, series, slow_after_first, x64
 from jax.sharding import NamedSharding, PartitionSpec
 
 import dcdp_jax as dcdp
@@ -19,7 +19,7 @@ def batch(name, size):
     return draws, jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *draws)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_after_first(MODELS))
 def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
     """One program holds every transformation, under strict promotion and a transfer guard."""
     draws, stacked = batch(name, 16)
@@ -48,6 +48,7 @@ def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
         assert listed(jax.tree.map(lambda a, k=k: a[k], fits)) == expected
 
 
+@pytest.mark.slow
 def test_each_device_may_have_its_own_penalty():
     mesh, split = jax.sharding.Mesh(jax.devices("cpu")[:2], ("d",)), PartitionSpec("d")
     X = series("mean")[0]
@@ -78,6 +79,7 @@ def test_new_data_and_penalties_do_not_retrace():
     assert many.status == dcdp.Status.TOO_MANY_CHANGES and listed(many) == [50, 100]
 
 
+@pytest.mark.slow
 def test_the_result_outside_jit():
     X = series("mean")[0]
     on_device = jnp.asarray(X)
@@ -93,7 +95,7 @@ def test_the_result_outside_jit():
     assert dcdp.segment(crowded, max_changes=30, min_size=3).status == dcdp.Status.CROWDED_GRID
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_after_first(MODELS))
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.int32, jnp.float32, jnp.float64])
 def test_dtypes_with_x64_on(name, dtype):
     if name != "mean" and dtype != jnp.float32:
@@ -144,7 +146,7 @@ def exact_loss(name, X, y, points, supports):
     return total
 
 
-@pytest.mark.parametrize("name", [*CORE, "smooth", "logistic"])
+@pytest.mark.parametrize("name", slow_after_first([*CORE, "smooth", "logistic"]))
 def test_gradients_equal_those_of_the_textbook_formulas(name):
     def loss(data):
         fit = dcdp.segment(*data, model=MODELS[name], max_changes=4)
