@@ -1,7 +1,6 @@
 """Two real processes on one mesh, inside a network namespace that has only loopback."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -15,8 +14,6 @@ from cases import CHANGES
 @pytest.fixture
 def isolated():
     """The prefix that runs a command in a new namespace, which is deleted afterwards."""
-    if not os.environ.get("DCDP_TEST_PROCESSES"):
-        pytest.skip("makes a network namespace as root: set DCDP_TEST_PROCESSES=1 to allow it")
     name = f"dcdp-{uuid.uuid4().hex[:8]}"
     if not shutil.which("ip") or subprocess.run(["ip", "netns", "add", name]).returncode:
         pytest.skip("cannot make a network namespace: it takes Linux, iproute2 and root")
