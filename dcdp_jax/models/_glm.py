@@ -14,7 +14,7 @@ from . import _noise
 from ._engine import Calibration, Engine, Mode, Rows, Sample, Segments, static
 from ._generic import hold
 from ._protocol import Shape
-from ._regression import LEVERAGE, Linear, default_lambda, unscale
+from ._regression import LEVERAGE, Linear, default_lambda, leverage_weights, unscale
 from ._smooth import SmoothEngine, fit_rows, smooth_shape
 
 # A ridge worth this many rows keeps the fit finite where a line separates the classes.
@@ -149,8 +149,7 @@ class GLMEngine(SmoothEngine):
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         rows, weights = super().clean(raw, index)
         if self.mode.robust:
-            wildest = jnp.max(self.standardise(raw)[:, :-1] ** 2, axis=1)
-            weights = _noise.isolation_weights(wildest, LEVERAGE**2, 4.0) ** 2
+            weights = leverage_weights(self.standardise(raw)) ** 2
         return rows, weights
 
     def _l1(self, lam: Array) -> Array:

@@ -84,6 +84,12 @@ def unscale(params: Any, center: Any, scale: Any, xp: Any = jnp) -> Any:
     return xp.concatenate([slopes, level[..., None]], axis=-1)
 
 
+def leverage_weights(padded: Array) -> Array:
+    """Weights that tame a lone wild predictor, for standardised rows with their context."""
+    wildest = jnp.max(padded[:, :-1] ** 2, axis=1)
+    return _noise.isolation_weights(wildest, LEVERAGE**2, _NEIGHBOUR_FACTOR)
+
+
 def default_lambda(p: int) -> float:
     """Twice the threshold sqrt(log p), which lets few of p idle predictors in."""
     return 2 * math.sqrt(math.log(p))
@@ -233,10 +239,6 @@ class RegressionEngine(Engine):
         spike = _noise.burst(energy / noise, 1.0, 3) * 3
         return engine.replace(noise=noise, variance=variance, null=null._replace(spike=spike))
 
-    def _leverage(self, padded: Array) -> Array:
-        wildest = jnp.max(padded[:, :-1] ** 2, axis=1)
-        return _noise.isolation_weights(wildest, LEVERAGE**2, _NEIGHBOUR_FACTOR)
-
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         if not self.mode.robust:
             return super().clean(raw, index)
@@ -246,7 +248,7 @@ class RegressionEngine(Engine):
         energy = _residuals(pick(self.segments.fits, holder), padded) ** 2
         fit = _noise.isolation_weights(energy, _RESIDUAL_CAP * self.variance, _NEIGHBOUR_FACTOR)
         # Squared, so that the wilder a row is, the less it counts.
-        return padded[HALO:-HALO], jnp.minimum(fit, self._leverage(padded)) ** 2
+        return padded[HALO:-HALO], jnp.minimum(fit, leverage_weights(padded)) ** 2
 
     def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
         padded = self.standardise(raw)
@@ -261,7 +263,7 @@ class RegressionEngine(Engine):
         first, second = (near * (2 * side - near) for near, side in zip(inner, sides, strict=True))
         # Far past the cap on both sides, the difference is only rounding error.
         sane = jnp.minimum(*sides) < _ABSURD * jnp.sqrt(self.variance)
-        return jnp.where(sane, first - second, 0) * self._leverage(padded) / self.noise
+        return jnp.where(sane, first - second, 0) * leverage_weights(padded) / self.noise
 
     def _problem(self, interval: Rows | Array) -> _Problem:
         if isinstance(interval, Rows):
