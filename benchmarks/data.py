@@ -70,3 +70,25 @@ def tennessee_eastman():
     """Name and values of each Tennessee Eastman run found."""
     for path in sorted(folder().glob("tennessee_eastman/d*_te.dat")):
         yield path.stem, np.loadtxt(path)
+
+
+def labelled_runs(name):
+    """Name, values and each row's segment, as its publishers labelled it, for a folder of runs."""
+    for path in sorted((folder() / name).glob("*.csv")):
+        frame = pd.read_csv(path)
+        yield path.stem, frame.drop(columns="segment"), frame["segment"].to_numpy()
+
+
+def array(name):
+    """A NumPy file of the folder, or None if it is not there."""
+    path = folder() / name
+    return np.load(path) if path.exists() else None
+
+
+def gdp_growth():
+    """Quarterly growth of US real GDP, 1959 to 2009, from statsmodels' macrodata."""
+    from statsmodels.datasets import macrodata
+
+    frame = macrodata.load_pandas().data
+    quarters = pd.period_range("1959Q1", periods=len(frame), freq="Q")
+    return np.log(frame["realgdp"]).set_axis(quarters).diff().dropna()

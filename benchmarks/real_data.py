@@ -4,6 +4,7 @@ import textwrap
 import warnings
 
 import numpy as np
+from sklearn.metrics import adjusted_rand_score
 
 import dcdp_jax as dcdp
 
@@ -39,6 +40,23 @@ def labelled():
         line("mean", "", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
     for name, X in data.tennessee_eastman():
         print(f"\nTennessee Eastman {name}: {dcdp.detect(X).change_points.tolist()}")
+    if runs := list(data.labelled_runs("skab")):
+        heading("SKAB run", "Changes", "Labelled", "Adjusted Rand index")
+        scores = []
+        for name, X, segments in runs:
+            found = dcdp.detect(X).change_points
+            ours = np.searchsorted(found, np.arange(len(X)), side="right")
+            scores.append(adjusted_rand_score(segments, ours))
+            marked = np.flatnonzero(np.diff(segments)) + 1
+            line(name, found.tolist(), marked.tolist(), f"{scores[-1]:.2f}")
+        line("mean", "", "", f"{np.mean(scores):.3f}")
+
+
+def unlabelled():
+    quarters = dcdp.detect(data.gdp_growth(), model="precision").labels
+    print(f"\nUS real GDP growth (precision): {[str(quarter) for quarter in quarters]}")
+    if (X := data.array("eeg.npy")) is not None:
+        print(f"\nEEG (precision): {dcdp.detect(X, model='precision').change_points.tolist()}")
 
 
 def main():
@@ -49,6 +67,7 @@ def main():
     analyse("FRED (regression), complete columns", "January 2008", X.dropna(axis=1), y)
     analyse('FRED, all columns with missing="omit"', "January 2008", X, y, missing="omit")
     labelled()
+    unlabelled()
 
 
 if __name__ == "__main__":
