@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._host import detect, launch, problem
+from dcdp_jax._calls import detect, launch
+from dcdp_jax._input import problem
 from dcdp_jax.models import _regression
 
 from .harness import announce, duration, heading, line, warm

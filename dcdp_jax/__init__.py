@@ -5,15 +5,17 @@ inside a JAX program.
 """
 
 from . import datasets, metrics, models
-from ._host.cross_validation import CrossValidation, cross_validate
-from ._host.detect import detect
-from ._host.many import detect_many
-from ._host.path import PenaltyPath, penalty_path
-from ._host.result import Result
-from ._host.stages import CostTable, cost_table, divide, refine
-from ._host.warning import DCDPWarning
-from ._pipeline.segment import Segmentation, segment
+from ._calls.cross_validation import CrossValidation, cross_validate
+from ._calls.detect import detect
+from ._calls.many import detect_many
+from ._calls.path import penalty_path
+from ._calls.segment import segment
+from ._calls.stages import CostTable, cost_table, divide, refine
+from ._input.warning import DCDPWarning
+from ._pipeline.segment import Segmentation
 from ._pipeline.status import Status
+from ._report.path import PenaltyPath
+from ._report.result import Result
 
 __version__ = "0.1.0"
 

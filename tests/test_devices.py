@@ -12,8 +12,8 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
-from dcdp_jax._host import detect, launch, problem, stream
-from dcdp_jax._pipeline import options, segment
+from dcdp_jax._calls import detect, launch, segment
+from dcdp_jax._input import options, problem, stream
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from cases import CHANGES, CORE, N, P, series, slow_after_first, x64
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import dcdp_jax as dcdp
-from dcdp_jax._host.stages import device_table
+from dcdp_jax._calls.stages import device_table
 from dcdp_jax._search import program
 from dcdp_jax._solvers import lasso
 from dcdp_jax._solvers.arrays import running_sum

@@ -1,61 +1,36 @@
 """`Result`: the answer of `detect`, and the questions that it can answer on demand."""
 
-import dataclasses
 import functools
 import statistics
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
-from jax import Array
 
-from .._inference.features import change_scores
-from .._inference.intervals import error_draws
-from .._pipeline import penalty
-from .._pipeline.estimates import segment_params
-from .._pipeline.options import check_integer, check_number
-from .._pipeline.run import Outcome, Program, Settings
-from .._search.series import Series
+from .._input.options import check_integer, check_number
+from .._input.problem import Problem
+from .._pipeline.run import Outcome
 from ..models import Model
-from ..models._engine import Engine
-from ..models._generic import Held
 from . import display
-from .launch import launch
-from .problem import Problem
-from .scope import on_host
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _params(
-    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
-) -> Any:
-    return segment_params(series, engine, program.plan, points)
+class Questions(Protocol):
+    """The work that a finished search can still do. Each answer has one entry per change."""
 
+    def params(self) -> Any:
+        """The parameters in the search's units, with one more entry: one per segment."""
 
-def _errors(
-    series: Series,
-    _: Held,
-    __: Settings,
-    program: Program,
-    engine: Engine,
-    points: Array,
-    seed: Array,
-) -> Array:
-    return error_draws(series, engine, program.plan, points, jax.random.key(seed))
+    def errors(self, seed: int) -> np.ndarray:
+        """Draws of each change's estimate minus its true place."""
 
+    def p_values(self) -> np.ndarray:
+        """The level at which each gain would just pass."""
 
-def _scores(
-    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
-) -> Array:
-    return change_scores(series, engine, program.plan, points)
-
-
-def _p_values(
-    series: Series, _: Held, settings: Settings, __: Program, engine: Engine, gains: Array
-) -> Array:
-    return penalty.p_values(engine, series.n, settings.sizes[1], gains)
+    def moves(self) -> np.ndarray:
+        """Each parameter's move in standard errors."""
 
 
 def _check_share(name: str, value: float) -> float:
@@ -87,7 +62,8 @@ class Result:
     [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
 
-    def __init__(self, problem: Problem, outcome: Outcome) -> None:
+    def __init__(self, problem: Problem, outcome: Outcome, ask: Questions) -> None:
+        self._ask = ask
         self._problem = problem
         self._outcome: Any = outcome
         self._count = int(outcome.facts[0])
@@ -106,23 +82,9 @@ class Result:
         labels = self._problem.labels
         return self.change_points.copy() if labels is None else labels[self.change_points]
 
-    @on_host
-    def _ask(self, work: Any, *more: Any) -> Any:
-        """Run follow-up work on this series, on one device."""
-        program = self._problem.program
-        alone = program._replace(plan=dataclasses.replace(program.plan, mesh=None), rule="auto")
-        problem = dataclasses.replace(self._problem, program=alone)
-        return jax.device_get(launch(work, problem, jax.device_get(self._outcome.engine), *more))
-
-    @property
-    def _points(self) -> np.ndarray:
-        """The search's change points, padded to one of a few lengths that share programs."""
-        return self._outcome.points[: max(1 << self._count.bit_length(), 8) - 1]
-
     @functools.cached_property
     def _estimates(self) -> tuple[Any, Any]:
-        params = self._ask(_params, self._points)
-        params = jax.tree.map(lambda a: a[: self._count + 1].astype(np.float64), params)
+        params = jax.tree.map(lambda a: a.astype(np.float64), self._ask.params())
         return self.model._report(
             self.model._restore(params, self._problem.offset, self._problem.unit)
         )
@@ -149,7 +111,7 @@ class Result:
         seed = check_integer("seed", seed, 0) % 2**32
         if not self._count:
             return np.zeros((0, 2), np.int64)
-        errors = self._ask(_errors, self._points, np.uint32(seed))[: self._count]
+        errors = self._ask.errors(seed)
         late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
         early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
         points = self._outcome.points[: self._count]
@@ -164,7 +126,7 @@ class Result:
         accepted as in `confidence_intervals`, and every seed gives the same values.
         """
         check_integer("seed", seed, 0)
-        return self._ask(_p_values, self._outcome.gains)[: self._count].astype(np.float64)
+        return self._ask.p_values().astype(np.float64)
 
     def changed_features(
         self, false_alarm: float = 0.05, *, names: bool = False
@@ -179,7 +141,7 @@ class Result:
         if not self._count:
             return []
         moved = []
-        for z in np.abs(self._ask(_scores, self._points)[: self._count]):
+        for z in np.abs(self._ask.moves()):
             tests = z.size if z.ndim == 1 else len(z) * (len(z) + 1) // 2
             clear = np.argwhere(z > -statistics.NormalDist().inv_cdf(false_alarm / (2 * tests)))
             clear = clear[np.argsort(-z[tuple(clear.T)], kind="stable")]
@@ -207,12 +169,23 @@ class Result:
 
     def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95) -> "Axes":
         """Draw the series with its changes and their intervals (none if `level` is None)."""
+        display.need_matplotlib()
+        from . import plots
+
         intervals = None if level is None else self.confidence_intervals(level)
-        return display.plots().series(self, self._problem, intervals, level, ax)
+        return plots.series(self._problem, self.change_points, intervals, level, ax)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Draw each segment's parameters. Precision matrices take and return one axes each."""
-        return display.plots().parameters(self, ax)
+        display.need_matplotlib()
+        from . import plots
+
+        table = self._segments()
+        first, last = table.get("first", table["start"]), table.get("last", table["end"] - 1)
+        titles = [" to ".join(map(display.label, ends)) for ends in zip(first, last, strict=True)]
+        square = self.intercepts is not None and self.intercepts.ndim == 2
+        draw = plots.matrices if square else plots.parameters
+        return draw(self.params, titles, self.feature_names, ax)
 
     def _title(self) -> str:
         changes = f"{self._count} change{'s' * (self._count != 1)}"

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._input.scope import on_host
+from .._input.warning import warn
 from .._pipeline.run import Program, Settings, default_search, half_size
 from .._pipeline.status import Status
 from .._pipeline.validation import Candidates, best_candidate, candidates_from, held_out_scores
@@ -15,9 +17,7 @@ from .._search.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch
-from .scope import on_host
 from .stages import divide, literal_engine, load_literal, refined, scalar, table_of
-from .warning import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

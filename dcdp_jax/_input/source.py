@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._pipeline.options import check_shapes
 from .frames import Table, as_numbers, as_table, is_lazy
+from .options import check_shapes
 
 # Rows are converted in slices of about this many cells.
 _SLICE_CELLS = 2**20

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._pipeline.run import Program
 from .._search.plan import Plan, make_plan
 from ..models import Logistic, Mean, Model, Poisson, Precision, Regression, Smooth
 from ..models._engine import Mode
-from .run import Program
 
 _MODELS: dict[str, Model] = {
     "mean": Mean(),

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from .._input.problem import Problem
+from .._input.stream import Reader, open_series
 from .._pipeline.run import Program, Settings, on_mesh
 from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
-from .problem import Problem
-from .stream import Reader, open_series
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
 # loops for reductions, compiles them much sooner and runs them faster.

@@ -5,15 +5,16 @@ from typing import Any
 
 import jax
 
-from .._pipeline.options import check_options, fits
+from .._input.options import check_options, fits
+from .._input.problem import Problem, load
+from .._input.scope import on_host
+from .._input.warning import warn
 from .._pipeline.run import Outcome, run
 from .._pipeline.status import Status
+from .._report.result import Result
 from ..models import Model
 from .launch import launch
-from .problem import Problem, load
-from .result import Result
-from .scope import on_host
-from .warning import warn
+from .questions import FollowUp
 
 _DRIFT_WARNING = (
     "A column drifts like a trend or a random walk, which a stepwise mean does not fit, so only "
@@ -124,4 +125,4 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
 def conclude(problem: Problem, outcome: Outcome) -> tuple[Result, list[str]]:
     """The result that follows from a first search, and what to warn about."""
     problem, outcome, concerns = settle_grid(problem, outcome)
-    return Result(problem, outcome), concerns
+    return Result(problem, outcome, FollowUp(problem, outcome)), concerns

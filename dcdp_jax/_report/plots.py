@@ -1,7 +1,7 @@
 """Pictures of a result, its parameters and the penalty path. Users' text is never read as math."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import matplotlib.dates
@@ -10,13 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from . import display
-from .frames import as_dates
-from .problem import Problem
-
-if TYPE_CHECKING:
-    from .path import PenaltyPath
-    from .result import Result
+from .._input.frames import as_dates
+from .._input.problem import Problem
 
 _MOST_LINES = 6  # more columns than this become a heat map
 _MOST_NAMES = 30
@@ -141,8 +136,8 @@ def _heat_map(ax: Axes, problem: Problem, x: np.ndarray, spread: bool) -> None:
 
 
 def series(
-    result: "Result",
     problem: Problem,
+    points: np.ndarray,
     intervals: np.ndarray | None,
     level: float | None,
     ax: Axes | None,
@@ -156,9 +151,7 @@ def series(
         entries = _lines(ax, problem, x)
     else:
         _heat_map(ax, problem, x, spread=problem.program.plan.shape.sums > source.width)
-    marks = [
-        ax.axvline(x[k], color=_MARK, linewidth=1, linestyle="--") for k in result.change_points
-    ]
+    marks = [ax.axvline(x[k], color=_MARK, linewidth=1, linestyle="--") for k in points]
     entries += [(mark, "change") for mark in marks[:1]]
     if intervals is not None:
         bands = [ax.axvspan(x[a], x[b], color=_MARK, alpha=0.2, linewidth=0) for a, b in intervals]
@@ -170,14 +163,8 @@ def series(
     return ax
 
 
-def _segment_names(result: "Result") -> list[str]:
-    table = result._segments()
-    first, last = table.get("first", table["start"]), table.get("last", table["end"] - 1)
-    return [f"{display.label(a)} to {display.label(b)}" for a, b in zip(first, last, strict=True)]
-
-
-def _matrices(result: "Result", axes: Any) -> np.ndarray:
-    params, titles = result.params, _segment_names(result)
+def matrices(params: np.ndarray, titles: list[str], names: list[str] | None, axes: Any) -> Any:
+    """Each segment's precision matrix, side by side."""
     if axes is None:
         if len(params) > _MOST_MATRICES:
             raise ValueError(
@@ -202,22 +189,19 @@ def _matrices(result: "Result", axes: Any) -> np.ndarray:
     for ax, matrix, title in zip(axes, scaled, titles, strict=True):
         image = ax.imshow(matrix, cmap=_COLORS, vmin=-limit, vmax=limit)
         ax.set_title(title, fontsize="small", parse_math=False)
-        _name_ticks(ax.xaxis, result.feature_names if len(matrix) <= 15 else None, rotation=90)
-        _name_ticks(ax.yaxis, result.feature_names if len(matrix) <= 15 else None)
+        _name_ticks(ax.xaxis, names if len(matrix) <= 15 else None, rotation=90)
+        _name_ticks(ax.yaxis, names if len(matrix) <= 15 else None)
     axes[0].figure.colorbar(
         image, ax=list(axes), shrink=0.8, label="precision, scaled", extend="both"
     )
     return axes
 
 
-def parameters(result: "Result", ax: Any) -> Any:
-    """Precision matrices side by side; other parameters as a table of segments by columns."""
-    if result.intercepts is not None and result.intercepts.ndim == 2:
-        return _matrices(result, ax)
-    titles = _segment_names(result)
-    values = np.hstack([leaf.reshape(len(titles), -1) for leaf in jax.tree.leaves(result.params)])
+def parameters(params: Any, titles: list[str], names: list[str] | None, ax: Any) -> Any:
+    """The parameters as a table of segments by columns."""
+    values = np.hstack([leaf.reshape(len(titles), -1) for leaf in jax.tree.leaves(params)])
     ax = _axes(ax, min(1.8 + 0.35 * len(titles), 7))
-    names = result.feature_names if len(result.feature_names or ()) == values.shape[1] else None
+    names = names if len(names or ()) == values.shape[1] else None
     limit = np.nanmax(np.abs(values)) or 1
     signed = np.nanmin(values) <= 0 <= np.nanmax(values)
     colors = {"cmap": _COLORS, "vmin": -limit, "vmax": limit} if signed else {"cmap": "Oranges"}
@@ -233,20 +217,18 @@ def parameters(result: "Result", ax: Any) -> Any:
     return ax
 
 
-def path(found: "PenaltyPath", ax: Axes | None) -> Axes:
+def path(counts: np.ndarray, ranges: np.ndarray, penalty: float | None, ax: Axes | None) -> Axes:
     """The count of changes against the penalty that selects it."""
     ax = _axes(ax)
-    low, high = found.gamma_ranges.T
+    low, high = ranges.T
     chosen = low < high
-    ends = np.append(low[chosen], [found.penalty or 0])
+    ends = np.append(low[chosen], [penalty or 0])
     ends = ends[ends > 0] if np.any(ends > 0) else np.ones(1)
     left, right = ends.min() / 1.5, ends.max() * 2
-    counts, steps = found.counts[chosen], np.clip(np.append(right, low[chosen]), left, right)
+    counts, steps = counts[chosen], np.clip(np.append(right, low[chosen]), left, right)
     ax.stairs(counts[::-1], steps[::-1], baseline=None, linewidth=2)
-    if found.penalty is not None:
-        _legend(
-            ax, [(ax.axvline(found.penalty, color=_MARK, linewidth=1, ls="--"), "default penalty")]
-        )
+    if penalty is not None:
+        _legend(ax, [(ax.axvline(penalty, color=_MARK, linewidth=1, ls="--"), "default penalty")])
     ax.set(xscale="log", xlim=(left, right), xlabel="penalty", ylabel="changes")
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
     ax.grid(alpha=0.3)

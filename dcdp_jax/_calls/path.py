@@ -1,60 +1,29 @@
 """`penalty_path`: the best segmentation for every count, and the penalties that select it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._input.options import check_integer, check_options
+from .._input.problem import load
+from .._input.scope import on_host
+from .._input.warning import warn
 from .._pipeline.chosen import every_count
-from .._pipeline.options import check_integer, check_options
 from .._pipeline.run import Program, Settings, default_search
+from .._report.path import PenaltyPath
 from .._search.program import by_count, with_count
 from .._search.series import Series
 from .._search.table import Table
 from .._solvers.loops import mapped, tracing
 from ..models import Model
 from ..models._generic import Held
-from . import display
 from .detect import search, settle_grid
 from .launch import launch
-from .problem import load
-from .scope import on_host
 from .stages import CostTable, device_table
-from .warning import warn
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PenaltyPath:
-    """The result of `penalty_path`. Entry k of each field belongs to k changes."""
-
-    counts: np.ndarray  #: 0, 1, 2, ...
-    change_points: list[np.ndarray]
-    costs: np.ndarray  #: the total cost before refinement, less that of one segment
-    gamma_ranges: np.ndarray  #: (counts, 2): the penalties that select each; NaN if none does
-    penalty: float | None  #: the default penalty; None for the path of a `CostTable`
-
-    def _columns(self) -> dict[str, Any]:
-        low, high = self.gamma_ranges.T
-        return {"changes": self.counts, "cost": self.costs, "gamma_min": low, "gamma_max": high}
-
-    def to_frame(self, backend: str | None = None) -> Any:
-        """One row per count, as a "pandas" or "polars" frame."""
-        points = [points.tolist() for points in self.change_points]
-        return display.frame(self._columns() | {"change_points": points}, backend)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the count against the penalty. A long flat stretch marks a stable answer."""
-        return display.plots().path(self, ax)
-
-    def __repr__(self) -> str:
-        return display.text("PenaltyPath", self._columns())
 
 
 def _of_series(

@@ -11,11 +11,10 @@ _MOST_ROWS = 20
 _MOST_NAMES = 12
 
 
-def plots() -> Any:
-    """The plotting module, imported on first use because matplotlib is optional."""
+def need_matplotlib() -> None:
+    """Call it before importing the plots, because matplotlib is optional."""
     if importlib.util.find_spec("matplotlib") is None:
         raise ImportError("Plots need matplotlib. Install it, or the extra dcdp_jax[plot].")
-    return importlib.import_module("._host.plots", "dcdp_jax")
 
 
 def frame(columns: dict[str, Any], backend: str | None) -> Any:

@@ -13,21 +13,21 @@ from jax import Array
 from jax.sharding import PartitionSpec
 from tqdm.auto import tqdm
 
-from .._pipeline.options import check_options, plain_mesh
+from .._input.frames import as_table
+from .._input.options import check_options, plain_mesh
+from .._input.problem import Problem, aligned_empty, load, threads
+from .._input.scope import on_host
+from .._input.stream import Reader
+from .._input.warning import warn
 from .._pipeline.run import Outcome, Program, Settings, run
+from .._report.result import Result
 from .._search.series import in_memory
 from .._solvers.arrays import pick
 from .._solvers.loops import each, tracing
 from ..models import Model
 from ..models._generic import Held, hold
 from .detect import conclude, search
-from .frames import as_table
 from .launch import compile_for, distribute
-from .problem import Problem, aligned_empty, load, threads
-from .result import Result
-from .scope import on_host
-from .stream import Reader
-from .warning import warn
 
 # The most series in one call on one device. A CPU takes them in turn, so each stays in its cache
 # and stops when it is done; an accelerator takes them all at once.

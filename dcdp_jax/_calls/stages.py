@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .._pipeline.options import check_integer, check_number, check_options
+from .._input.options import check_integer, check_number, check_options
+from .._input.problem import Problem, load
+from .._input.scope import on_host
+from .._input.warning import warn
 from .._pipeline.run import Program, Settings
 from .._pipeline.status import Status
 from .._search.plan import on_accelerator
@@ -23,9 +26,6 @@ from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
 from .launch import launch
-from .problem import Problem, load
-from .scope import on_host
-from .warning import warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

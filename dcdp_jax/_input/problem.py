@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._pipeline.options import Options
 from .._pipeline.run import Program, Settings
 from .._pipeline.segment import stack_rows, working_dtype
 from .._search.plan import on_accelerator
 from .frames import as_numbers, is_lazy, order_problem
+from .options import Options
 from .scope import on_host
 from .source import Source, read_source
 from .stream import Reader

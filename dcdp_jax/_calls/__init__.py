@@ -1,0 +1,1 @@
+"""The public functions, and the compiling and launching of their programs."""

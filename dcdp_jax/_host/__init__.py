@@ -1,1 +1,0 @@
-"""The shell for people: input checks, exceptions, results and plots."""

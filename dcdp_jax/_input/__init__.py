@@ -1,0 +1,1 @@
+"""Frames, arrays, files and arguments, turned into checked rows and options."""

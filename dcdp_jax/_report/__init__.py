@@ -1,0 +1,1 @@
+"""What people read: results, advice, tables and plots."""
