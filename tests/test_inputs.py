@@ -313,7 +313,7 @@ def test_dates_out_of_order_warn():
 def test_trends_give_few_changes_and_a_warning(kind):
     for seed in range(5):
         noise, line = np.random.default_rng(seed).standard_normal(1000), np.linspace(0, 20, 1000)
-        with pytest.warns(dcdp.DCDPWarning, match="trend or a random walk"):
+        with pytest.warns(dcdp.DCDPWarning, match="random walk" if kind == "walk" else "a trend"):
             found = changes(
                 {"line": line, "noisy line": line + noise, "walk": noise.cumsum()}[kind]
             )

@@ -13,7 +13,7 @@ from .._input.warning import warn
 from .._pipeline.run import Program, Settings, default_search, half_size
 from .._pipeline.status import Status
 from .._pipeline.validation import Candidates, best_candidate, candidates_from, held_out_scores
-from .._search.series import Series
+from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch

@@ -11,16 +11,11 @@ from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.run import Outcome, run
 from .._pipeline.status import Status
+from .._report import advice
 from .._report.result import Result
 from ..models import Model
 from .launch import launch
 from .questions import FollowUp
-
-_DRIFT_WARNING = (
-    "A column drifts like a trend or a random walk, which a stepwise mean does not fit, so only "
-    "changes that stand out from the drift are reported. Difference or detrend it, or regress it "
-    "on time with detect(t, x)."
-)
 
 
 @on_host
@@ -53,8 +48,8 @@ def detect(
         false_alarm: under "auto", the highest chance of reporting a change where there is none.
         min_size: the fewest rows in a segment. The default depends on the model and on p.
         grid_size: the paper's Q. By default it follows n, and grows if changes crowd the grid.
-        robust: guard against outliers, serial dependence and common factors. False assumes the
-            paper's independent Gaussian noise.
+        robust: guard against wild rows, loud stretches, skew, serial dependence and common
+            factors. False assumes the paper's independent Gaussian noise.
         missing: "raise", or "omit" to skip NaN: cell by cell under the mean model, else by row.
         memory_budget: about how many bytes one batch of work may take.
         mesh: devices among which to share the cost table.
@@ -106,7 +101,7 @@ def _finer(problem: Problem) -> Problem | None:
 def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
     """Refine the grid while changes crowd it. Raises on failure; returns what to warn about."""
     while True:
-        _, status, detailed, drifting = outcome.facts.tolist()
+        _, status, detailed, _ = outcome.facts.tolist()
         if status == Status.NOT_FINITE:
             problem.refuse_values()
         if status == Status.INVALID_INPUT:
@@ -115,7 +110,9 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
         if finer is None:
             break
         problem, outcome = finer, search(finer)
-    concerns = [_DRIFT_WARNING] * drifting
+    # Changes that the user's own grid cannot hold would pass for a drift.
+    too_coarse = status == Status.CROWDED_GRID and problem.options.grid_size is not None
+    concerns = [] if too_coarse else advice.concerns(problem, outcome)
     if status:
         grid = f" It is {problem.program.plan.grid} now." * (status == Status.CROWDED_GRID)
         concerns.append(Status(status).message + grid)

@@ -23,6 +23,8 @@ from ..models._generic import Held, hold
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_invariant_load_metadata": False,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

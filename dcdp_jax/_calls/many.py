@@ -21,9 +21,9 @@ from .._input.stream import Reader
 from .._input.warning import warn
 from .._pipeline.run import Outcome, Program, Settings, run
 from .._report.result import Result
-from .._search.series import in_memory
 from .._solvers.arrays import pick
 from .._solvers.loops import each, tracing
+from .._solvers.series import in_memory
 from ..models import Model
 from ..models._generic import Held, hold
 from .detect import conclude, search

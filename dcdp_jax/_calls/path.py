@@ -16,9 +16,9 @@ from .._pipeline.chosen import every_count
 from .._pipeline.run import Program, Settings, default_search
 from .._report.path import PenaltyPath
 from .._search.program import by_count, with_count
-from .._search.series import Series
 from .._search.table import Table
 from .._solvers.loops import mapped, tracing
+from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .detect import search, settle_grid

@@ -9,12 +9,13 @@ from jax import Array
 
 from .._inference.features import change_scores
 from .._inference.intervals import error_draws
+from .._inference.outliers import wildness
 from .._input.problem import Problem
 from .._input.scope import on_host
 from .._pipeline import penalty
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome, Program, Settings
-from .._search.series import Series
+from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import Held
 from .launch import launch
@@ -42,6 +43,10 @@ def _scores(
     series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
 ) -> Array:
     return change_scores(series, engine, program.plan, points)
+
+
+def _wildness(series: Series, _: Held, __: Settings, program: Program, engine: Engine) -> Array:
+    return wildness(series, engine, program.plan)
 
 
 def _p_values(
@@ -85,3 +90,7 @@ class FollowUp:
 
     def moves(self) -> np.ndarray:
         return self._run(_scores, self._points)[: self._count]
+
+    def wildness(self) -> np.ndarray:
+        robust = self.problem.options.robust
+        return self._run(_wildness)[: self.problem.n] if robust else np.zeros(self.problem.n)

@@ -18,10 +18,10 @@ from .._pipeline.status import Status
 from .._search.plan import on_accelerator
 from .._search.program import best_partition
 from .._search.refinement import local_refinement
-from .._search.series import Series, draw_sample
 from .._search.summary import summarise
 from .._search.table import Table, grid_points, pair_costs
 from .._solvers.loops import tracing
+from .._solvers.series import Series, draw_sample
 from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
@@ -40,7 +40,7 @@ class CostTable:
 def literal_engine(series: Series, held: Held, program: Program, lam: Array, zeta: Array) -> Engine:
     """An engine with no scaling, no noise guards and no bias correction."""
     engine = held.model._engine(program.plan.width, lam.dtype, Mode(literal=True))
-    return engine.anchor(draw_sample(series, program.plan)).replace(lam=lam, zeta=zeta)
+    return engine.anchor(draw_sample(series, *program.plan.sample)).replace(lam=lam, zeta=zeta)
 
 
 def _table(series: Series, held: Held, settings: Settings, program: Program, lam: Array) -> Table:

@@ -5,10 +5,10 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.refinement import edges
-from .._search.series import Series
 from .._search.summary import summarise
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import each
+from .._solvers.series import Series
 from ..models._engine import Engine
 
 

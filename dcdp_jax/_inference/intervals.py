@@ -13,10 +13,10 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.refinement import contrast_sums, edges, fit_segments
-from .._search.series import Series
 from .._search.summary import summarise
 from .._solvers.arrays import first_min, indices, pick, ratio, running_sum
 from .._solvers.loops import count_up, each
+from .._solvers.series import ALIGN, Series, aligned
 from ..models._engine import Engine
 
 DRAWS = 2000
@@ -51,10 +51,9 @@ def _held_out_steps(
             start, stop = pick(bounds, k + after + indices(2))
             wrong, right = pick(fits, k + 1 - after), pick(fits, k + after)
             first = jnp.where(after, start, jnp.maximum(stop - size, start))
-            raw, index = series.read(first, size)
-            pool = jnp.where(
-                keep(index), 0, engine.contrast(wrong, right, raw, jnp.zeros(size, raw.dtype))
-            )
+            index = aligned(first) + indices(size + ALIGN)
+            steps = summary.contrasts(engine, (wrong, right), aligned(first), len(index))
+            pool = pick(jnp.where(keep(index), 0, steps), first % ALIGN + indices(size))
             return contrast_sums(summary, engine, wrong, right, start, stop), pool
 
         found = each(side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.width, 1), 16))

@@ -109,6 +109,9 @@ def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[n
     offset = middle * (may_shift & (np.abs(middle) > 16 * spread))
     size = np.where(spread > 0, spread, probe[-1] - probe[0]) + np.abs(middle - offset)
     exponent = np.frexp(size)[1]
+    if np.any(may_scale & (exponent < -_SAFE_EXPONENT)):
+        # A column that crowds toward zero has far larger values than the probe has met.
+        exponent = np.maximum(exponent, np.frexp(source.largest(offset))[1] - 3 * _SAFE_EXPONENT)
     return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
 
 

@@ -47,6 +47,13 @@ class Source:
         picked = [np.asarray(part.values[places]).reshape(_PROBES, -1) for part in self.parts]
         return np.concatenate(picked, axis=1, dtype=float)
 
+    def largest(self, offset: np.ndarray) -> np.ndarray:
+        """Each column's greatest finite distance from `offset`, from a pass over all rows."""
+        sizes = (
+            np.abs(np.hstack(self.slices(*span), dtype=float) - offset) for span in self.spans()
+        )
+        return np.max([size.max(0, where=np.isfinite(size), initial=0) for size in sizes], axis=0)
+
     def refuse_cell(self, row: int, column: int, value: float) -> NoReturn:
         """Raise the error for a cell that is not a finite number."""
         names, labels = self.parts[0].names, self.parts[0].labels

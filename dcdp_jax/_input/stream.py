@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._search.series import Series, in_memory
+from .._solvers.series import Series, in_memory
 from ..models._engine import static
 
-# Rows this close together are fetched as one slice, and a slice holds at most this many bytes.
+# Rows this close together are fetched as one slice, and a slice holds at most this much.
 _GAP = 64
-_SLICE_BYTES = 16 * 2**20
+_SLICE_BYTES, _SLICE_ROWS = 16 * 2**20, 2**13
 
 _readers: "weakref.WeakValueDictionary[int, Reader]" = weakref.WeakValueDictionary()
 _handles = itertools.count()
@@ -50,7 +50,7 @@ class Reader:
         index = index if self._kept is None else self._kept[index]
         wanted, place = np.unique(index, return_inverse=True)
         rows = np.empty((len(wanted), self.stream.width), self.stream.dtype)
-        longest = max(_SLICE_BYTES // (8 * self.stream.width), 1)
+        longest = int(np.clip(_SLICE_BYTES // (8 * self.stream.width), 1, _SLICE_ROWS))
         breaks = np.flatnonzero((np.diff(wanted) > _GAP) | (np.diff(wanted // longest) > 0)) + 1
         for first, last in itertools.pairwise([0, *breaks, len(wanted)]):
             part = wanted[first:last]

@@ -9,12 +9,12 @@ from jax import Array
 
 from .._search.program import Choice, best_partition, by_count, keep_all, with_count
 from .._search.refinement import fit_segments, rescan
-from .._search.series import spread
 from .._search.summary import Summary
 from .._search.table import Table, grid_points, pair_costs
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import count_up, each
-from .rounds import Found, crowds, is_coarse
+from .._solvers.series import spread
+from .steps import Found, crowds, is_coarse
 
 _SCANS = 2  # a grid point's first scan uses parameters that the change contaminates
 

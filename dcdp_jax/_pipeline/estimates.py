@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from .._search.plan import Plan
 from .._search.refinement import edges
-from .._search.series import Series
 from .._search.summary import summarise
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import mapped
+from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import columns
 from ..models._protocol import Model

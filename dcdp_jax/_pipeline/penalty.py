@@ -42,7 +42,7 @@ def default_penalty(
     # An estimated noise level has heavier tails, as Student's t has against the normal.
     dof = jnp.maximum(null.dof, 1)
     odds = dof / 2 * jnp.expm1(jnp.clip(2 * odds / dof, 0, 20))
-    return null.mean + 2 * jnp.sqrt(null.bulk * odds) + 2 * null.top * odds + null.spike
+    return null.mean + 2 * jnp.sqrt(null.bulk * odds) + 2 * null.top * odds
 
 
 def proposal_penalty(engine: Engine, gamma: Array) -> Array:
@@ -53,7 +53,7 @@ def proposal_penalty(engine: Engine, gamma: Array) -> Array:
 def p_values(engine: Engine, n: Array, min_size: Array, gains: Array) -> Array:
     """The `false_alarm` at which `default_penalty` for one change equals each gain."""
     null = engine.null
-    excess = jnp.maximum(gains - null.mean - null.spike, 0)
+    excess = jnp.maximum(gains - null.mean, 0)
     root = (jnp.sqrt(null.bulk + 2 * null.top * excess) - jnp.sqrt(null.bulk)) / (2 * null.top)
     dof = jnp.maximum(null.dof, 1)
     odds = dof / 2 * jnp.log1p(2 * root**2 / dof)

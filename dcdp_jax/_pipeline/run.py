@@ -9,14 +9,16 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._search.plan import Plan
-from .._search.series import Series
 from .._search.summary import Summary
-from .._solvers.arrays import select
+from .._solvers.arrays import indices, select
+from .._solvers.loops import inlined
+from .._solvers.series import Series
 from ..models._engine import Engine, Mode
-from ..models._generic import Held
+from ..models._generic import GenericEngine, Held
 from .chosen import at_count, at_penalty
-from .rounds import Found, has_short_segment, is_coarse, no_changes, search
+from .rounds import search
 from .status import Status
+from .steps import Found, has_short_segment, is_coarse, no_changes
 from .validation import cross_validated
 
 T = TypeVar("T")
@@ -44,6 +46,8 @@ class Outcome(NamedTuple):
     gains: Array  # (capacity,), padded with 0
     facts: Array  # int32 (4,): count, status, whether detail may be missed, whether it drifts
     gamma: Array
+    drifting: Array  # as in `Found`
+    held: Array
     engine: Engine
 
 
@@ -52,7 +56,8 @@ def default_search(
 ) -> tuple[Found, Summary]:
     """The search under the default penalty, with which every rule begins."""
     engine = held.model._engine(program.plan.width, settings.levels.dtype, program.mode)
-    return search(series, engine, program.plan, settings.sizes[1], settings.levels[0])
+    with inlined(not isinstance(engine, GenericEngine)):
+        return search(series, engine, program.plan, settings.sizes[1], settings.levels[0])
 
 
 def half_size(held: Held, width: int, min_size: Array) -> Array:
@@ -79,10 +84,14 @@ def run(series: Series, held: Held, settings: Settings, program: Program) -> Out
     status = jnp.where(found.crowded, Status.CROWDED_GRID.value, status)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     status = jnp.where(found.finite, status, Status.NOT_FINITE.value)
+    # Predictors may be held without harm.
+    repeats = found.held & ((indices(plan.width) == plan.width - 1) | (not held.model.needs_y))
     detailed = has_short_segment(choice.points, plan, n) & is_coarse(plan, n, min_size)
-    facts = jnp.minimum(choice.count, plan.capacity), status, detailed, found.engine.drifting
+    facts = jnp.minimum(choice.count, plan.capacity), status, detailed, jnp.any(found.drifting)
     packed = jnp.stack([fact.astype(jnp.int32) for fact in facts])
-    return Outcome(choice.points, choice.gains, packed, found.gamma, found.engine)
+    return Outcome(
+        choice.points, choice.gains, packed, found.gamma, found.drifting, repeats, found.engine
+    )
 
 
 def on_mesh(work: Callable[..., T], plan: Plan) -> Callable[..., T]:

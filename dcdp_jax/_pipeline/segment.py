@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._search.series import in_memory
 from .._solvers.arrays import indices, select
 from .._solvers.loops import tracing
+from .._solvers.series import in_memory
 from ..models._generic import Held
 from .estimates import segment_params, total_cost
 from .run import Outcome, Program, Settings, on_mesh, run

@@ -9,13 +9,14 @@ from jax import Array
 from .._search.plan import Plan
 from .._search.program import best_partition
 from .._search.refinement import contrast_sums, edges, local_refinement, thin
-from .._search.series import Series
 from .._search.summary import Summary, summarise
 from .._search.table import grid_points, pair_costs
 from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each
+from .._solvers.series import Series
 from ..models._engine import Engine
-from .rounds import Found, settle
+from .rounds import settle
+from .steps import Found, no_changes
 
 # Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
 _GAMMAS = np.geomspace(0.3, 10, 8)
@@ -99,5 +100,6 @@ def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: 
     scores, _ = held_out_scores(summary.series, found.engine, plan, half_size, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     engine = found.engine.replace(lam=lam, zeta=zeta)
-    final = settle(lambda _: summary, engine, plan, n, min_size, lambda *_: gamma, None)
+    start = found._replace(engine=engine, choice=no_changes(n, engine, plan.capacity))
+    final = settle(summary, start, min_size, lambda *_: gamma, None)[0]
     return final._replace(crowded=found.crowded | final.crowded)

@@ -17,8 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_CLEARLY_WILD = 1.3  # nearer than this, a row keeps more than a third of its weight
+
+
 class Questions(Protocol):
-    """The work that a finished search can still do. Each answer has one entry per change."""
+    """The work that a finished search can still do. Most answers have one entry per change."""
 
     def params(self) -> Any:
         """The parameters in the search's units, with one more entry: one per segment."""
@@ -31,6 +34,19 @@ class Questions(Protocol):
 
     def moves(self) -> np.ndarray:
         """Each parameter's move in standard errors."""
+
+    def wildness(self) -> np.ndarray:
+        """For each row, how far out it lies; the guards act from 1 on."""
+
+
+def _beyond_the_tail(sizes: np.ndarray) -> np.ndarray:
+    """The rows whose wildness the tail of the others does not explain.
+
+    That tail is continued as an exponential one, to where one series in twenty would reach.
+    """
+    low, high = np.quantile(np.append(sizes[sizes < 2], 0), [0.9, 0.98])
+    edge = high + (high - low) / np.log(5) * np.log(0.02 * len(sizes) * 20)
+    return np.flatnonzero(sizes > max(edge, _CLEARLY_WILD))
 
 
 def _check_share(name: str, value: float) -> float:
@@ -101,6 +117,15 @@ class Result:
     def intercepts(self) -> np.ndarray | None:
         """Regression intercepts (K + 1,), the precision model's means (K + 1, p), or None."""
         return self._estimates[1]
+
+    @functools.cached_property
+    def outliers(self) -> np.ndarray:
+        """The rows that the guards set aside as wild, ascending; computed on first use.
+
+        Ordinary tails of the noise are not listed. Under the mean model only a row's wild cells
+        are set aside. With `robust=False` there are none.
+        """
+        return self._problem.original(_beyond_the_tail(self._ask.wildness()))
 
     def confidence_intervals(self, level: float = 0.95, *, seed: int = 0) -> np.ndarray:
         """(K, 2): the first and last row, both included, at which each change may lie.

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._noise.survey import Layout
+from .._solvers.series import ALIGN, RUN
 from ..models._protocol import Model, Shape
 
 # Default bytes per batch. A CPU is fastest when a batch stays in its cache; an accelerator, when
@@ -16,7 +18,8 @@ ACCELERATOR_BUDGET = 512 * 2**20
 # Noise is estimated from about this many cells, and from no fewer or more rows than these.
 _SAMPLE_CELLS = 2**16
 _SAMPLE_ROWS = (1024, 8192)
-_RUN = 64  # consecutive rows in a sampled run
+# Noise levels are kept for about this many stretches times columns, and at least 64 stretches.
+_LEVEL_CELLS = 2**14
 # A series is reduced to at most this many blocks, holding about this many numbers.
 _BLOCKS = 1024
 _BLOCK_CELLS = 2**20
@@ -60,17 +63,30 @@ class Plan:
         if self.rows * self.shape.sums <= _ROW_BLOCK_CELLS:
             return 1
         blocks = min(max(_BLOCK_CELLS // self.shape.sums, 16), _BLOCKS)
-        return max(_power_of_two(1.5 * self.rows / blocks), 8)
+        block = max(_power_of_two(1.5 * self.rows / blocks), ALIGN)
+        # Where columns have their own weights, those are constant within a block.
+        return min(block, self._stretch(self.width)) if self.shape.closed_form else block
+
+    def _stretch(self, columns: int) -> int:
+        return max(_power_of_two(1.5 * self.rows / max(_LEVEL_CELLS // columns, 64)), ALIGN)
 
     @property
     def holds_rows(self) -> bool:
         """Whether to keep a clean copy of the rows, which saves cleaning some of them again."""
         return self.rows * self.width <= _HELD_CELLS[self.shape.closed_form]
 
+    def chunk_of(self, width: int) -> int:
+        """Rows read at once in a pass over so many columns."""
+        return min(self.rows, max(_power_of_two(self.budget / (2 * width + 8)), 64))
+
     @property
     def chunk(self) -> int:
         """Rows read at once in a pass over the series."""
-        return min(self.rows, max(_power_of_two(self.budget / (2 * self.width + 8)), 64))
+        return self.chunk_of(self.width)
+
+    def layout(self, columns: int) -> Layout:
+        """The sizes of a survey that keeps noise levels for so many columns."""
+        return Layout(self.rows, self._stretch(columns), self.chunk, self.shape.run)
 
     @property
     def scan(self) -> int:
@@ -78,12 +94,18 @@ class Plan:
         return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
 
     @property
-    def sample(self) -> tuple[int, int]:
-        """The number and the length of the sampled runs."""
+    def sample(self) -> tuple[int, bool]:
+        """The number of sampled runs, and whether they are the whole series."""
         rows = int(np.clip(_SAMPLE_CELLS // self.width, *_SAMPLE_ROWS))
         if not self.shape.closed_form:  # rows are cheap beside the solves
             rows = max(rows, 2048, 8 * self.width)
-        return (1, self.rows) if self.rows <= 2 * rows else (rows // _RUN, _RUN)
+        whole = self.rows <= 2 * rows or not self.shape.sums
+        return -(-self.rows // RUN) if whole else rows // RUN, whole
+
+    @property
+    def coarse(self) -> int:
+        """Rows per block in the noise layer's view of the whole series."""
+        return max(_power_of_two(1.5 * self.rows / 128), RUN // 2, self.block)
 
     def batch(self, work: int, most: int = 2**30) -> int:
         """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""

@@ -8,8 +8,8 @@ from jax import Array
 
 from .._solvers.arrays import first_min, indices, pick, running_sum, select
 from .._solvers.loops import count_up, each, loop
+from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
-from .series import spread
 from .summary import Summary
 
 
@@ -44,17 +44,18 @@ def scan(
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, best, height, fall = state  # the least loss lies this far below the last and first
-        raw, index = summary.series.read(start, size)
-        counted = index < high if summary.keep is None else (index < high) & summary.keep(index)
-        steps = jnp.where(counted, engine.contrast(*sides, raw, share(index)), 0)
+        index = start + indices(size)
+        inside = (index >= low) & (index < high)
+        counted = inside if summary.keep is None else inside & summary.keep(index)
+        steps = jnp.where(counted, summary.contrasts(engine, sides, start, size, share(index)), 0)
         walk = height + running_sum(steps)
-        lowest = first_min(jnp.where(index < high, walk, jnp.inf))
+        lowest = first_min(jnp.where(inside, walk, jnp.inf))
         depth = jnp.minimum(pick(walk, lowest), 0)
         best = jnp.where(depth < 0, start + lowest + 1, best)
         return start + size, best, walk[-1] - depth, fall - depth
 
     zero = jnp.zeros_like(engine.lam)
-    start: tuple[Array, ...] = (low, low, zero, zero)
+    start: tuple[Array, ...] = (jnp.where(low < high, aligned(low), low), low, zero, zero)
     _, best, height, fall = loop(lambda s: s[0] < high, advance, start)
     return jnp.where(height + fall > 0, best, stay), jnp.minimum(height, fall)
 
@@ -67,12 +68,12 @@ def contrast_sums(
     assert keep is not None
 
     def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        raw, index = summary.series.read(state[0], size)
-        steps = engine.contrast(left, right, raw, jnp.zeros(size, raw.dtype))
-        steps = jnp.where((index < stop) & ~keep(index), steps, 0)
+        index = state[0] + indices(size)
+        steps = summary.contrasts(engine, (left, right), state[0], size)
+        steps = jnp.where((index >= start) & (index < stop) & ~keep(index), steps, 0)
         return state[0] + size, state[1] + jnp.stack([jnp.sum(steps), jnp.sum(steps**2)])
 
-    return loop(lambda s: s[0] < stop, add, (start, jnp.zeros(2, engine.lam.dtype)))[1]
+    return loop(lambda s: s[0] < stop, add, (aligned(start), jnp.zeros(2, engine.lam.dtype)))[1]
 
 
 def joint_split(
@@ -150,14 +151,11 @@ def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
     n, plan = summary.series.n, summary.plan
     bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
 
-    def fit(k: Array) -> tuple[Any, Any]:
-        start, stop = pick(bounds, k + indices(2))
-        first, middle, last = summary.split_marks(start, start + (stop - start) // 2, stop)
-        drift = engine.drift(summary.between(first, middle), summary.between(middle, last))
-        return engine.refit(summary.between(first, last)), drift
+    def fit(k: Array) -> Any:
+        return engine.refit(summary.interval(*pick(bounds, k + indices(2))))
 
-    batch = min(plan.batch(plan.shape.work + 3 * plan.mark_work, 4), 16)
-    return Segments(points, *each(fit, count + 1, len(points) + 1, batch), count)
+    batch = min(plan.batch(plan.shape.work + 2 * plan.mark_work, 4), 16)
+    return Segments(points, each(fit, count + 1, len(points) + 1, batch), count, jnp.diff(bounds))
 
 
 def rescan(

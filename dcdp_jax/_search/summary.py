@@ -1,5 +1,6 @@
 """One pass over the rows, after which any interval can be had at little cost."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import indices, pick, running_sum
-from .._solvers.loops import each, either
+from .._solvers.loops import each, either, staged, traced_once
+from .._solvers.series import ALIGN, Series
 from ..models._engine import Engine, Rows
 from .plan import Plan
-from .series import Series
 
 RowFilter = Callable[[Array], Array]
-Reader = Callable[[Array | int, int, Array], tuple[Array, Array]]
 
 
 class Summary(NamedTuple):
@@ -23,7 +23,10 @@ class Summary(NamedTuple):
     series: Series
     plan: Plan
     keep: RowFilter | None  # the rows that count, if not all
+    stored: Any  # the arrays behind all that follows, from which `restore` makes it again
+    read: Callable[[Array, int], tuple[Array, Array, Array]]  # clean rows, weights and indices
     mark: Callable[[Array], Any]
+    border: Callable[[Array], Any]  # `mark` at the start of a block, which reads no rows
     between: Callable[[Any, Any], Any]  # two marks to the interval between them
     whole: Any  # the interval of all rows
 
@@ -44,85 +47,146 @@ class Summary(NamedTuple):
         marks = jax.vmap(self.mark)(jnp.stack([jnp.int32(point) for point in points]))
         return [pick(marks, k) for k in range(len(points))]
 
+    def contrasts(
+        self, engine: Engine, sides: tuple[Any, Any], start: Array, size: int, share: Any = 0
+    ) -> Array:
+        """`Engine.contrast` on `size` rows from an aligned start, whether they are kept or not."""
+        rows, weights, index = self.read(start, size)
+        shares = jnp.zeros_like(weights) + share
+        return engine.contrast(*sides, rows, engine.cell_weights(weights, index), shares)
+
     def interval(self, start: Array | int, stop: Array | int) -> Any:
         """The rows [start, stop)."""
         return self.between(*self.split_marks(start, stop))
 
 
-def summarise(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None = None) -> Summary:
-    """Pass over the series and return its summary. `keep` says by index which rows count."""
-
-    def read(start: Array | int, size: int, stop: Array) -> tuple[Array, Array]:
-        raw, index = series.read(start, size)
-        rows, weights = engine.clean(raw, index)
-        wanted = index < stop if keep is None else (index < stop) & keep(index)
-        return rows, jnp.where(wanted, weights, 0)
-
-    if plan.shape.sums and (plan.block == 1 or not plan.holds_rows):
-        return Summary(series, plan, keep, *_as_sums(read, series.n, engine, plan))
-    whole = Rows(*read(0, plan.rows, series.n))
-
-    def reread(start: Array | int, size: int, stop: Array) -> tuple[Array, Array]:
-        index = start + indices(size)
-        rows, weights = pick(whole, index)
-        return rows, jnp.where(index < stop, weights, 0)
-
-    if plan.shape.sums:
-        return Summary(series, plan, keep, *_as_sums(reread, series.n, engine, plan))
-
-    def masked(start: Array, stop: Array) -> Rows:
-        index = indices(plan.rows)
-        return Rows(whole.rows, jnp.where((start <= index) & (index < stop), whole.weights, 0))
-
-    return Summary(series, plan, keep, lambda point: point, masked, whole)
-
-
-def _as_sums(read: Reader, n: Array, engine: Engine, plan: Plan) -> tuple[Any, Any, Any]:
-    """`mark`, `between` and `whole` from running sums of blocks.
+class _Stored(NamedTuple):
+    """Clean rows, running sums of blocks, or both.
 
     A running sum is held as a leading part and a correction, so that the difference of two is
     accurate even for a short interval late in a long series.
     """
 
+    rows: Rows | None
+    leading: Any
+    corrections: Any
+
+
+def _read(
+    series: Series, engine: Engine, held: Rows | None, start: Array | int, size: int
+) -> tuple[Array, Array, Array]:
+    """Clean rows from an aligned start, their weights and their indices."""
+    index = start + indices(size)
+    rows, weights = engine.clean(series.at(index), index) if held is None else pick(held, index)
+    return rows, weights, index
+
+
+def _counted(weights: Array, index: Array, stop: Array, keep: RowFilter | None) -> Array:
+    return jnp.where(index < stop if keep is None else (index < stop) & keep(index), weights, 0)
+
+
+def _sums(engine: Engine, rows: Array, weights: Array, start: Array) -> Any:
+    """The sums of rows that lie in one block, under the columns' own weights if they have any."""
+    sums, guard = engine.summarise(rows, weights), engine.guard
+    if guard is None or not engine.apart:
+        return sums
+    own = pick(guard.weights, start // guard.stretch)
+    return jax.tree.map(lambda a: a * own, sums)
+
+
+def _store(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None) -> _Stored:
+    rows = None
+    if not plan.shape.sums or plan.holds_rows:
+        rows = Rows(*_read(series, engine, None, 0, plan.rows)[:2])
+    if not plan.shape.sums:
+        return _Stored(rows, None, None)
+
     def run(values: Array) -> Array:
         return jnp.concatenate([jnp.zeros_like(values[:1]), running_sum(values)])
 
-    sums = _block_sums(read, n, engine, plan)
+    sums = _block_sums(series, engine, plan, rows, keep)
     leading = jax.tree.map(run, lax.stop_gradient(sums))
     corrections = jax.tree.map(lambda a, b: run(a - jnp.diff(b, axis=0)), sums, leading)
+    return _Stored(rows, leading, corrections)
+
+
+def summarise(
+    series: Series, engine: Engine, plan: Plan, keep: RowFilter | None = None, blank: bool = False
+) -> Summary:
+    """Pass over the series and return its summary. `keep` says by index which rows count.
+
+    A `blank` summary has the same shapes, but reads nothing and holds no rows.
+    """
+    if not blank:
+        return restore(series, engine, plan, _store(series, engine, plan, keep), keep)
+    shapes = jax.eval_shape(lambda: _store(series, engine, plan, keep))
+    return restore(series, engine, plan, jax.tree.map(jnp.zeros_like, shapes))
+
+
+def restore(
+    series: Series, engine: Engine, plan: Plan, stored: Any, keep: RowFilter | None = None
+) -> Summary:
+    """The summary whose arrays these are."""
+    held, leading, corrections = stored
+    read = functools.partial(_read, series, engine, held)
+    if not plan.shape.sums:
+
+        def masked(start: Array | int, stop: Array) -> Rows:
+            index = indices(plan.rows)
+            return Rows(held.rows, _counted(held.weights * (start <= index), index, stop, keep))
+
+        return Summary(
+            series,
+            plan,
+            keep,
+            stored,
+            read,
+            lambda at: at,
+            lambda at: at,
+            masked,
+            masked(0, series.n),
+        )
+
+    def border(point: Array) -> Any:
+        return pick((leading, corrections), lax.div(point, jnp.int32(plan.block)))
 
     def mark(point: Array) -> Any:
-        block = lax.div(point, jnp.int32(plan.block))
-        correction = pick(corrections, block)
+        ahead, correction = border(point)
         if plan.block > 1:
-            part = engine.summarise(*read(block * plan.block, plan.block, point))
+            rows, weights, index = read(point & -plan.block, plan.block)
+            part = _sums(engine, rows, _counted(weights, index, point, keep), index[0])
             correction = jax.tree.map(jnp.add, correction, part)
-        return pick(leading, block), correction
+        return ahead, correction
 
     def difference(start: Any, stop: Any) -> Any:
         return jax.tree.map(lambda a, b, c, d: (c - a) + (d - b), *start, *stop)
 
-    return mark, difference, jax.tree.map(lambda a, b: a[-1] + b[-1], leading, corrections)
+    whole = jax.tree.map(lambda a, b: a[-1] + b[-1], leading, corrections)
+    return Summary(series, plan, keep, stored, read, mark, border, difference, whole)
 
 
-def _block_sums(read: Reader, n: Array, engine: Engine, plan: Plan) -> Any:
+def _block_sums(
+    series: Series, engine: Engine, plan: Plan, held: Rows | None, keep: RowFilter | None
+) -> Any:
     """The sums of each block of rows, a chunk of blocks at a time."""
     blocks = max(min(plan.chunk // plan.block, plan.batch(plan.shape.sums)), 1)
+    blocks += -blocks % max(ALIGN // plan.block, 1)
     size = blocks * plan.block
     chunks = -(-plan.rows // size)
 
-    @jax.jit
-    def chunk(start: Array) -> Any:
-        rows, weights = read(start, size, n)
-        shape = blocks, plan.block
-        return jax.vmap(engine.summarise)(rows.reshape(*shape, -1), weights.reshape(shape))
+    def sums_from(start: Array) -> Any:
+        rows, weights, index = _read(series, engine, held, start, size)
+        weights = _counted(weights, index, series.n, keep).reshape(blocks, plan.block)
+        rows = rows.reshape(blocks, plan.block, -1)
+        return jax.vmap(functools.partial(_sums, engine))(rows, weights, index[:: plan.block])
 
+    chunk, shapes = traced_once(sums_from)
     if chunks == 1:
         return chunk(jnp.int32(0))
 
     def unless_padding(start: Array) -> Any:
-        nothing = jax.tree.map(jnp.zeros_like, chunk.eval_shape(start))
-        return either(start < n, lambda: chunk(start), lambda: nothing)
+        nothing = jax.tree.map(jnp.zeros_like, shapes(start))
+        return either(start < series.n, lambda: chunk(start), lambda: nothing)
 
-    stacked = lax.map(jax.checkpoint(unless_padding), indices(chunks) * size)
+    stacked = staged(lax.map)(jax.checkpoint(unless_padding), indices(chunks) * size)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), stacked)

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from .._solvers.arrays import indices, pick, running_sum
 from .._solvers.loops import each
+from .._solvers.series import spread
 from ..models._engine import Cost, Engine
-from .series import spread
 from .summary import Summary
 
 # On a CPU, batches of iterative solves stay this small because each waits for its slowest member.
@@ -74,8 +74,9 @@ def pair_costs(summary: Summary, engine: Engine, points: Array, min_size: Array)
         if not closed_form:  # short intervals converge slowest, and their costs are not used
             allowed = pick(nodes, right) - pick(nodes, left) >= min_size
             left, right = jnp.where(allowed, left, 0), jnp.where(allowed, right, last)
-        interval = summary.between(pick(marks, left), pick(marks, right))
-        return engine.cost(interval, pick(cells, right - 1))
+            return engine.cost(summary.between(pick(marks, left), pick(marks, right)), None)
+        parts = summary.between(pick(marks, left), pick(marks, right - 1)), pick(cells, right - 1)
+        return engine.cost(jax.tree.map(jnp.add, *parts), parts)
 
     count, capacity = _triangle(last), size * (size - 1) // 2
     batch = plan.batch(plan.shape.work, max(2 * size, 128) if closed_form else _CPU_PAIRS)
@@ -87,6 +88,7 @@ def pair_costs(summary: Summary, engine: Engine, points: Array, min_size: Array)
     costs = pick(solved.own, number)
     if solved.carried is not None:
         costs += running_sum(jnp.where(real, pick(solved.carried, number), 0))
+    costs += engine.null.charge(nodes[:, None] - nodes, n)
     allowed = real & (nodes[:, None] - nodes >= min_size)
     sound = jnp.all(solved.converged & jnp.isfinite(solved.own) | (indices(capacity) >= count))
     return Table(nodes, last, jnp.where(allowed & jnp.isfinite(costs), costs, jnp.inf), sound)

@@ -1,5 +1,6 @@
 """Small array operations in the forms that XLA runs fastest."""
 
+import math
 from typing import TypeVar
 
 import jax
@@ -78,16 +79,59 @@ def first_min(values: Array) -> Array:
     return jax.lax.argmin(values, values.ndim - 1, jnp.int32)
 
 
-def neighbour_range(padded: Array) -> tuple[Array, Array]:
-    """The second smallest and second largest of each row's four nearest neighbours.
+def lesser(a: Array, b: Array | float) -> Array:
+    """The minimum, or `a` if either is NaN. A CPU runs it faster than `jnp.minimum`."""
+    return jnp.where(b < a, b, a)
 
-    `padded` has two extra rows at each end. Clipping a row to this range gives the running median
-    of five, which removes up to two adjacent outliers and leaves steps exactly as they are.
+
+def greater(a: Array, b: Array | float) -> Array:
+    """The maximum, as in `lesser`."""
+    return jnp.where(b > a, b, a)
+
+
+def total(values: Array) -> Array:
+    """The sum over the rows of a matrix."""
+    return jnp.ones(len(values), values.dtype) @ values
+
+
+def on_rows(keep: Array, values: Array) -> Array:
+    """`values` with zeros in the rows that are not kept."""
+    return jnp.where(keep.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+
+
+def rough_log(values: Array) -> Array:
+    """The logarithm to within 0.03, read off the bits of a float32."""
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    return (bits.astype(values.dtype) * 2.0**-23 - 126.957) * math.log(2)
+
+
+def quick_log(values: Array) -> Array:
+    """The logarithm of positive values to within 2e-5. On a CPU, `jnp.log` takes far longer."""
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    mantissa = jax.lax.bitcast_convert_type(bits & 0x7FFFFF | 0x3F800000, jnp.float32)
+    z = (mantissa - 2**0.5) / (mantissa + 2**0.5)  # the log is 2 artanh(z), plus half an octave
+    octaves = (bits >> 23).astype(jnp.float32) - 126.5
+    return (octaves * math.log(2) + z * (2 + z * z * (2 / 3 + 0.4 * z * z))).astype(values.dtype)
+
+
+def quick_softmax(logs: Array) -> Array:
+    """`jax.nn.softmax`, with each exponential taken as a power: good to 2% down to e^-4."""
+    powers = greater(1 + (logs - jnp.max(logs, axis=-1, keepdims=True)) / 512, 0.9) ** 512
+    return powers / jnp.sum(powers, axis=-1, keepdims=True)
+
+
+def middle_two(values: list[Array], gaps: bool = False) -> tuple[Array, Array]:
+    """The second smallest and the second largest of four. With `gaps`, NaN is passed over.
+
+    Clipping a fifth value to that range gives the median of five.
     """
+    a, b, c, d = values
+    least, most = (jnp.fmin, jnp.fmax) if gaps else (lesser, greater)
+    one, other = most(least(a, b), least(c, d)), least(most(a, b), most(c, d))
+    return least(one, other), most(one, other)
 
-    def order(a: Array, b: Array) -> tuple[Array, Array]:
-        return jnp.where(a < b, a, b), jnp.where(a < b, b, a)
 
-    low_before, high_before = order(padded[:-4], padded[1:-3])
-    low_after, high_after = order(padded[3:-1], padded[4:])
-    return order(order(low_before, low_after)[1], order(high_before, high_after)[0])
+def median_of_five(values: list[Array], gaps: bool = False) -> Array:
+    """The middle one of five arrays, entry by entry; see `middle_two`."""
+    (low, high), last = middle_two(values[:4], gaps), values[4]
+    return jnp.fmin(jnp.fmax(last, low), high) if gaps else lesser(greater(last, low), high)

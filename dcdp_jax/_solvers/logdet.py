@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from .arrays import constant, indices
+from .loops import staged
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -18,9 +19,10 @@ def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Arr
     A batched LAPACK call waits on XLA's CPU thread pool from inside that pool, so as many of them
     at once as there are cores hang for good.
     """
-    in_turn = jax.custom_batching.sequential_vmap(kernel)
+    in_turn = jax.custom_batching.custom_vmap(kernel)
+    in_turn.def_vmap(lambda _, __, matrices: (staged(lax.map)(in_turn, matrices), True))
     return functools.wraps(kernel)(
-        lambda matrix: lax.platform_dependent(matrix, cpu=in_turn, default=kernel)
+        staged(lambda matrix: lax.platform_dependent(matrix, cpu=in_turn, default=kernel))
     )
 
 

@@ -40,6 +40,40 @@ def tracing(*inputs: Any) -> Iterator[None]:
         _anchor.reset(token)
 
 
+def inlined(on: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Trace `jax.numpy`'s functions in place, and not each as a jitted function of its own.
+
+    That halves the time to trace and lower a large program. JAX would also run loops in Python in
+    such a block, so they must be `staged`; code that we did not write belongs outside.
+    """
+    return jax.disable_jit() if on else contextlib.nullcontext()
+
+
+def staged(control: Callable[..., S]) -> Callable[..., S]:
+    """A control flow function that is staged even in an `inlined` block, where its bodies stay."""
+
+    def call(*arguments: Any) -> S:
+        inside = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+
+        def body(function: Callable[..., Any]) -> Callable[..., Any]:
+            def traced(*values: Any) -> Any:
+                with inlined(inside):
+                    return function(*values)
+
+            return traced
+
+        with jax.disable_jit(False):
+            return control(*(body(a) if callable(a) else a for a in arguments))
+
+    return call
+
+
+def traced_once(function: Callable[..., S]) -> tuple[Callable[..., S], Callable[..., S]]:
+    """The function, and one that gives the shapes of its result; both share one trace."""
+    jitted = staged(jax.jit)(function)
+    return staged(jitted), staged(jitted.eval_shape)  # type: ignore[attr-defined]
+
+
 def _carry(value: Any, like: Any) -> Array:
     array = jnp.asarray(value, jnp.result_type(like))
     anchor = _anchor.get()
@@ -48,14 +82,14 @@ def _carry(value: Any, like: Any) -> Array:
 
 def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
     """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too."""
-    return lax.while_loop(
+    return staged(lax.while_loop)(
         going, lambda s: jax.tree.map(_carry, step(s), s), jax.tree.map(_carry, state, state)
     )
 
 
 def count_up(start: Index, stop: Index, step: Callable[[Array, S], S], state: S) -> S:
     """`lax.fori_loop` with the carry handled as in `loop`."""
-    return lax.fori_loop(
+    return staged(lax.fori_loop)(
         start,
         stop,
         lambda i, s: jax.tree.map(_carry, step(i, s), s),
@@ -87,14 +121,13 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
     rounds = -(-capacity // batch)
     batch = -(-capacity // rounds)
 
-    @jax.jit
-    def run(first: Array) -> S:
+    def batch_from(first: Array) -> S:
         if batch == 1:
             return jax.tree.map(lambda a: a[None], work(first))
         lanes = first + jnp.arange(batch, dtype=jnp.int32)
         return jax.vmap(work)(jnp.clip(lanes, 0, jnp.maximum(count - 1, 0)).astype(jnp.int32))
 
-    zero = jnp.zeros((), jnp.int32)
+    zero, (run, shapes) = jnp.zeros((), jnp.int32), traced_once(batch_from)
     if rounds == 1:
         return run(zero)
 
@@ -104,9 +137,7 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
             lambda o, new: lax.dynamic_update_slice_in_dim(o, new, first, 0), out, run(first)
         )
 
-    empty = jax.tree.map(
-        lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), run.eval_shape(zero)
-    )
+    empty = jax.tree.map(lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), shapes(zero))
     out = count_up(0, -(-count // batch), step, empty)
     return jax.tree.map(lambda a: a[:capacity], out)
 
@@ -114,7 +145,7 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
 def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     """`lax.cond`, except under shard_map, where JAX cannot vmap one and both branches run."""
     if _anchor.get() is None:
-        return lax.cond(condition, yes, no)
+        return staged(lax.cond)(condition, yes, no)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
 
 
@@ -124,5 +155,5 @@ def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
     lanes = jnp.minimum(jnp.arange(rounds * -(-count // rounds), dtype=jnp.int32), count - 1)
     if rounds == 1:
         return jax.vmap(work)(lanes)
-    stacked = lax.map(jax.vmap(work), lanes.reshape(rounds, -1))
+    stacked = staged(lax.map)(jax.vmap(work), lanes.reshape(rounds, -1))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)

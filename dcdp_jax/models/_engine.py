@@ -3,18 +3,24 @@
 An engine is a model bound to one series. It holds the scaling, shrinkage and noise level learned
 from that series, and answers questions about one interval at a time; the search does the batching.
 A row is one row of X, with y appended as a last column where the model has one.
+
+An engine holds statistics only. It shows the noise layer its scores and residuals, and the pipeline
+fills in `noise`, `null`, `guard` and `factors` from that layer's answer.
 """
 
 import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-# Rows of context at each end of the raw rows that an engine receives.
-HALO = 2
+from .._noise.factors import Factors
+from .._noise.guard import Guard
+from .._noise.law import Terms
+from .._noise.null import Gain, Null
+from .._solvers.arrays import greater, lesser, pick
+from .._solvers.series import Sample
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -37,27 +43,13 @@ class Rows(NamedTuple):
     weights: Array  # (n,), zero outside the interval
 
 
-class Sample(NamedTuple):
-    """Runs of consecutive rows, spread over the series, from which noise is estimated."""
-
-    raw: Array  # (runs, length + 2 HALO, d)
-    index: Array  # type: ignore[assignment]  # (runs, length): each row's place in the series
-    valid: Array  # (runs, length): false past the end of the series
-    n: Array  # rows in the whole series
-
-    @property
-    def rows(self) -> Array:
-        """The rows without their context, (runs, length, d)."""
-        return self.raw[:, HALO:-HALO]
-
-
 class Segments(NamedTuple):
     """A segmentation and its unshrunk fits. Entries past the last segment are filler."""
 
     points: Array  # (capacity,), padded with n
     fits: Any  # one per segment, capacity + 1 in all
-    drift: Any  # `Engine.drift` of each segment
     count: Array  # type: ignore[assignment]
+    lengths: Array  # (capacity + 1,), padded with 0
 
     @property
     def live(self) -> Array:
@@ -67,21 +59,6 @@ class Segments(NamedTuple):
     def holding(self, index: Array) -> Array:
         """The segment that holds each row."""
         return jnp.minimum(jnp.sum(index[..., None] >= self.points, -1), self.count)
-
-
-class Null(NamedTuple):
-    """The gain of a split where nothing changes, as a weighted sum of chi-squared variables."""
-
-    mean: Array  # the sum of the weights
-    bulk: Array  # the sum of their squares, without the largest
-    top: Array  # the largest
-    spike: Array  # what the noisiest few rows could add
-    dof: Array  # the rows' worth of evidence behind the noise level
-
-    @property
-    def breadth(self) -> Array:
-        """0 for a single chi-squared term, rising toward 1 as the sum becomes Gaussian."""
-        return self.bulk / (self.bulk + 8)
 
 
 class Calibration(NamedTuple):
@@ -117,7 +94,15 @@ class Engine(abc.ABC):
     """The base of all engines. Subclasses are frozen dataclasses registered as pytrees."""
 
     calibration: ClassVar[Calibration]
-    reweighs: ClassVar[bool] = False  # whether `calibrate` changes what `clean` returns
+    # Whether the columns are series of their own, each with its own noise variance. Their fits and
+    # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.
+    apart: ClassVar[bool] = False
+    additive: ClassVar[bool] = False  # whether a fit is a vector that shifts the scores by as much
+    reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
+    starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
+    scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
+    # Whether a few rows can cost far less than their scores' moments suggest, as in a determinant.
+    fragile: ClassVar[bool] = False
     stricter_up_to: ClassVar[int] = 4  # see `penalty.strictness`
 
     mode: Mode = static()
@@ -127,8 +112,8 @@ class Engine(abc.ABC):
     zeta: Array
     noise: Array  # the long-run noise variance by which costs are divided
     null: Null
-    drifting: Array  # whether the residuals wander in a way that no segmentation explains
-    trusted: Array  # whether the first noise level was an estimate, and not just a low guess
+    guard: Guard | None = None
+    factors: Factors | None = None
 
     @staticmethod
     def neutral(width: int, dtype: Any, mode: Mode) -> dict[str, Any]:
@@ -141,9 +126,7 @@ class Engine(abc.ABC):
             "lam": zero,
             "zeta": zero,
             "noise": one,
-            "null": Null(one, zero, one, zero, one),
-            "drifting": jnp.zeros((), bool),
-            "trusted": jnp.zeros((), bool),
+            "null": Null(one, zero, one, one, jnp.zeros(2, dtype), one, zero),
         }
 
     def replace(self, **changes: Any) -> Self:
@@ -152,24 +135,38 @@ class Engine(abc.ABC):
 
     def plain(self) -> Self:
         """A copy that takes the rows as they are, for the estimates that users see."""
-        return self.replace(mode=self.mode._replace(robust=False))
+        return self.replace(mode=self.mode._replace(robust=False), guard=None, factors=None)
 
     def following(self, held: Any) -> Self:
         """A copy whose estimates follow the fields of this model, so that gradients reach them."""
         return self
 
+    def bounded(self, values: Array) -> Array:
+        """The values, cut so that sums of their squares stay finite."""
+        limit = jnp.finfo(values.dtype).max ** 0.35
+        return lesser(greater(values, -limit), limit)
+
     def standardise(self, raw: Array) -> Array:
         """Centre and scale rows. Finite values stay small enough to square; others become NaN."""
         scaled = (raw - self.center) * (1 / self.scale)
-        if self.mode.literal:
-            return scaled
-        limit = jnp.finfo(raw.dtype).max ** 0.35
-        return jnp.clip(scaled, -limit, limit) + 0 * raw
+        return scaled if self.mode.literal else self.bounded(scaled) + 0 * raw
 
-    def clean_sample(self, sample: Sample) -> tuple[Array, Array]:
-        """`clean` on every run of a sample, with no weight past the end of the series."""
-        rows, weights = jax.vmap(self.clean)(sample.raw, sample.index)
-        return rows, jnp.where(sample.valid, weights, 0)
+    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
+        """Standardised rows (m, d) and their weights (m,), under the guard. `index` is aligned."""
+        rows, weights, guard = self.standardise(raw), jnp.ones(len(raw), raw.dtype), self.guard
+        if guard is None:
+            return rows, weights
+        if guard.bounds is not None:
+            rows = guard.bounds.clip(rows, index, guard.stretch)
+        if guard.rows is not None:
+            weights = lesser(pick(guard.rows, index), 1)
+        return rows, weights if self.apart else weights * guard.at(guard.weights, index)[:, 0]
+
+    def cell_weights(self, weights: Array, index: Array) -> Array:
+        """The weights of `clean` as a matrix, times the columns' own if they are `apart`."""
+        if self.guard is None or not self.apart:
+            return weights[:, None]
+        return weights[:, None] * self.guard.at(self.guard.weights, index)
 
     # Learning from the series, in the order in which the pipeline calls them.
 
@@ -178,22 +175,48 @@ class Engine(abc.ABC):
         return self
 
     @abc.abstractmethod
-    def prepare(self, sample: Sample, capacity: int) -> Self:
-        """Choose scaling, shrinkage and a first noise level. `capacity` bounds the changes."""
+    def prepare(self, sample: Sample) -> Self:
+        """Choose scaling and shrinkage."""
 
-    def begin(self, sample: Sample, whole: Any) -> Self:
-        """Adjust the first noise level, given the whole series as an interval."""
+    def begin(self, whole: Any) -> Self:
+        """Learn from the whole series as an interval."""
         return self
 
+    # What the noise layer sees. `fits` is the result of `gauge`; `holder` is each row's segment.
+
+    def gauge(self, segments: Segments, whole: Any) -> Any:
+        """For each segment, what `scores` and `residuals` need."""
+        return segments.fits
+
     @abc.abstractmethod
-    def calibrate(self, sample: Sample, segments: Segments) -> Self:
-        """Estimate `noise` and `null` from the residuals of a segmentation."""
+    def gain(self, rows: Array) -> Gain:
+        """How the scores of such rows make up the gain of a split."""
+
+    @abc.abstractmethod
+    def scores(self, fits: Any, holder: Array, rows: Array) -> Array:
+        """(m, scores): what each clean row adds to the sums in which a change would show."""
+
+    def score_sums(self, fit: Any, interval: Any) -> tuple[Array, Array]:
+        """The weighted sum of the scores, and of the weights, from the result of `summarise`."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        """What else is known of the scores, given a sample of the n clean rows."""
+
+    def residuals(self, fits: Any, holder: Array, rows: Array) -> Array:
+        """(m, c): values whose size shows the noise, for an engine that `reweighs`."""
+        return self.scores(fits, holder, rows)
+
+    def residual_floor(self, n: Array) -> Array:
+        """The least variance that residuals are taken to have."""
+        return jnp.ones_like(self.lam)
+
+    def leverage(self, rows: Array) -> Array:
+        """(m, 0 or 1): the size of each row's predictors, in standard deviations."""
+        return rows[:, :0]
 
     # Rows.
-
-    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
-        """Standardised rows (m, d) and weights (m,) from raw rows (m + 2 HALO, d)."""
-        return self.standardise(raw[HALO:-HALO]), jnp.ones(len(index), raw.dtype)
 
     def summarise(self, rows: Array, weights: Array) -> Any:
         """Sums that stand for clean rows: by default, the Gram matrix of (row, 1).
@@ -204,8 +227,10 @@ class Engine(abc.ABC):
         return (weights[:, None] * extended).T @ extended
 
     @abc.abstractmethod
-    def contrast(self, left: Any, right: Any, raw: Array, share: Array) -> Array:
-        """Each row's loss under `left` minus that under `right`, (m,) from (m + 2 HALO, d).
+    def contrast(self, left: Any, right: Any, rows: Array, weights: Array, share: Array) -> Array:
+        """Each clean row's weighted loss under `left` minus that under `right`, (m,).
+
+        `weights` are those of `cell_weights`.
 
         A row that helped fit `left`, as one of k, has `share` 1 / k; one that helped fit `right`
         has -1 / k; any other has 0. An engine may use it to judge each row as if it had been left
@@ -215,8 +240,11 @@ class Engine(abc.ABC):
     # Intervals, each either the result of `summarise` or `Rows`.
 
     @abc.abstractmethod
-    def cost(self, interval: Any, last: Any) -> Cost:
-        """The loss at the interval's shrunk estimate. `last` is its final cell of the grid."""
+    def cost(self, interval: Any, parts: Any) -> Cost:
+        """The loss at the interval's shrunk estimate.
+
+        For a cost in closed form, `parts` holds the interval less its last cell, and that cell.
+        """
 
     @abc.abstractmethod
     def split(self, left: Any, right: Any) -> Split:
@@ -233,10 +261,6 @@ class Engine(abc.ABC):
     def sharpen(self, left: Any, right: Any, size: Array) -> tuple[Any, Any]:
         """Two refits without the differences that are only noise. `size` is m1 m2 / (m1 + m2)."""
         return left, right
-
-    def drift(self, first: Any, second: Any) -> Any:
-        """How far a segment's two halves differ, for engines that guard against trends."""
-        return None
 
     @abc.abstractmethod
     def estimate(self, interval: Any) -> Any:

@@ -1,17 +1,20 @@
 """The engine for any model that has only `fit` and `loss`."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .._noise.law import Terms
+from .._noise.null import Gain
 from .._solvers import logdet
-from .._solvers.arrays import long_sum, pick, ratio
-from . import _noise
-from ._engine import HALO, Calibration, Cost, Engine, Rows, Sample, Segments, Split, static
+from .._solvers.arrays import indices, long_sum, on_rows, pick, ratio
+from .._solvers.loops import each
+from .._solvers.series import Sample
+from ._engine import Calibration, Cost, Engine, Rows, Segments, Split, static
 
 # A row's loss difference is cut to this in the scan, so that an infinite loss cannot poison it.
 _LARGEST_CONTRAST = 1e6
@@ -41,12 +44,21 @@ def columns(model: Any, rows: Array) -> tuple[Array, Array | None]:
     return (rows[:, :-1], rows[:, -1]) if model.needs_y else (rows, None)
 
 
+class Gauged(NamedTuple):
+    """A fit, and what makes its scores standard where the model is a true likelihood."""
+
+    params: Any
+    mean: Array
+    inverse_deviation: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GenericEngine(Engine):
     """Fits every interval as a mask over all rows, with likelihood theory for the null."""
 
     calibration: ClassVar[Calibration] = Calibration(0.5, 0.25, 0.0)
+    reweighs: ClassVar[bool] = True
 
     held: Held
 
@@ -70,41 +82,52 @@ class GenericEngine(Engine):
         score = ravel_pytree(jax.grad(lambda q: self._loss(q, row[None])[0])(params))[0] / 2
         return jnp.nan_to_num(score, posinf=0, neginf=0)
 
-    def _dispersion(self, sample: Sample, segments: Segments, scores: Array) -> Array:
-        """The noise variance in units of the loss: one, for a likelihood."""
-        return jnp.ones_like(self.noise)
+    def prepare(self, sample: Sample) -> Self:
+        return self
 
-    def _expect(self, size: int, dof: Array) -> Self:
-        return self.replace(null=_noise.thresholded_null(self.lam / 2, size, dof))
-
-    def prepare(self, sample: Sample, capacity: int) -> Self:
-        rows = sample.rows[0]
-        shapes = jax.eval_shape(lambda: self.refit(Rows(rows, jnp.ones(len(rows), rows.dtype))))
+    def gain(self, rows: Array) -> Gain:
+        shapes = jax.eval_shape(lambda: self._solve(Rows(rows, rows[:, 0]), self.lam)[0])
         size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-        return self._expect(size, jnp.sum(sample.valid, dtype=rows.dtype))
+        return Gain(size, self.lam / 2, size)
 
-    def calibrate(self, sample: Sample, segments: Segments) -> Self:
-        rows, weights = self.clean_sample(sample)
-        fits = pick(segments.fits, segments.holding(sample.index))
-        scores = jax.vmap(jax.vmap(self._score))(fits, rows) * weights[..., None]
-        count = jnp.sum(weights)
-        engine = self._expect(scores.shape[-1], count)
-        noise = self._dispersion(sample, segments, scores)
-        if not self.mode.robust:
-            return engine.replace(noise=noise)
-        rho = _noise.autocorrelation(scores, count, segments.count * count / sample.n)
-        inflation = _noise.long_run(rho)
-        usual = jnp.mean(inflation)
-        null = engine.null._replace(top=jnp.max(inflation) / usual)
-        return engine.replace(noise=noise * usual, null=null)
+    def gauge(self, segments: Segments, whole: Rows) -> Gauged:
+        """A score's variance should be the loss's curvature. Where it has none, its own counts."""
+        holder = segments.holding(indices(len(whole.rows)))
 
-    def contrast(self, left: Any, right: Any, raw: Array, share: Array) -> Array:
-        rows = self.standardise(raw[HALO:-HALO])
-        difference = (self._loss(left, rows) - self._loss(right, rows)) / self.noise
+        def one(k: Array) -> Gauged:
+            interval = Rows(whole.rows, jnp.where(holder == k, whole.weights, 0))
+            params, size = pick(segments.fits, k), jnp.sum(interval.weights)
+            flat, unravel = ravel_pytree(params)
+            slope = jax.grad(lambda flat: self._total(unravel(flat), interval) / 2)
+            gradient, pull_back = jax.vjp(slope, flat)
+
+            def bend(j: Array) -> Array:
+                return pick(pull_back((indices(len(flat)) == j) + 0 * gradient)[0], j)
+
+            curvature = ratio(each(bend, len(flat), len(flat), 16), size)
+            scores = jax.vmap(self._score, (None, 0))(params, whole.rows)
+            scores = on_rows(interval.weights > 0, scores)
+            mean = ratio(interval.weights @ scores, size)
+            own = ratio(interval.weights @ (scores - mean) ** 2, size)
+            variance = jnp.where(curvature > 0, curvature, own)
+            return Gauged(params, mean, jnp.where(variance > 0, variance**-0.5, 0))
+
+        return each(one, segments.count + 1, len(segments.points) + 1, 1)
+
+    def scores(self, fits: Gauged, holder: Array, rows: Array) -> Array:
+        params, mean, inverse_deviation = pick(fits, holder)
+        scores = (jax.vmap(self._score)(params, rows) - mean) * inverse_deviation
+        return self.bounded(jnp.nan_to_num(scores))
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        return Terms(floor=1.0, likelihood=True)
+
+    def contrast(self, left: Any, right: Any, rows: Array, weights: Array, share: Array) -> Array:
+        difference = weights[:, 0] * (self._loss(left, rows) - self._loss(right, rows)) / self.noise
         difference += 2 * share * self.null.mean  # Akaike's estimate of a fitted row's advantage
         return jnp.clip(jnp.nan_to_num(difference), -_LARGEST_CONTRAST, _LARGEST_CONTRAST)
 
-    def cost(self, interval: Rows, last: Rows) -> Cost:
+    def cost(self, interval: Rows, parts: None) -> Cost:
         params, converged = self._solve(interval, self.lam)
         return Cost(self._total(params, interval) / self.noise, converged)
 

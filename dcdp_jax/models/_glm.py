@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._solvers.arrays import pick, ratio
-from . import _noise
-from ._engine import Calibration, Engine, Mode, Rows, Sample, Segments, static
-from ._generic import hold
+from .._noise.law import Terms
+from .._noise.null import Gain
+from .._noise.scale import locate
+from .._solvers.arrays import pick
+from .._solvers.series import Sample
+from ._engine import Calibration, Engine, Mode, Rows, Segments, static
+from ._generic import Gauged, hold
 from ._protocol import Shape
-from ._regression import LEVERAGE, Linear, default_lambda, leverage_weights, unscale
+from ._regression import Linear, default_lambda, largest_predictor, unscale
 from ._smooth import SmoothEngine, fit_rows, smooth_shape
 
 # A ridge worth this many rows keeps the fit finite where a line separates the classes.
@@ -117,19 +120,21 @@ class Poisson(_GeneralisedLinear):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GLMEngine(SmoothEngine):
-    """Adds scaled predictors, a default lambda and Pearson's dispersion to the smooth engine."""
+    """Adds scaled predictors, a default lambda and deviance residuals to the smooth engine."""
 
     calibration: ClassVar[Calibration] = Calibration(-0.17, 0.47, -3.95)
+    scale_free: ClassVar[bool] = False
+    starts_blank: ClassVar[bool] = True
 
     spread: Array  # the standard deviation of y that the model expects
 
-    def prepare(self, sample: Sample, capacity: int) -> Self:
+    def prepare(self, sample: Sample) -> Self:
         model = self.held.model
-        center, scale = _noise.locate(sample, LEVERAGE, model.intercept)
+        center, scale = locate(sample, model.intercept)
         count = jnp.sum(sample.valid, dtype=scale.dtype)
-        level = model._link(jnp.sum(jnp.where(sample.valid, sample.rows[..., -1], 0)) / count)
+        level = model._link(jnp.sum(jnp.where(sample.valid, sample.rows[:, -1], 0)) / count)
         lam = jnp.full_like(self.lam, default_lambda(len(scale) - 1))
-        engine = self.replace(
+        return self.replace(
             center=center.at[-1].set(0),
             scale=scale.at[-1].set(1),
             lam=lam,
@@ -137,20 +142,24 @@ class GLMEngine(SmoothEngine):
             start=self.start.at[-1].set(level * model.intercept),
             spread=jnp.sqrt(model._moments(level)[1]),
         )
-        return engine._expect(len(scale), count)
 
-    def begin(self, sample: Sample, whole: Rows) -> Self:
-        return self
+    def residuals(self, fits: Gauged, holder: Array, rows: Array) -> Array:
+        model, params = self.held.model, pick(fits.params, holder)
+        eta = jnp.sum(rows[:, :-1] * params[:, :-1], axis=1) + model.intercept * params[:, -1]
+        size = jnp.sqrt(jnp.maximum(model._deviance(eta, rows[:, -1]), 0))
+        return self.bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]
 
-    def _expect(self, size: int, dof: Array) -> Self:
-        null = _noise.thresholded_null(self.lam / 2, size - 1, dof)
-        return self.replace(null=null._replace(mean=null.mean + 1, bulk=null.bulk + 1))
+    def residual_floor(self, n: Array) -> Array:
+        return jnp.ones_like(self.lam)
 
-    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
-        rows, weights = super().clean(raw, index)
-        if self.mode.robust:
-            weights = leverage_weights(self.standardise(raw)) ** 2
-        return rows, weights
+    def gain(self, rows: Array) -> Gain:
+        return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, 1.0)
+
+    def leverage(self, rows: Array) -> Array:
+        return largest_predictor(rows)
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        return Terms(floor=1.0, likelihood=True, kept=self._kept(segments, n))
 
     def _l1(self, lam: Array) -> Array:
         weight = lam * self.spread * jnp.sqrt(self.noise)
@@ -159,19 +168,6 @@ class GLMEngine(SmoothEngine):
     def _objective(self, interval: Rows) -> Any:
         ridge = 0 if self.mode.literal else _RIDGE * jnp.minimum(self.spread, 1) ** 2
         return lambda flat: self._total(flat, interval) + ridge * jnp.sum((flat - self.start) ** 2)
-
-    def _dispersion(self, sample: Sample, segments: Segments, scores: Array) -> Array:
-        """Pearson's estimate, where y varies more than the model allows."""
-        if not self.mode.robust:
-            return jnp.ones_like(self.noise)
-        rows, weights = self.clean_sample(sample)
-        fits = pick(segments.fits, segments.holding(sample.index))
-        eta = jnp.sum(rows[..., :-1] * fits[..., :-1], axis=-1) + fits[..., -1]
-        mean, variance = self.held.model._moments(eta)
-        spent = jnp.sum(segments.live[:, None] & (segments.fits != 0))
-        kept = jnp.maximum(1 - spent / sample.n, 0.2)
-        observed = jnp.sum(weights * (rows[..., -1] - mean) ** 2)
-        return jnp.maximum(ratio(observed, jnp.sum(weights * variance) * kept), 1).astype(eta.dtype)
 
     def estimate(self, interval: Rows) -> Array:
         return unscale(super().estimate(interval), self.center, self.scale)

@@ -1,7 +1,6 @@
 """Changes in the precision (inverse covariance) matrix of Gaussian rows."""
 
 import dataclasses
-import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -9,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._noise.law import Terms
+from .._noise.null import Gain
+from .._noise.whitening import whitening
 from .._solvers import logdet
-from .._solvers.arrays import pick, ratio
-from .._solvers.loops import count_up
-from . import _noise
-from ._engine import HALO, Calibration, Cost, Engine, Mode, Null, Sample, Segments, Split
+from .._solvers.arrays import constant, pick, ratio
+from .._solvers.series import Sample
+from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Model, Shape
 
-# Values past this many standard deviations do not count toward a column's scale.
-_REACH = 6.0
 # The share of each column's variance that is added to its diagonal entry. It gives constant and
 # duplicated columns a finite cost, and is about the least that float32 sums can resolve.
 _RIDGE = 1e-5
@@ -65,7 +64,16 @@ class Precision(Model):
 
     def _shape(self, rows: int, width: int) -> Shape:
         grid = int(np.clip(3 * rows // self.min_size(rows, width), 8, 48))
-        return Shape(grid, 768, sums=(width + 1) ** 2, work=3 * width**2, candidates=8, growth=4)
+        return Shape(
+            grid,
+            768,
+            sums=(width + 1) ** 2,
+            work=3 * width**2,
+            candidates=8,
+            run=8,
+            shortest=self.min_size(rows, width),
+            growth=4,
+        )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         identity = jnp.eye(width, dtype=dtype)
@@ -75,7 +83,6 @@ class Precision(Model):
             ridge=0 * identity,
             grain=0 * identity,
             rank=jnp.asarray(width, dtype),
-            persistence=jnp.zeros((), dtype),
         )
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -92,6 +99,15 @@ class _Fit(NamedTuple):
     root: Array  # W, with W'W the precision
     log_det: Array  # of the covariance
     size: Array
+    covariance: Array
+    mean: Array
+
+
+class _Gauge(NamedTuple):
+    mean: Array  # (p,)
+    variances: Array  # (p,)
+    beside: Array  # (p,): each column's correlation with the one before
+    spread: Array  # the sum of all squared correlations, beyond chance
 
 
 @jax.tree_util.register_dataclass
@@ -105,98 +121,90 @@ class PrecisionEngine(Engine):
 
     calibration: ClassVar[Calibration] = Calibration(1.41, 0.24, -2.60)
 
+    fragile: ClassVar[bool] = True
+
     whitener: Array  # (p, p)
     ridge: Array  # (p, p): `_RIDGE`, whitened
     grain: Array  # (p, p): the variance of the data's rounding, whitened
     rank: Array
-    persistence: Array  # the autocorrelation of products of columns, if the rows are Gaussian
 
-    def prepare(self, sample: Sample, capacity: int) -> Self:
-        center, scale = _noise.locate(sample, _REACH)
-        rows = self.replace(center=center, scale=scale).standardise(sample.rows)
-        rows = jnp.where(sample.valid[..., None], rows, 0)
-        shift = _noise.quiet_shift(jnp.clip(rows, -_REACH, _REACH), sample.valid, _RIDGE)
-        center += scale * shift
-        rows = jnp.where(sample.valid[..., None], rows - shift, 0)
-        p, count = len(center), jnp.sum(sample.valid, dtype=rows.dtype)
-        steps = jnp.where(sample.valid[:, 1:, None], jnp.abs(jnp.diff(rows, axis=1)), jnp.inf)
-        resolution = jnp.min(jnp.where(steps > 0, steps, jnp.inf), axis=(0, 1))
-        rounded = jnp.any(steps == 0, axis=(0, 1)) & jnp.isfinite(resolution)
-        grain = jnp.where(rounded, jnp.minimum(resolution, 2) ** 2 / 12, 0)
-
-        energy = jnp.sum(rows**2, axis=-1, keepdims=True)
-        rows *= lax.rsqrt(jnp.maximum(energy / (p + _REACH**2 + 4 * p), 1))
-        flat = rows.reshape(-1, p)
-        covariance = flat.T @ flat / count + _RIDGE * jnp.eye(p, dtype=rows.dtype)
-        whitener = logdet.invert(logdet.factor(covariance))
+    def prepare(self, sample: Sample) -> Self:
+        center, scale, whitener, grain = whitening(sample, _RIDGE)
         ridge = _RIDGE * whitener @ whitener.T
-        rank = jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * jnp.diagonal(ridge), 1))), 1)
-        persistence = jnp.zeros_like(rank)
-        if self.mode.robust:
-            # Whitening reveals slow directions that the columns hide, but it also evens out slow
-            # noise, by enough to matter when p is large. So the larger of both views counts.
-            views = jnp.stack([rows, rows @ whitener.T])
-            rho = jax.vmap(lambda view: _noise.autocorrelation(view, count, 0 * count))(views)
-            persistence = jnp.minimum(jnp.max(jnp.sum(rho**2, 1) / jnp.array([p, rank])), 0.99)
-        engine = self.replace(
+        return self.replace(
             center=center,
             scale=scale,
             whitener=whitener,
             ridge=ridge,
             grain=(whitener * grain) @ whitener.T,
-            rank=rank,
-            persistence=persistence,
-            noise=_noise.long_run(persistence),
+            rank=jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * jnp.diagonal(ridge), 1))), 1),
         )
-        return engine.replace(null=engine._null(sample))
-
-    def _null(self, sample: Sample) -> Null:
-        entries, one = self.rank * (self.rank + 1) / 2, jnp.ones_like(self.rank)
-        rounding = 8 * jnp.finfo(one.dtype).eps * sample.n * jnp.sqrt(self.rank)
-        evidence = jnp.sum(sample.valid, dtype=one.dtype) * self.rank
-        return Null(entries, entries - 1, one, rounding, evidence)
-
-    def calibrate(self, sample: Sample, segments: Segments) -> Self:
-        """Measure how much z z' varies, and persists, against what Gaussian rows would give."""
-        if not self.mode.robust:
-            return self
-        rows, weights = self.clean_sample(sample)
-        holder = segments.holding(sample.index)
-
-        def whiten(k: Array, z: Array) -> Array:
-            return jnp.where((holder == k)[..., None], rows @ pick(segments.fits.root, k).T, z)
-
-        z = count_up(0, segments.count + 1, whiten, jnp.zeros_like(rows))
-        sizes = pick(segments.fits.size, holder)
-        count, null = jnp.sum(weights), self._null(sample)
-        energy = jnp.sum(z**2, axis=-1)
-        rank = jnp.maximum(jnp.sum(weights * energy) / count, 1e-3)
-        # Whitening by a segment's own covariance evens out its rows, by about this share.
-        evened = jnp.maximum(1 - (self.rank + 2) / (sizes + 2), 0.1)
-        excess = weights * (energy - rank) * lax.rsqrt(2 * rank * evened)
-        radial = jnp.sum(excess**2) / count
-        kurtosis = jnp.maximum(1 + (radial - 1) * 2 / (self.rank + 2), 1)
-        noise = kurtosis * _noise.long_run(self.persistence)
-        rho = _noise.autocorrelation(excess[..., None], count, segments.count * count / sample.n)
-        top = jnp.maximum(radial * _noise.long_run(rho[0]) / noise, 1)
-        return self.replace(noise=noise, null=null._replace(mean=null.mean + top - 1, top=top))
 
     def plain(self) -> Self:
         return super().plain().replace(grain=0 * self.grain)
 
-    def clean(self, raw: Array, index: Array | None) -> tuple[Array, Array]:
-        """Whiten the rows. One far longer than its neighbours counts less, the longer it is."""
-        padded = self.standardise(raw) @ self.whitener.T
-        rows, p = padded[HALO:-HALO], raw.shape[1]
-        if not self.mode.robust:
-            return rows, jnp.ones(len(rows), raw.dtype)
-        factor = 1 + 4 / math.sqrt(p) + 8 / p  # follows the tail of a chi-squared variable over p
-        floor = 12 * factor * jnp.trace(self.grain) + _RIDGE**2  # one step of rounded data
-        return rows, _noise.isolation_weights(jnp.sum(padded**2, axis=1), floor, factor) ** 2
+    def standardise(self, raw: Array) -> Array:
+        return super().standardise(raw) @ self.whitener.T
 
-    def _factor(self, interval: Array) -> tuple[Array, Array]:
-        size = interval[-1, -1]
-        return logdet.factor(interval[:-1, :-1] * ratio(1.0, size) + self.ridge + self.grain), size
+    def gain(self, rows: Array) -> Gain:
+        scores = 2 if rows.shape[1] == 1 else 3 * rows.shape[1] + 1
+        return Gain(scores, jnp.zeros_like(self.rank), self.rank * (self.rank + 1) / 2)
+
+    def gauge(self, segments: Segments, whole: Array) -> _Gauge:
+        """Only the columns' own scales. Whitening a short segment anew would hide its noise."""
+
+        def one(fit: _Fit) -> _Gauge:
+            variances, p = jnp.diagonal(fit.covariance), len(fit.covariance)
+            correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
+            spread = jnp.sum(correlation**2) - p * (p - 1) / jnp.maximum(fit.size, 1)
+            beside = jnp.diagonal(jnp.roll(correlation, 1, axis=1))
+            return _Gauge(fit.mean, variances, beside, jnp.maximum(spread, p))
+
+        return jax.vmap(one)(segments.fits)
+
+    def _scores(
+        self, gauge: _Gauge, sums: Array, squares: Array, products: Array, rows: Array | float
+    ) -> Array:
+        """From sums of x_j, x_j^2 and x_j x_j-1 over so many rows; standard if those are Gaussian.
+
+        The squares stand for the diagonal and the products for all other entries. Then comes the
+        trace, which moves when all columns swell together, and last the columns as witnesses.
+        """
+        squares = (squares / gauge.variances - rows) * 0.5**0.5
+        sums = (sums - rows * gauge.mean) * lax.rsqrt(gauge.variances)
+        if squares.shape[-1] == 1:
+            return jnp.concatenate([squares, sums], axis=-1)
+        products *= lax.rsqrt(gauge.variances * jnp.roll(gauge.variances, 1, axis=-1))
+        products = (products - rows * gauge.beside) * lax.rsqrt(1 + gauge.beside**2)
+        trace = jnp.sum(squares, axis=-1) * lax.rsqrt(gauge.spread)
+        return jnp.concatenate([squares, products, trace[..., None], sums], axis=-1)
+
+    def scores(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
+        return self._scores(
+            pick(fits, holder), rows, rows**2, rows * jnp.roll(rows, 1, axis=1), 1.0
+        )
+
+    def score_sums(self, fit: _Gauge, interval: Array) -> tuple[Array, Array]:
+        gram, size = interval[:-1, :-1], interval[-1, -1]
+        sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(jnp.roll(gram, 1, axis=1))
+        return self._scores(fit, *sums, size), size
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        p = rows.shape[1]
+        shares = np.repeat([1, (p - 1) / 2, 0], [p, p, p + 1])[: self.gain(rows).scores]
+        return Terms(
+            shares=constant(shares.astype(rows.dtype)),
+            floor=1.0,
+            likelihood=True,
+            used=self.rank / jnp.sum(weights),
+            witnesses=p,
+            linear=slice(p),
+            skew=8**0.5,
+            rounding=8 * jnp.finfo(rows.dtype).eps * n * jnp.sqrt(self.rank),
+        )
+
+    def _covariance(self, interval: Array) -> Array:
+        return interval[:-1, :-1] * ratio(1.0, interval[-1, -1]) + self.ridge + self.grain
 
     def _cost(self, log_det: Array, size: Array) -> Array:
         if self.mode.literal:
@@ -209,13 +217,12 @@ class PrecisionEngine(Engine):
         extra = _DEVIATIONS * jnp.sqrt(twice) * (wider - 1)
         return (size * log_det - bias - twice / 2) / self.noise + extra
 
-    def contrast(self, left: _Fit, right: _Fit, raw: Array, share: Array) -> Array:
-        rows, weights = self.clean(raw, None)
+    def contrast(self, left: _Fit, right: _Fit, rows: Array, weights: Array, share: Array) -> Array:
         first, second = (
             self._surprise(left, rows, share > 0),
             self._surprise(right, rows, share < 0),
         )
-        return weights * (first - second) / self.noise
+        return weights[:, 0] * (first - second) / self.noise
 
     def _surprise(self, fit: _Fit, rows: Array, own: Array) -> Array:
         """Each row's loss under the Student law that the other rows of the fit predict for it."""
@@ -229,9 +236,9 @@ class PrecisionEngine(Engine):
         level = self.rank * jnp.log1p((self.rank - 1 + 2 * own) / (2 * m - self.rank + 1 - 2 * own))
         return jnp.where(own, inside, outside) + fit.log_det + level
 
-    def cost(self, interval: Array, last: Array) -> Cost:
-        lower, size = self._factor(interval)
-        return Cost(self._cost(logdet.log_det(lower), size), jnp.array(True))
+    def cost(self, interval: Array, parts: None) -> Cost:
+        lower = logdet.factor(self._covariance(interval))
+        return Cost(self._cost(logdet.log_det(lower), interval[-1, -1]), jnp.array(True))
 
     def split(self, left: Array, right: Array) -> Split:
         fits = jax.vmap(self.refit)(jnp.stack([left, right]))
@@ -239,8 +246,15 @@ class PrecisionEngine(Engine):
         return Split(pick(fits, 0), pick(fits, 1), objective, jnp.array(True))
 
     def refit(self, interval: Array) -> _Fit:
-        lower, size = self._factor(interval)
-        return _Fit(logdet.invert(lower), logdet.log_det(lower), size)
+        covariance = self._covariance(interval)
+        lower = logdet.factor(covariance)
+        return _Fit(
+            logdet.invert(lower),
+            logdet.log_det(lower),
+            interval[-1, -1],
+            covariance,
+            ratio(interval[-1, :-1], interval[-1, -1]),
+        )
 
     def estimate(self, interval: Array) -> Gaussian:
         """The inverse covariance about the segment's own mean."""

@@ -18,7 +18,9 @@ class Shape(NamedTuple):
     sums: int  # numbers that summarise an interval, or 0 if it is a mask over all rows
     work: int  # numbers held while one interval is solved
     candidates: int  # splits tried at once in step 1 of the refinement
+    run: int  # the longest run of wild rows that may be set aside, plus one
     growth: int = 2  # the factor by which a crowded grid is refined
+    shortest: int = 0  # the default `min_size`, for an engine that is `fragile`
     closed_form: bool = False  # whether a cost is one cheap pass that also reads its last cell
 
 
@@ -73,7 +75,7 @@ class Model(abc.ABC):
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
     def _shape(self, rows: int, width: int) -> Shape:
-        return Shape(32, 256, sums=0, work=rows * width, candidates=8)
+        return Shape(32, 256, sums=0, work=rows * width, candidates=8, run=10)
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         return GenericEngine(**Engine.neutral(width, dtype, mode), held=hold(self))

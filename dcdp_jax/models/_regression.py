@@ -9,34 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._noise.law import Terms
+from .._noise.null import Gain
+from .._noise.scale import locate, rough_center
 from .._solvers.arrays import pick, ratio
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import count_up
-from . import _noise
-from ._engine import (
-    HALO,
-    Calibration,
-    Cost,
-    Engine,
-    Mode,
-    Rows,
-    Sample,
-    Segments,
-    Split,
-    static,
-)
+from .._solvers.series import Sample
+from ._engine import Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
 from ._protocol import Model, Shape
 
 # Up to this many rows per column, masking the shared rows beats one Gram matrix per interval.
 _ROWS_PER_COLUMN = 8
-# A lone residual keeps at most this many noise variances, or this many times its neighbours'.
-_RESIDUAL_CAP = 9.0
-_NEIGHBOUR_FACTOR = 4.0
-# A row this many noise deviations from both sides' fits says nothing about the split.
-_ABSURD = 1e4
-# Predictors are wild past this many standard deviations.
-LEVERAGE = 6.0
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
 # The noise level never falls below this times p / n times y's variance. Below it the lasso
@@ -45,9 +30,6 @@ _NOISE_FLOOR = 0.02
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
-# A selected predictor biases the residuals' autocorrelation as much as this many fitted means,
-# times its own autocorrelation. Without it, AR(1) noise at p = n / 2 raised 35% false alarms.
-_SLOW_SELECTION = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
 _REFITS = 3
@@ -84,10 +66,9 @@ def unscale(params: Any, center: Any, scale: Any, xp: Any = jnp) -> Any:
     return xp.concatenate([slopes, level[..., None]], axis=-1)
 
 
-def leverage_weights(padded: Array) -> Array:
-    """Weights that tame a lone wild predictor, for standardised rows with their context."""
-    wildest = jnp.max(padded[:, :-1] ** 2, axis=1)
-    return _noise.isolation_weights(wildest, LEVERAGE**2, _NEIGHBOUR_FACTOR)
+def largest_predictor(rows: Array) -> Array:
+    """`Engine.leverage` for standardised rows that end with y."""
+    return jnp.max(jnp.abs(rows[:, :-1]), axis=1, keepdims=True)
 
 
 def default_lambda(p: int) -> float:
@@ -122,17 +103,13 @@ class Regression(Linear):
     def _shape(self, rows: int, width: int) -> Shape:
         grid = 20 if rows <= 512 else 40
         if rows <= _ROWS_PER_COLUMN * width:
-            return Shape(grid, 160, sums=0, work=2 * rows + 8 * width, candidates=8)
-        return Shape(grid, 640, sums=(width + 1) ** 2, work=2 * (width + 4) ** 2, candidates=8)
+            return Shape(grid, 160, sums=0, work=2 * rows + 8 * width, candidates=8, run=16)
+        return Shape(
+            grid, 640, sums=(width + 1) ** 2, work=2 * (width + 4) ** 2, candidates=8, run=16
+        )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
-        return RegressionEngine(
-            **Engine.neutral(width, dtype, mode),
-            intercept=self.intercept,
-            variance=jnp.ones((), dtype),
-            persistence=jnp.zeros(width - 1, dtype),
-            segments=None,
-        )
+        return RegressionEngine(**Engine.neutral(width, dtype, mode), intercept=self.intercept)
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.full(width, self.intercept), np.ones(width, bool)
@@ -162,108 +139,77 @@ class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
     calibration: ClassVar[Calibration] = Calibration(-0.33, 0.16, 2.01)
+    additive: ClassVar[bool] = True
     reweighs: ClassVar[bool] = True
+    starts_blank: ClassVar[bool] = True
     stricter_up_to: ClassVar[int] = 1  # a split already pays the threshold on each real coefficient
 
     intercept: bool = static()
-    variance: Array  # of one residual
-    persistence: Array  # (p,): each predictor's autocorrelation
-    segments: Segments | None  # the fit against which outliers are judged
 
     def anchor(self, sample: Sample) -> Self:
-        return self.replace(center=_noise.rough_center(sample) * self.intercept)
+        return self.replace(center=rough_center(sample) * self.intercept)
 
-    def prepare(self, sample: Sample, capacity: int) -> Self:
-        center, scale = _noise.locate(sample, LEVERAGE, self.intercept)
-        p = len(center) - 1
-        lam = jnp.full_like(self.lam, default_lambda(p))
-        points = jnp.full(capacity, sample.n, jnp.int32)
-        engine = self.replace(
-            center=center,
-            scale=scale,
-            lam=lam,
-            zeta=_ZETA * lam,
-            noise=jnp.full_like(lam, _FIRST_NOISE),
-            segments=Segments(
-                points, jnp.zeros((capacity + 1, p + 1), lam.dtype), None, jnp.int32(0)
-            ),
-        )
-        count = jnp.sum(sample.valid, dtype=lam.dtype)
-        if self.mode.robust:
-            X = jnp.clip(engine.standardise(sample.rows)[..., :-1], -LEVERAGE, LEVERAGE)
-            X = jnp.where(sample.valid[..., None], X, 0)
-            engine = engine.replace(persistence=_noise.autocorrelation(X, count, 0 * count))
-        return engine.replace(null=engine._null(count))
+    def prepare(self, sample: Sample) -> Self:
+        center, scale = locate(sample, self.intercept)
+        lam = jnp.full_like(self.lam, default_lambda(len(center) - 1))
+        noise = jnp.full_like(lam, _FIRST_NOISE)
+        return self.replace(center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise)
 
-    def _null(self, dof: Array) -> Any:
-        null = _noise.thresholded_null(self.lam / 2, len(self.center) - 1, dof)
-        return null._replace(mean=null.mean + self.intercept, bulk=null.bulk + self.intercept)
+    def gain(self, rows: Array) -> Gain:
+        return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, float(self.intercept))
 
-    def calibrate(self, sample: Sample, segments: Segments) -> Self:
-        engine = self.replace(segments=segments)
-        rows, weights = engine.clean_sample(sample)
-        residuals = _residuals(pick(segments.fits, segments.holding(sample.index)), rows)
-        residuals *= jnp.sqrt(weights)
-        count, p = jnp.sum(sample.valid, dtype=rows.dtype), rows.shape[-1] - 1
-        selected = jnp.sum(segments.live[:, None] & (segments.fits[:, :-1] != 0))
-        changes, rho = segments.count * count / sample.n, jnp.zeros_like(count)
-        if self.mode.robust:
-            # A slow predictor, once selected, soaks up slow noise much as a fitted mean does.
-            soaked = _SLOW_SELECTION * jnp.mean(self.persistence) * selected * count / sample.n
-            rho = _noise.autocorrelation(residuals[..., None], count, changes, soaked)[0]
-        # A coefficient's noise is that of predictor times residual.
-        inflation = jnp.mean(_noise.long_run(rho * self.persistence))
+    def gauge(self, segments: Segments, whole: Any) -> tuple[Array, Array]:
+        """The fits, and how much larger their residuals would be on rows that they had not seen."""
+        leverage = ratio(1.5 * jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
+        return segments.fits, 1 / (1 - jnp.minimum(leverage, 0.8)).astype(self.lam.dtype)
+
+    def residuals(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
+        params, factor = pick(fits, holder)
+        return (factor * _residuals(params, rows))[:, None]
+
+    def residual_floor(self, n: Array) -> Array:
+        p, dtype = len(self.center) - 1, self.lam.dtype
+        return (_NOISE_FLOOR * p / n + 2 * jnp.finfo(dtype).eps * n).astype(dtype)
+
+    def leverage(self, rows: Array) -> Array:
+        return largest_predictor(rows)
+
+    def scores(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
+        """Each predictor, and then 1, times the residual."""
+        return rows.at[:, -1].set(1) * _residuals(pick(fits[0], holder), rows)[:, None]
+
+    def score_sums(self, gauged: tuple[Array, Array], interval: Array) -> tuple[Array, Array]:
+        fit = gauged[0]
+        sums = interval @ jnp.concatenate([-fit[:-1], jnp.ones_like(fit[:1]), -fit[-1:]])
+        return jnp.append(sums[:-2], sums[-1]), interval[-1, -1]
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        p = rows.shape[1] - 1
         # Coefficients that barely passed may be noise, so what they explain counts as noise.
-        lengths = jnp.diff(segments.points, prepend=0, append=sample.n)
-        explained = segments.fits[:, :-1] ** 2 * lengths[:, None]
-        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise
-        doubt = jnp.sum(jnp.where(doubtful, explained, 0)) / sample.n
-        spent = jnp.sum(~doubtful & (explained > 0)) * inflation
-        kept = jnp.maximum(1 - (spent + segments.count + 1) / sample.n, 0.2).astype(rows.dtype)
-        floor = _NOISE_FLOOR * p / sample.n + 2 * jnp.finfo(rows.dtype).eps * sample.n
-        variance = jnp.maximum((jnp.sum(residuals**2) / count + doubt) / kept, floor).astype(
-            rows.dtype
+        explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
+        # A slow predictor can take up slow noise, as much as this many white ones.
+        X = rows[:, :-1] * weights[:, None]
+        slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
+        slow = (1 + slow) / (1 - slow)
+        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow
+        spent = jnp.sum(~doubtful & (explained > 0)) * slow + segments.count + 1
+        return Terms(
+            variances=ratio(weights @ rows.at[:, -1].set(1) ** 2, jnp.sum(weights)),
+            floor=self.residual_floor(n),
+            kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
+            used=(spent / n).astype(rows.dtype),
+            doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
+            linear=slice(-1, None),
         )
-        null = self._null(count * kept)
-        if not self.mode.robust:
-            return engine.replace(noise=variance, variance=variance, null=null)
 
-        leverage = weights * jnp.sum(rows[..., :-1] ** 2, axis=-1)
-        energy = residuals**2
-        uneven = ratio(jnp.sum(leverage * energy) * count, jnp.sum(leverage) * jnp.sum(energy))
-        noise = variance * inflation * jnp.maximum(uneven, 1)
-        if self.intercept:
-            top = jnp.maximum(variance * _noise.long_run(rho) / noise, 1)
-            null = null._replace(mean=null.mean + top - 1, top=top)
-        # The lasso can fit any one row, so a burst counts in full.
-        spike = _noise.burst(energy / noise, 1.0, 3) * 3
-        return engine.replace(noise=noise, variance=variance, null=null._replace(spike=spike))
-
-    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
-        if not self.mode.robust:
-            return super().clean(raw, index)
-        assert self.segments is not None
-        padded = self.standardise(raw)
-        holder = self.segments.holding(index[0] + jnp.arange(-HALO, len(index) + HALO))
-        energy = _residuals(pick(self.segments.fits, holder), padded) ** 2
-        fit = _noise.isolation_weights(energy, _RESIDUAL_CAP * self.variance, _NEIGHBOUR_FACTOR)
-        # Squared, so that the wilder a row is, the less it counts.
-        return padded[HALO:-HALO], jnp.minimum(fit, leverage_weights(padded)) ** 2
-
-    def contrast(self, left: Array, right: Array, raw: Array, share: Array) -> Array:
-        padded = self.standardise(raw)
-        sides = []
-        for params, own in ((left, share), (right, -share)):
+    def contrast(
+        self, left: Array, right: Array, rows: Array, weights: Array, share: Array
+    ) -> Array:
+        def loss(params: Array, own: Array) -> Array:
             leverage = jnp.clip(own * _SELECTION_LEVERAGE * jnp.sum(params != 0), 0, 0.5)
-            sides.append(jnp.abs(_residuals(params, padded[HALO:-HALO])) / (1 - leverage))
-        if not self.mode.robust:
-            return (sides[0] ** 2 - sides[1] ** 2) / self.noise
-        # Huber's loss, which grows linearly past the cap.
-        inner = [jnp.minimum(side, jnp.sqrt(_RESIDUAL_CAP * self.variance)) for side in sides]
-        first, second = (near * (2 * side - near) for near, side in zip(inner, sides, strict=True))
-        # Far past the cap on both sides, the difference is only rounding error.
-        sane = jnp.minimum(*sides) < _ABSURD * jnp.sqrt(self.variance)
-        return jnp.where(sane, first - second, 0) * leverage_weights(padded) / self.noise
+            return (_residuals(params, rows) / (1 - leverage)) ** 2
+
+        return weights[:, 0] * (loss(left, share) - loss(right, -share)) / self.noise
 
     def _problem(self, interval: Rows | Array) -> _Problem:
         if isinstance(interval, Rows):
@@ -300,7 +246,7 @@ class RegressionEngine(Engine):
     def _weight(self, problem: _Problem) -> Array:
         return self.lam * jnp.sqrt(self.noise * problem.size)
 
-    def cost(self, interval: Rows | Array, last: Any) -> Cost:
+    def cost(self, interval: Rows | Array, parts: None) -> Cost:
         problem = self._problem(interval)
         weight, tolerance = self._weight(problem), self._tolerance(problem)
         slopes, image, converged = lasso(problem.quadratic, weight, tolerance)

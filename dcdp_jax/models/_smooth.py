@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._noise.law import Terms
+from .._noise.null import Gain
 from .._solvers import logdet
-from .._solvers.arrays import pick, ratio
+from .._solvers.arrays import indices, pick
 from .._solvers.loops import count_up, tracing
 from .._solvers.quasi_newton import minimise
-from . import _noise
-from ._engine import Engine, Mode, Rows, Sample, Segments, static
+from ._engine import Engine, Mode, Rows, Segments, static
 from ._generic import GenericEngine, hold
 from ._protocol import Model, Shape
 
@@ -23,8 +24,6 @@ _TOLERANCE = 1e-3
 # Newton steps on the estimates that users see. The search's tolerance would leave their
 # derivatives a few percent off.
 _POLISHES = 2
-# The first search takes this share of the whole series' dispersion as noise.
-_FIRST_NOISE = 0.5
 
 
 @jax.tree_util.register_dataclass
@@ -79,7 +78,7 @@ class Smooth(Model):
 
 def smooth_shape(rows: int, width: int) -> Shape:
     """`Model._shape` for a model with a `SmoothEngine`."""
-    return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8)
+    return Shape(24, 192, sums=0, work=4 * rows + 32 * width, candidates=8, run=10)
 
 
 def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
@@ -93,7 +92,9 @@ def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SmoothEngine(GenericEngine):
-    """Fits by L-BFGS, and takes the noise level from the sandwich of scores and curvature."""
+    """Fits by L-BFGS, and takes the noise level from the scores' variance over the curvature."""
+
+    scale_free: ClassVar[bool] = True
 
     start: Any
 
@@ -150,37 +151,22 @@ class SmoothEngine(GenericEngine):
         step = newton(root, jax.grad(self._objective(interval))(flat))
         return unravel(flat - (step - lax.stop_gradient(step)))
 
-    def begin(self, sample: Sample, whole: Rows) -> Self:
-        fits = jax.tree.map(lambda a: a[None], self.refit(whole))
-        unsplit = Segments(jnp.zeros(0, jnp.int32), fits, None, jnp.int32(0))
-        engine = self.replace(mode=self.mode._replace(robust=False)).calibrate(sample, unsplit)
-        return self.replace(noise=self._first_noise(engine.noise))
+    def gain(self, rows: Array) -> Gain:
+        size = len(ravel_pytree(self.start)[0])
+        return Gain(size, self.lam / 2, size)
 
-    def _first_noise(self, unsplit: Array) -> Array:
-        return _FIRST_NOISE * unsplit
+    def residual_floor(self, n: Array) -> Array:
+        return jnp.zeros_like(self.lam)
 
-    def _dispersion(self, sample: Sample, segments: Segments, scores: Array) -> Array:
-        """The mean eigenvalue of the scores' covariance over the loss's curvature."""
-        rows, weights = self.clean_sample(sample)
-        flat, unravel = ravel_pytree(self.start)
-        fits = pick(segments.fits, segments.holding(sample.index))
+    def _kept(self, segments: Segments, n: Array) -> Array:
+        """The share of the rows' degrees of freedom that the fits have left."""
+        fitted = jax.vmap(lambda params: jnp.sum(ravel_pytree(params)[0] != 0))(segments.fits)
+        return jnp.maximum(1 - jnp.sum(segments.live * fitted) / n, 0.2).astype(self.lam.dtype)
 
-        def shifted(shift: Array) -> Array:
-            moved = jax.tree.map(jnp.add, fits, unravel(shift))
-            losses = jax.vmap(jax.vmap(lambda q, row: self._loss(q, row[None])[0]))(moved, rows)
-            return jnp.sum(weights * losses) / 2
-
-        # Under shard_map, a derivative at a constant would be summed over the devices.
-        zero = 0 * flat * weights[0, 0]
-        root = logdet.invert(logdet.factor(jax.hessian(shifted)(zero)))
-        live = jnp.maximum(jnp.sum(_noise.total(scores**2) > 0), 1)
-        spent = jnp.sum(segments.live * jax.vmap(self._fitted)(segments.fits))
-        kept = jnp.maximum(1 - spent / sample.n, 0.2)
-        dispersion = (jnp.sum((scores @ root.T) ** 2) / (live * kept)).astype(flat.dtype)
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        fits = pick(segments.fits, segments.holding(indices(len(rows))))
+        losses = jax.vmap(lambda params, row: self._loss(params, row[None])[0])(fits, rows)
         # Data without noise still leave rounding error in the summed losses.
-        size = jnp.abs(shifted(zero)) * ratio(sample.n, jnp.sum(weights))
-        floor = 16 * jnp.finfo(flat.dtype).eps * size + 1e-3 * self.noise
-        return jnp.fmax(dispersion, floor).astype(flat.dtype)
-
-    def _fitted(self, params: Any) -> Array:
-        return jnp.sum(ravel_pytree(params)[0] != 0)
+        size = jnp.abs(jnp.sum(jnp.where(weights > 0, losses, 0) * weights))
+        floor = 8 * jnp.finfo(rows.dtype).eps * size + 1e-3 * self.noise
+        return Terms(floor=floor, kept=self._kept(segments, n))

@@ -1,0 +1,173 @@
+"""Serial dependence, from how much the means of adjacent blocks differ at every scale.
+
+Those differences give the Allan variance A(b): b / 2 times the mean squared difference of adjacent
+means of b rows. It is flat for white noise, and tends to the long-run variance as b grows. A step
+touches two differences per scale, so one that the search has missed hardly counts.
+
+A ladder of templates, each a fast autoregression plus something slow, is weighed against A by its
+likelihood. The columns share a template unless one of them shows that it has its own.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solvers.arrays import constant, pick, quick_log, quick_softmax, ratio, running_sum
+from .._solvers.series import RUN
+
+_FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85]) / 100
+# The prior chance of white noise; the odds of slow against fast noise if it is not white; and the
+# chance that a column does not follow the others.
+_WHITE, _SLOW, _APART = 0.6, 0.33, 0.1
+# Segments of m rows leave slow noise only at scales under m over the first of these, and its price
+# is the second times what they leave.
+_FITTED, _MARGIN = 3.0, 2.0
+# Slow noise is priced at blocks of this share of the series, and of at least this many rows. A
+# random walk has no long-run variance, and this leaves it a few changes.
+_HORIZON = (1 / 40, 8)
+_MOST_DIFFERENCES = 4096  # at one scale
+
+
+class View(NamedTuple):
+    """Scores at places that are rows, or blocks of rows."""
+
+    scores: Array  # (places, d), zero where nothing was seen
+    fill: Array  # (places, 1 or d): the share of the noise variance that each should have
+    rows: Array  # (places,): the row in the middle of each
+    length: int  # type: ignore[assignment]  # rows per place
+
+
+class Spectrum(NamedTuple):
+    """The Allan variance of each column at some scales."""
+
+    scales: tuple[int, ...]  # in rows
+    variance: Array  # (scales, d)
+    dof: Array  # (scales, d)
+
+
+class Dependence(NamedTuple):
+    """What the templates say of each column."""
+
+    variance: Array  # the long-run variance, at the horizon if it is still growing there
+    brief: Array  # the share of it that is fast
+    dof: Array
+    odds: Array  # the log odds that it is still growing
+
+
+def _spectrum(view: View, n: Array, usual: Array, run: int, widest: int) -> Spectrum:
+    """From adjacent blocks of up to `widest` places, inside runs of consecutive places."""
+    places, dtype = len(view.rows), view.scores.dtype
+    widths = 2 ** np.arange(max(widest, 2).bit_length())
+    starts = [np.arange(0, places - 2 * b + 1, b) for b in widths]
+    starts = [at[at % run <= run - 2 * b] for at, b in zip(starts, widths, strict=True)]
+    starts = [at[:: -(-len(at) // _MOST_DIFFERENCES)] for at in starts]
+    width = np.repeat(widths, [len(at) for at in starts])
+    first, step = (constant(a.astype(np.int32)) for a in (np.concatenate(starts), width))
+
+    sums = running_sum(view.scores * lax.rsqrt(usual))
+    before, middle, after = (pick(sums, jnp.maximum(first + k * step - 1, 0)) for k in range(3))
+    before = jnp.where(first[:, None] > 0, before, 0)
+    squares = (before - 2 * middle + after) ** 2 * constant((0.5 / width[:, None]).astype(dtype))
+    inside = pick(view.rows, first + 2 * step - 1) < n
+    groups = (constant(width == widths[:, None]) & inside).astype(dtype)
+    fill = jnp.sum(view.fill, axis=0) / jnp.sum(view.rows < n, dtype=dtype)
+    count = jnp.sum(groups, axis=1, keepdims=True) * fill
+    first_moment, second_moment = (groups @ squares**k for k in (1, 2))
+    # A few large differences tell less than many even ones. Neighbours overlap by half.
+    dof = 0.6 * jnp.minimum(count, 3 * ratio(first_moment**2, second_moment))
+    return Spectrum(tuple((widths * view.length).tolist()), usual * ratio(first_moment, count), dof)
+
+
+def spectrum(views: list[View], n: Array, usual: Array, rows: int) -> Spectrum:
+    """The Allan variances of a view of all the rows, or of sampled runs and then of all blocks."""
+    whole = views[-1]
+    parts = [_spectrum(view, n, usual, RUN, RUN // 4) for view in views[:-1]]
+    parts.append(_spectrum(whole, n, usual, len(whole.rows), rows // (8 * whole.length)))
+    scales, variances, dofs = zip(*parts, strict=True)
+    return Spectrum(sum(scales, ()), jnp.concatenate(variances), jnp.concatenate(dofs))
+
+
+def _autoregression(rho: np.ndarray | float, b: np.ndarray) -> np.ndarray:
+    """The Allan variance of an AR(1) series of variance 1."""
+
+    def of_sum(b: np.ndarray) -> np.ndarray:
+        return b * (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**b) / (1 - rho) ** 2
+
+    return (4 * of_sum(b) - of_sum(2 * b)) / (2 * b)
+
+
+class _Ladder(NamedTuple):
+    """The templates, for each length of segments from 2 rows up, half an octave apart."""
+
+    curves: np.ndarray  # (lengths, scales, templates): the Allan variance of residuals
+    # (lengths, 5, templates): the log of the variance that a template stands for; the log of the
+    # fast share of that; its prior chance; whether it has nothing slow; and whether that variance
+    # falls well short of its long-run variance.
+    facts: np.ndarray
+
+
+def _parts(rows: int, b: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
+    """Each template's fast and slow Allan variance, and the scale at which the two are equal."""
+    parts = [(_autoregression(rho, b), 0 * b, 0.0) for rho in _FAST] + [(1.5 / b, 0 * b, 0.0)]
+    for fast in (_autoregression(0.0, b), _autoregression(0.6, b)):
+        for cross in 2 ** np.arange(-0.5, np.log2(rows / 6), 0.5):
+            at, rhos = np.append(b, cross), np.exp(-1 / (max(cross, 2) * np.array([1.5, 6])))
+            shapes = [*(_autoregression(rho, at) for rho in rhos), 2 * at**2 + 1, at**3]
+            parts += [(fast, slow[:-1] / slow[-1] * fast[-1], cross) for slow in shapes]
+    return parts
+
+
+@functools.cache
+def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
+    lengths = 2 ** np.arange(1, np.log2(rows) + 0.5, 0.5)
+    horizon = max(rows * _HORIZON[0], _HORIZON[1])
+    b = np.concatenate([scales, lengths / 2, [horizon, 4, rows]]).round()
+    fast, slow, cross = map(np.array, zip(*_parts(rows, b), strict=True))
+    own, is_fast = slice(len(scales)), cross == 0
+    white = is_fast & (fast[:, 0] == 1)
+    curves, facts = [], []
+    for k, m in enumerate(lengths):
+        # Segments chosen to fit slow noise take out more of it than their length suggests.
+        fitted = _FITTED * (1 - min(1.5 * m / rows, 1)) / m
+        lasting = np.maximum(fast[:, own] - fast[:, :1], 0) * (1 - 1 / (1 + (fitted * b[own]) ** 2))
+        curves.append((fast[:, own] - lasting + slow[:, own] / (1 + (fitted * b[own]) ** 2)).T)
+        # Noise that alternates cancels in long segments. Its price is that of short ones.
+        left = slow[:, len(scales) + k] / (1 + (fitted * m / 2) ** 2)
+        added = np.minimum(_MARGIN * left, np.minimum(slow[:, len(scales) + k], slow[:, -3]))
+        price = np.maximum(fast[:, -2], fast[:, -1]) + added
+        growing = (slow[:, -1] > 1.5 * slow[:, -3]) & (added > fast[:, -1] / 2)
+        # The more changes there are, the likelier it is that noise which is not white is slow.
+        visible = ~is_fast & (cross <= max(m / 5, 1))
+        odds = visible / visible.sum() * _SLOW * max(rows / m / 1.5, 1) ** 2
+        odds += (is_fast & ~white) / (is_fast.sum() - 1)
+        prior = white * _WHITE + odds / odds.sum() * (1 - _WHITE) + 1e-12
+        facts.append([np.log(price), np.log1p(-added / price), prior, is_fast, growing])
+    return _Ladder(np.array(curves), np.array(facts))
+
+
+def dependence(seen: Spectrum, rows: int, length: Array) -> Dependence:
+    """Weigh the templates for about `rows` rows, in segments of this mean length.
+
+    A scale without dof is ignored.
+    """
+    dtype = seen.variance.dtype
+    ladder = tuple(constant(table.astype(dtype)) for table in _ladder(rows, seen.scales))
+    rung = jnp.maximum(jnp.round(2 * jnp.log2(length.astype(dtype))).astype(jnp.int32) - 2, 0)
+    curves, (price, share, prior, fast, growing) = pick(ladder, rung)
+    dof = jnp.sum(seen.dof, axis=0)[:, None]
+    unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
+    level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)
+    level = quick_log(jnp.where(level > 0, level, 1))
+    weights = quick_softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
+    if len(weights) > 1:
+        support = (1 - _APART) * weights / prior
+        shared = quick_softmax(jnp.log(prior) + jnp.sum(quick_log(support + _APART), axis=0))
+        follows = shared * support / (support + _APART)
+        weights = follows + weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
+    logs = jnp.sum(weights * (level + price), axis=1)
+    share, slow, quick = jnp.stack([share, growing, fast]) @ weights.T
+    odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)
+    return Dependence(unit * jnp.exp(logs), jnp.exp(share), dof[:, 0], odds)

@@ -1,0 +1,83 @@
+"""Columns that move together: a linear map that damps their common factors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solvers.arrays import pick, ratio, rough_log, total
+from .._solvers.loops import count_up, loop
+from .._solvers.series import Sample
+
+# With fewer columns a factor cannot be told from the columns, and costs little in the penalty.
+FEWEST_COLUMNS = 8
+_MOST_FACTORS = 12
+# A factor counts if its eigenvalue is this many times the largest that white noise gives.
+_ABOVE_NOISE = 1.75
+_POWER_STEPS = 4  # enough for any factor that passes the test above by a useful margin
+_MOST_DAMPING = 0.95  # keeps the map invertible when columns are exact copies
+
+
+class Factors(NamedTuple):
+    """The symmetric map that shortens orthonormal `directions` by the shares `damping`."""
+
+    directions: Array  # (k, d); zero where there is no factor
+    damping: Array  # (k,)
+    lift: Array  # (d,): each column's variance over what the map leaves of it
+
+    def damp(self, values: Array) -> Array:
+        """Apply the map along the last axis."""
+        return values - (values @ self.directions.T * self.damping) @ self.directions
+
+    def undo(self, values: Array) -> Array:
+        """Apply its inverse."""
+        return self._replace(damping=-self.damping / (1 - self.damping)).damp(values)
+
+
+def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
+    """Damp the directions that stand out in the differences of these sampled, standardised rows."""
+    steps, valid = sample.steps(rows)
+    width, count = steps.shape[1], jnp.sum(valid[:, 0], dtype=steps.dtype)
+    # A column that ranges far more widely than the others would leak into them through the map.
+    inside = sample.valid / jnp.sum(sample.valid, dtype=steps.dtype)
+    ranges = rough_log(inside @ (weights * (rows - inside @ rows) ** 2) + 1)
+    steps = jnp.where(valid & (ranges < jnp.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
+    most = min(width // 3, _MOST_FACTORS)
+    energy = jnp.sum(steps**2, axis=1)
+    # A change is one large difference, and no factor.
+    steps *= jnp.sqrt(ratio(jnp.minimum(energy, 2 * jnp.sum(energy) / count), energy))[:, None]
+    variances = total(steps**2) / count
+    edge = _ABOVE_NOISE * (1 + jnp.sqrt(width / count)) ** 2
+
+    def rest(tops: Array) -> Array:
+        return jnp.maximum(jnp.sum(variances) - jnp.sum(tops), 0) / jnp.maximum(
+            jnp.sum(variances > 0) - jnp.sum(tops > 0), 1
+        )
+
+    def extract(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, directions, tops = state
+
+        def power_step(_: Array, vector: Array) -> Array:
+            image = (steps @ vector) @ steps * lax.rsqrt(vector @ vector + 1e-30) / count
+            return image - (directions @ image) @ directions
+
+        start = pick(steps, 2 * k + 1) + pick(steps, jnp.argmax(energy))
+        vector = count_up(0, _POWER_STEPS + 1, power_step, start)
+        top = jnp.sqrt(vector @ vector)
+        return k + 1, directions.at[k].set(ratio(vector, top)), tops.at[k].set(top)
+
+    def going(state: tuple[Array, ...]) -> Array:
+        k, _, tops = state
+        # Weaker factors are still in `rest`, so the search goes on for less evidence.
+        return (k == 0) | (k < most) & (
+            pick(tops, jnp.maximum(k - 1, 0)) > 0.75 * edge * rest(tops)
+        )
+
+    zeros = jnp.zeros((most, width), steps.dtype)
+    start: tuple[Array, ...] = (jnp.int32(0), zeros, zeros[:, 0])
+    _, directions, tops = loop(going, extract, start)
+    damping = jnp.minimum(1 - jnp.sqrt(ratio(rest(tops), tops)), _MOST_DAMPING)
+    damping = jnp.where(tops > edge * rest(tops), damping, 0)
+    removed = (tops * damping * (2 - damping)) @ directions**2
+    lift = ratio(variances, jnp.maximum(variances - removed, (1 - _MOST_DAMPING) ** 2 * variances))
+    return Factors(directions, damping, jnp.maximum(lift, 1))

@@ -1,0 +1,179 @@
+"""Weights and bounds under which wild rows and loud stretches count no more than others."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import greater, lesser, pick, quick_log, ratio
+from .._solvers.series import ALIGN
+from .levels import pool, shared_level
+from .scale import REACH, Size
+from .survey import Layout, Stream, by_group, each_row, grouped, in_chunks, probe
+
+
+class Bounds(NamedTuple):
+    """Where values may lie: within `reach` and `slack` of the range from `low` to `high`."""
+
+    low: Array  # (stretches, c)
+    high: Array
+    reach: Array
+    slack: Array  # (rows,): how far out a row may lie because its neighbours do too
+
+    def wildness(self, values: Array, index: Array, stretch: int) -> Array:
+        """How many reaches out each row's wildest value lies."""
+        low, high, reach = (by_group(part, index, stretch) for part in self[:3])
+        beyond = greater(low - grouped(values), grouped(values) - high)
+        beyond -= grouped(pick(self.slack, index)[:, None])
+        return jnp.max(jnp.where(beyond > 0, beyond / reach, 0), axis=2).ravel()
+
+    def clip(self, values: Array, index: Array, stretch: int) -> Array:
+        """The values, with any that lie outside mirrored back in by up to a reach.
+
+        So a far wild value ends at the levels around it, where it says nothing.
+        """
+        low, high, reach = (by_group(part, index, stretch) for part in self[:3])
+        room = reach + grouped(pick(self.slack, index)[:, None])
+        inside = lesser(greater(grouped(values), low - room), high + room)
+        return (inside - lesser(greater(grouped(values) - inside, -reach), reach)).reshape(
+            values.shape
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Guard:
+    """How much each row or cell counts."""
+
+    weights: Array  # (stretches, 1 or d): one over the noise level, about 1 on average
+    fill: Array  # the measured level over the assumed one, (stretches, 1 or d)
+    level: Array  # (1 or d,): the variance of a weighted value, as far as differences show it
+    usual: Array  # the same for the values that are not zero
+    rows: Array | None  # (rows,): a further weight for each row; any above 1 count as 1
+    bounds: Bounds | None  # if cells are clipped, in place of their rows being set aside
+    stretch: int = dataclasses.field(metadata={"static": True})
+
+    def at(self, values: Array, index: Array) -> Array:
+        """Values kept per stretch, at these aligned rows."""
+        return jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1).reshape(len(index), -1)
+
+
+def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
+    """A guard of the form that `weigh_rows` gives, under which all rows count alike."""
+    flat = jnp.ones((layout.rows // layout.stretch, 1), dtype)
+    return Guard(flat, flat, flat[0], flat[0], jnp.ones(layout.rows, dtype), None, layout.stretch)
+
+
+class Watch(NamedTuple):
+    """What a survey shows of a stream, in units of each column's usual noise."""
+
+    bounds: Bounds
+    measured: Array  # (stretches, c): each column's variance
+    assumed: Array
+    mass: Array  # (stretches, 1 or c): the share of each stretch that was seen
+    moving: Array  # (c,): as in `Size`
+    lone: Array | None  # (rows,): weights for single rows that are loud in many columns
+
+
+def watch(
+    stream: Stream,
+    n: Array,
+    min_size: Array,
+    layout: Layout,
+    size: Size,
+    floor: Array | float = 0.0,
+    brief: bool = False,
+) -> Watch:
+    """Survey a stream that is in units of its `size`. Its variance is at least `floor`.
+
+    With `brief`, a short loud stretch may be what is looked for, and is not wild.
+    """
+    # A level is a run of rows that could be a segment, and that wild rows do not form by chance.
+    chance = jnp.log(100.0 * n) / -jnp.log(jnp.clip(jnp.max(size.wild), 1e-6, 0.5))
+    run, moving = (
+        jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run),
+        size.moving,
+    )
+    seen = probe(stream, n, layout, brief)
+    slack, energy = each_row(stream, n, run, layout, seen, REACH / 2 * (moving > 0))
+    shared = (
+        jnp.ones_like(seen.mass[:, :1]) if energy is None else shared_level(seen.energy, seen.mass)
+    )
+    (measured, assumed), lone = pool(seen.energy, seen.mass, shared), None
+    if energy is not None:
+        # A row's energy is half its own variance and half its neighbour's.
+        expected = jnp.mean(lesser(assumed, REACH**2), axis=1)
+        usual, own = (
+            1 + 4 * math.sqrt(2 / len(moving)),
+            2 * energy / jnp.repeat(expected, layout.stretch) - 1,
+        )
+        lone = usual / greater(jnp.full_like(own, usual), own)
+    # Events are no wilder for being rare, so the reach goes by the values that are not zero. A
+    # column without noise has only steps and glitches to show.
+    # A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
+    # level, and heeds the probe's own cut only on average, and where that level is high.
+    pooled = quick_log(REACH**2 * ratio(assumed, moving)) / 2
+    logs = jnp.stack([pooled, lesser(pooled, quick_log(seen.cut))])
+    mean, base = jnp.sum(logs * seen.mass, axis=1) / greater(jnp.sum(seen.mass, axis=0), 1e-6)
+    reach = jnp.exp(pooled - mean + base)
+    reach = reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
+    reach = greater(reach * (moving > 0), REACH * jnp.sqrt(floor))
+    measured, assumed = (greater(jnp.where(moving > 0, a, 1), floor) for a in (measured, assumed))
+    bounds = Bounds(seen.low, seen.high, reach, slack)
+    return Watch(bounds, measured, assumed, seen.mass, moving, lone)
+
+
+def _harmonic_mean(levels: Array, mass: Array) -> Array:
+    return jnp.sum(mass + 1e-6, axis=0) / jnp.sum((mass + 1e-6) / levels, axis=0)
+
+
+def clip_cells(seen: Watch, layout: Layout) -> Guard:
+    """The guard for columns that are series of their own: each has its weights and its bounds."""
+    typical, noisy = _harmonic_mean(seen.assumed, seen.mass), seen.moving > 0
+    return Guard(
+        typical / seen.assumed,
+        seen.measured / seen.assumed,
+        typical * noisy,
+        ratio(typical, seen.moving),
+        seen.lone,
+        seen.bounds,
+        layout.stretch,
+    )
+
+
+def set_rows_aside(seen: Watch, stream: Stream, n: Array, layout: Layout) -> Guard:
+    """The guard for rows that stand or fall whole. It takes another pass over the stream.
+
+    A wild row fades with the fourth power of its size, so that its squares and products fade too.
+    """
+    # The largest of many ordinary values must stay within reach.
+    wider = math.sqrt(1 + 2 * math.log(len(seen.moving)) / REACH**2)
+    bounds = seen.bounds._replace(reach=seen.bounds.reach * wider)
+    rows = in_chunks(
+        lambda at: greater(bounds.wildness(stream(at), at, layout.stretch), 0.1) ** -4, n, layout
+    )
+    rows = rows if seen.lone is None else jnp.where(seen.lone < 1, lesser(rows, seen.lone), rows)
+    return dataclasses.replace(no_guard(layout, rows.dtype), rows=rows)
+
+
+def follow_level(guard: Guard, seen: Watch, units: Array, limits: tuple[Array, Array]) -> Guard:
+    """Add weights for the mean noise level of the stream's first columns, which have these units.
+
+    The weights stay between the two `limits`.
+    """
+    measured, assumed = (
+        jnp.mean(levels[:, : len(units)] * units**2, axis=1, keepdims=True)
+        for levels in (seen.measured, seen.assumed)
+    )
+    level = _harmonic_mean(assumed, seen.mass[:, :1])
+    weights, moving = jnp.clip(level / assumed, *limits), jnp.mean(seen.moving[: len(units)])
+    return dataclasses.replace(
+        guard,
+        weights=weights,
+        fill=measured * weights / level,
+        level=level,
+        usual=ratio(level, moving),
+    )

@@ -1,0 +1,186 @@
+"""From a model's scores to the noise variance and the null law of a gain."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solvers.arrays import constant, greater, lesser, ratio, total
+from . import null
+from .dependence import Spectrum, View, dependence, spectrum
+from .null import Gain, Null
+
+# A score is cut where its square is this many times the usual one.
+_CUT = 50.0
+# Fits that use up a share u of the rows hide this times sqrt(u) of the log of the noise's
+# inflation. It holds the false alarms of AR(1) noise down in wide and in short series.
+_EVENING = 2.2
+_FEWEST_ROWS = 20.0  # that the slowest noise is taken to be worth
+# The noise variance of a column without noise, in its own units.
+SILENCE = 1e-20
+# Noise is nearly white if its Allan variance grows by less than this from one row to two.
+_NEARLY_WHITE = 1.6
+# The log odds, beyond those that pay for the number of columns, at which a sign is believed.
+_EVIDENCE = 2.0
+
+
+class Terms(NamedTuple):
+    """What a model knows of its d scores under one segmentation."""
+
+    shares: Array | float = 1.0  # (d,): how many of the z each score stands for
+    variances: Array | float = 1.0  # (d,): each score's variance per unit of noise
+    floor: Array | float = 0.0  # the least noise variance; 1 for a likelihood
+    likelihood: bool = False  # whether the noise variance is 1 if the model is right
+    kept: Array | float = 1.0  # the share of the noise that the fit left in the scores
+    used: Array | float = 0.0  # the share of the rows that fits to each score have used up
+    doubt: Array | float = 0.0  # the variance that the fit explained, but perhaps only by chance
+    rounding: Array | float = 0.0  # what rounding error may add to a gain
+    witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
+    linear: slice = slice(0)  # the scores whose tails reach the gain undamped
+    skew: float = 0.0  # the skew of those that the gain already allows for
+
+
+class Law(NamedTuple):
+    """The noise of a series."""
+
+    variance: Array  # the long-run variance by which costs are divided: one, or one per score
+    floor: Array | float  # the least that it could be
+    null: Null
+    drifting: Array  # (d,): the scores that are slower than the variance allows for
+    brief: Array  # (d,): the long-run variance of each score, without its slow part
+    white: Array  # whether the noise is nearly white
+
+
+def _pooled(values: Array, shares: Array) -> Array:
+    return ratio(jnp.sum(shares * values), jnp.sum(shares))
+
+
+def _null(gain: Gain, terms: Terms, live: Array, dof: Array, apart: bool) -> Null:
+    if apart:
+        gain = gain._replace(terms=jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
+    base = null.gaussian_null(gain, dof)
+    return base._replace(mean=base.mean + terms.rounding)
+
+
+def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
+    """The law of independent Gaussian noise. With `apart`, each score has its own variance."""
+    count = total(fine.fill)
+    variance = ratio(total(fine.scores**2), count * terms.variances)
+    live = variance > terms.floor * apart
+    if not apart:
+        variance = (
+            _pooled(variance, terms.shares * live.astype(count.dtype)) * (not terms.likelihood)
+            + terms.doubt
+        )
+    base = _null(gain, terms, live, jnp.mean(count) * terms.kept, apart)
+    variance = jnp.maximum(variance / terms.kept, terms.floor)
+    return Law(variance, terms.floor, base, jnp.zeros_like(live), variance, jnp.array(True))
+
+
+def _range(seen: Spectrum, deviations: float) -> tuple[Array, Array]:
+    """The Allan variance less and plus so many standard errors."""
+    error = jnp.exp(deviations * jnp.sqrt(2 / jnp.maximum(seen.dof, 1e-2)))
+    known = seen.dof > 0
+    return jnp.where(known, seen.variance / error, 0), jnp.where(
+        known, seen.variance * error, jnp.inf
+    )
+
+
+def _cycles(seen: Spectrum) -> Array:
+    """Whether the Allan variance rises to a peak and falls again, as only that of a cycle does."""
+    low, high = _range(seen, 1.6 + math.sqrt(1.5 * math.log(seen.dof.shape[1])))
+    later = constant(np.tri(len(low), k=-1, dtype=bool))[..., None]
+    trough = jnp.min(jnp.where(later, high[:, None], jnp.inf), axis=0)
+    return jnp.any((low > 1.5 * trough) & (low > 2 * high[0]), axis=0)
+
+
+class _Scores(NamedTuple):
+    """Each score's variances."""
+
+    marginal: Array
+    long_run: Array
+    live: Array  # whether it has any noise
+    dof: Array  # behind the long-run variance
+
+
+def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple[Array, Null]:
+    """One variance for each score. What correlation is left widens the null."""
+    variance = seen.long_run + terms.floor
+    columns = jnp.maximum(jnp.sum(seen.live, dtype=excess.dtype), 1)
+    base = null.correlated(base, excess, columns)
+    # Columns that move together share their tails too.
+    return variance, base._replace(
+        freedom=jnp.sum(seen.marginal / variance), tails=base.tails * base.top
+    )
+
+
+def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
+    """One variance for all scores. Those that are noisier by more than chance widen the null."""
+    shares = terms.shares * seen.live.astype(seen.dof.dtype)
+    level, own = (ratio(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
+    pooled, own = _pooled(level, shares), _pooled(own, shares)
+    variance = jnp.maximum((own + terms.doubt) / terms.kept, terms.floor) * ratio(pooled, own)
+    variance = jnp.maximum(variance, terms.floor)
+    chance = jnp.exp(-2 * jnp.sqrt(math.log(len(level)) / jnp.maximum(seen.dof, 1)))
+    lead = jnp.maximum(level * chance, own * ratio(seen.long_run, seen.marginal)) / variance
+    top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
+    uneven = jnp.maximum(_pooled(lead**2, shares), 1)
+    return variance, base._replace(mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top)
+
+
+def guarded_law(
+    views: list[View],
+    rows: int,
+    gain: Gain,
+    terms: Terms,
+    usual: Array,
+    n: Array,
+    changes: Array,
+    apart: bool,
+) -> Law:
+    """The law of any stationary noise, from the views that `spectrum` takes.
+
+    `rows` is the padded length, and `usual` is about the variance of a score.
+    """
+    # Rows that fit badly, such as those half way up a step, are no measure of the noise.
+    limit = jnp.sqrt(_CUT * usual)
+    fine = views[0]._replace(scores=lesser(greater(views[0].scores, -limit), limit))
+    allan = spectrum([fine, *views[1:]], n, usual, rows)
+    # A segment's own fit takes out the scales near its length.
+    longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
+    usable = constant(np.array(allan.scales, np.int32))[:, None] <= longest
+    allan = allan._replace(dof=jnp.where(usable, allan.dof, 0))
+    slow = dependence(allan, rows, n // (changes + 1))
+
+    count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
+    marginal = ratio(total(fine.scores**2), count)
+    live = marginal > terms.floor * apart
+    # Whatever the templates say, the noise is no less than blocks of four rows or more surely show.
+    long_run = jnp.maximum(slow.variance, jnp.max(_range(allan, 3.0)[0][2:], axis=0))
+    long_run *= jnp.clip(ratio(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
+    seen, shares = (
+        _Scores(marginal, long_run, live, slow.dof),
+        terms.shares * live.astype(count.dtype),
+    )
+
+    # Slow noise holds fewer rows' worth of evidence.
+    worth = jnp.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
+    dof = jnp.maximum(worth, jnp.minimum(jnp.mean(count), _FEWEST_ROWS)) * terms.kept
+    base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
+    unit = fine.scores * jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0)
+    if apart:
+        excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
+    if (linear := unit[:, terms.linear]).size:
+        tails = null.heavy_tails(linear, count[terms.linear], gain.threshold, excess, n, terms.skew)
+        base = base._replace(tails=tails)
+    variance, base = (
+        _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
+    )
+
+    # On m rows of a walk, the variance is about m / 3 times that which its differences show.
+    walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)
+    drifting = live & ((slow.odds > _EVIDENCE + math.log(len(live))) | walks | _cycles(allan))
+    white = _pooled(ratio(allan.variance[1], allan.variance[0]), shares) < _NEARLY_WHITE
+    return Law(variance, terms.floor, base, drifting, slow.brief * long_run + terms.floor, white)

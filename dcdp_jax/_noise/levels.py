@@ -1,0 +1,82 @@
+"""Noise levels that follow the rows: flat unless the data insist, and sharp where they do."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import greater, indices, pick, quick_log, ratio, rough_log
+from .._solvers.loops import count_up
+from .._solvers.series import ALIGN
+from .survey import around
+
+# Two groups of stretches are pooled in full while twice the log likelihood ratio of their levels
+# stays under this, plus a term for the number of comparisons; and not at all from twice that.
+_ALIKE = 3.0
+# No level is taken to lie below this, in units of the column's usual variance.
+QUIETEST = 1e-6
+
+
+def shared_level(level: Array, mass: Array) -> Array:
+    """The factor by which the columns of a wide stream are louder than usual, (stretches, 1).
+
+    Many columns show it far more precisely than one does. What lies within about three standard
+    errors of the usual counts as usual.
+    """
+    seen = jnp.broadcast_to(mass, level.shape)
+    logs, real = (
+        ratio(jnp.sum(seen * rough_log(level + 0.05), 1), jnp.sum(seen, 1)),
+        jnp.max(mass, 1),
+    )
+    terms = jnp.stack([logs, jnp.abs(logs - around(logs, 1)[0])])
+    usual, error = ratio(jnp.sum(real * terms, axis=1), jnp.sum(real))
+    away = (logs - usual) * (real > 0)
+    return jnp.exp(away * jnp.maximum(1 - ratio((2 * error) ** 4, away**4), 0))[:, None]
+
+
+def pool(level: Array, mass: Array, shared: Array) -> tuple[Array, Array]:
+    """Each column's variance in each stretch: as measured, and as it is safe to assume.
+
+    Each stretch is averaged with ever wider groups of others, as long as their levels are alike.
+    `mass` is the share of a stretch that was seen. Levels count as gamma variables whose shape
+    comes from how much neighbours differ, so that heavy tails and rare events leave a level flat.
+
+    A stretch beside a louder one is assumed to be as loud, because the border may lie inside it.
+    Rows that were all constant are assumed to have just missed the smallest move seen elsewhere.
+    """
+    level /= shared
+    size, mass = len(level), jnp.broadcast_to(mass, level.shape)
+    earlier, later = level[:-1], level[1:]
+    pairs = jnp.where(earlier + later > 0, mass[:-1] * mass[1:], 0)
+    unlike = ratio(
+        jnp.sum(pairs * ratio(earlier - later, earlier + later) ** 2, 0), jnp.sum(pairs, 0)
+    )
+    twice_shape = 1 / jnp.maximum(unlike, 1e-3) - 1
+    grain = jnp.min(jnp.where(level * mass > 0, level * mass, 1), axis=0)
+    grain = greater(
+        grain, (1 + 2 * twice_shape) ** -4 / ALIGN
+    )  # tiny values in between are no moves
+
+    def safe(energy: Array, mass: Array) -> Array:
+        return greater(ratio(greater(energy, grain), mass), QUIETEST)
+
+    def widen(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, stride = state
+        # The stretches form a ring, so that every group ends up covering them all.
+        other = pick(
+            own, (indices(size) + jnp.stack([stride, size - stride % size])[:, None]) % size
+        )
+
+        def fit(group: Array) -> Array:
+            return group[..., 1, :] * quick_log(safe(group[..., 0, :], group[..., 1, :]))
+
+        evidence = twice_shape * (fit(own + other) - fit(own) - fit(other))
+        groups = jnp.log(level.size / stride.astype(level.dtype))
+        share = jnp.clip(2 - evidence / (_ALIKE + groups), 0, 1)[:, :, None]
+        return own + sum(share * other), 3 * stride
+
+    start = jnp.stack([level * mass, mass], axis=1), jnp.int32(1)
+    pooled = count_up(0, math.ceil(math.log(size, 3)), widen, start)[0]
+    assumed = safe(pooled[:, 0], pooled[:, 1]) * shared
+    beside = around(jnp.where(mass > 0, assumed, 0), 1)[::2]
+    return ratio(pooled[:, 0], pooled[:, 1]) * shared, greater(assumed, greater(*beside))

@@ -1,0 +1,132 @@
+"""The distribution of a gain where nothing changes."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import erfc
+
+from .._solvers.arrays import ratio, total
+
+
+class Gain(NamedTuple):
+    """The form of a model's gain where nothing changes and the noise is white and Gaussian."""
+
+    scores: int  # how many scores a row has
+    threshold: Array  # the gain is the sum of (z^2 - threshold^2)+
+    terms: Array | float  # over this many standard normal z,
+    free: float = 0.0  # and of this many z^2
+
+
+class Null(NamedTuple):
+    """The gain of a split as a weighted sum of chi-squared variables, and what short ones add."""
+
+    mean: Array  # the sum of the weights
+    bulk: Array  # the sum of their squares, without the largest
+    top: Array  # the largest
+    dof: Array  # the rows' worth of evidence behind the noise level
+    tails: Array  # (2,): a segment of m rows may gain this, over sqrt(m) and m, from heavy tails
+    freedom: Array  # the sum over the scores of their variance over their long-run variance
+    shuffled: Array  # like `tails[1]`, from `shuffled_excess`
+
+    @property
+    def breadth(self) -> Array:
+        """0 for a single chi-squared term, rising toward 1 as the sum becomes Gaussian."""
+        return self.bulk / (self.bulk + 8)
+
+    def charge(self, rows: Array, n: Array) -> Array:
+        """What a segment pays for its tails, beyond those of half the series."""
+        rows, half = (a.astype(self.mean.dtype) for a in (jnp.maximum(rows, 1), n / 2))
+        root, inverse = lax.rsqrt(rows) - lax.rsqrt(half), 1 / rows - 1 / half
+        return jnp.maximum(self.tails[0] * root + (self.tails[1] + self.shuffled) * inverse, 0)
+
+
+def _tail(t: Array) -> tuple[Array, Array]:
+    """The standard normal's upper tail and density."""
+    return erfc(t / 2**0.5) / 2, jnp.exp(-t * t / 2) / (2 * jnp.pi) ** 0.5
+
+
+def gaussian_null(gain: Gain, dof: Array) -> Null:
+    """The null of such a gain."""
+    _, t, terms, free = gain
+    tail, density = _tail(t)
+    first = 2 * ((1 - t**2) * tail + t * density)
+    second = 2 * ((3 - 2 * t**2 + t**4) * tail + (3 * t - t**3) * density)
+    bulk = jnp.maximum(terms * (second - first**2) / 2 - 1, 0) + free
+    return Null(
+        terms * first + free,
+        bulk,
+        jnp.ones_like(t),
+        dof,
+        jnp.zeros(2, t.dtype),
+        terms + free + 0 * t,
+        0 * t,
+    )
+
+
+def correlation(scores: Array, columns: Array) -> Array:
+    """The sum of squared correlations between distinct columns, beyond chance.
+
+    It is that of sums over blocks of rows, since slow noise may be shared where fast noise is not.
+    """
+    if scores.shape[1] == 1:
+        return jnp.zeros_like(columns)
+    block = min(1 << (len(scores) // 48).bit_length() - 1, 16)  # leaves 48 sums or more
+    unit = jnp.sum(scores.reshape(-1, block, scores.shape[1]), axis=1)
+    unit *= ratio(1.0, jnp.sqrt(total(unit**2)))
+    # Serial dependence raises what chance gives.
+    lagged = jnp.minimum((jnp.sum(unit[1:] * unit[:-1]) / columns) ** 2, 0.5)
+    lagging = (1 + lagged) / (1 - lagged)
+    gram = unit.T @ unit if unit.shape[1] <= len(unit) else unit @ unit.T
+    energy = jnp.sum(unit**2, axis=1)
+    scale = ratio(columns, jnp.sum(energy)) ** 2
+    chance = scale * (energy @ energy) * (1 - 1 / columns) * lagging
+    excess = scale * jnp.sum(gram**2) - columns - chance
+    return jnp.where(excess > 5 * chance / columns, excess, 0)
+
+
+def correlated(null: Null, excess: Array, columns: Array) -> Null:
+    """Widen a null for independent columns by their `correlation`."""
+    top = 1 + jnp.sqrt(excess * (1 - 1 / columns))
+    squares = (null.bulk + 1) * (1 + excess / columns)
+    return null._replace(
+        bulk=jnp.maximum(squares - top**2, null.bulk * (1 - top / columns)), top=top
+    )
+
+
+def heavy_tails(
+    unit: Array, count: Array, t: Array, excess: Array, n: Array, allowed: float
+) -> Array:
+    """`Null.tails` for columns of unit variance on `count` rows, under the threshold t.
+
+    The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
+    column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
+    reaches. The kurtosis of all columns raises the null's mean (Edgeworth), and so do rows that
+    are loud in many columns at once, beyond what the `excess` of `correlation` explains.
+    """
+    width = unit.shape[1]
+    second, third, fourth = (ratio(total(unit**k), count) for k in (2, 3, 4))
+    # What Gaussian noise would show in some column is taken off.
+    chance = jnp.sqrt(2 * math.log(2 * width) / jnp.maximum(count, 1))
+    skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
+    kurtosis = fourth - 3 * second**2
+    peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
+    z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
+    tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
+    if width == 1:
+        return tails
+    tail, density = _tail(t)
+    energy, rows = jnp.sum(unit**2, axis=1), jnp.max(count)
+    alone = jnp.sum(fourth - second**2) + 2 * excess
+    together = (energy @ energy / rows - (jnp.sum(energy) / rows) ** 2) - alone * (
+        1 + 3 * chance[0]
+    )
+    loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
+    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3])
+
+
+def shuffled_excess(null: Null, gains: Array, rows: Array) -> Array:
+    """`Null.shuffled`, from the gains of segments that were drawn as `rows` scattered rows each."""
+    ours, gaussian = jnp.std(gains), jnp.sqrt(2 * (null.bulk + 1))
+    return rows * jnp.maximum(jnp.mean(gains) - null.mean + 5 * (ours - gaussian), 0)

@@ -1,0 +1,84 @@
+"""Centres and sizes of columns that resist wild values. None of them sorts the sample."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import greater, indices, median_of_five, pick, ratio, rough_log, total
+from .._solvers.series import RUN, Sample
+
+# A value this many noise deviations from what its neighbours sustain is wild. Gaussian noise passes
+# it once in 2,000 cells.
+REACH = 3.5
+# A column's core is what lies within this many times the geometric mean of its sizes. That is 97%
+# of Gaussian values, whose mean size there is 0.74 deviations and 1.5 geometric means.
+_CORE = 4.0
+# The share of values outside the core from which they are noise too. One wild row in four leaves
+# about this share of the differences there.
+_MOST_WILD = 0.38
+
+
+class Size(NamedTuple):
+    """How large the values of each column are."""
+
+    usual: Array  # the deviation of those that are not zero
+    moving: Array  # their share, or 0 if they are too few to be called noise
+    wild: (
+        Array  # the share of the rows that lie far outside the core, if the values are differences
+    )
+
+
+def typical_size(values: Array, valid: Array) -> Size:
+    """The size of sampled values (rows, d), of which many may be wild.
+
+    It is that of the core. A column that crowds toward zero has no core, as the spread within it
+    shows. Its size grows with that spread, up to what the largest values of the runs suggest.
+    """
+    size = jnp.where(valid, jnp.abs(values), 0)
+
+    def means(size: Array) -> tuple[Array, Array, Array]:
+        count = total((size > 0).astype(size.dtype))
+        logs = total(jnp.where(size > 0, rough_log(size), 0))
+        return jnp.exp(ratio(logs, count)), ratio(total(size), count), count
+
+    middle, _, count = means(size)
+    geometric, core, inside = means(jnp.where(size <= _CORE * middle, size, 0))
+    peaks = means(jnp.max(size.reshape(-1, RUN, size.shape[1]), axis=1))[0]
+    # The largest of a run of Gaussian values is about 2.5 deviations.
+    crowding = jnp.maximum(core / (2 * geometric), 1)
+    outside = 1 - ratio(inside, count)
+    usual = jnp.where(
+        outside < _MOST_WILD, jnp.minimum(core * crowding**3, peaks / 2.5), peaks / 2.5
+    )
+    usual = jnp.maximum(usual, core / 0.74)
+    cells = total(jnp.broadcast_to(valid, size.shape).astype(size.dtype))
+    # A few values among zeros are steps or glitches in a series without noise.
+    noisy = count >= jnp.minimum(cells / 2, 6)
+    usual = jnp.where(usual > 0, greater(usual, 100 * jnp.finfo(size.dtype).tiny), 1)
+    moving = jnp.where(noisy, ratio(count, cells), 0)
+    # Gaussian noise leaves 4% outside, and each wild row nearly two differences.
+    return Size(usual, moving, (outside - 0.04) * moving / 1.7)
+
+
+def step_size(sample: Sample, values: Array) -> Size:
+    """The size of the noise, from differences of neighbours, which steps barely touch."""
+    steps, valid = sample.steps(values)
+    return typical_size(steps * 0.5**0.5, valid)
+
+
+def rough_center(sample: Sample) -> Array:
+    """The median of five rows: enough to keep float32 accurate under a large offset."""
+    five = pick(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) // 4)
+    return jnp.nan_to_num(median_of_five(list(five), gaps=True))
+
+
+def locate(sample: Sample, centered: bool = True) -> tuple[Array, Array]:
+    """Each column's mean and standard deviation, with far wild values cut."""
+    valid, center = sample.valid[:, None], rough_center(sample) * centered
+    usual = typical_size(sample.rows - center, valid).usual
+    count = jnp.sum(valid, dtype=center.dtype)
+    unit = jnp.where(valid, jnp.clip((sample.rows - center) / usual, -2 * REACH, 2 * REACH), 0)
+    shift = total(unit) / count * centered
+    scale = usual * jnp.sqrt(total(jnp.where(valid, unit - shift, 0) ** 2) / count)
+    return center + usual * shift, jnp.where(scale > 0, scale, 1)

@@ -1,0 +1,62 @@
+"""Signs that columns do not move in steps, beyond what their Allan variance shows."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solvers.arrays import ratio, total
+from .._solvers.series import RUN, Sample
+from .dependence import View
+from .law import Law
+
+# The z score from which steps count as gradual. Choosing their places biases it downward.
+_SLOPING = 1.8
+
+
+def gradual(view: View, bounds: Array, jumps: Array, law: Law) -> tuple[Array, Array]:
+    """The columns whose steps are stairs on a hill, and the variance that those steps amount to.
+
+    On a hill, the residuals rise toward each step up and start low after it. `bounds` are the
+    segments' edges, and `jumps` (K, d) each column's move at each change. Columns also count
+    together, since each may slope faintly.
+    """
+    variance = law.variance
+    edges = bounds[:, None].astype(variance.dtype)
+    before, at, after = edges[:-2], edges[1:-1], edges[2:]
+    away = view.rows + 0.5 - at
+    reach = jnp.where(away < 0, at - before, after - at)
+    ramps = -jnp.sign(away) * jnp.maximum(0.5 - jnp.abs(away) / reach, 0) * (after > at)
+    ramps = jnp.where(reach > 0, ramps, 0)
+    size = ramps**2 @ view.fill
+    z = (ramps @ view.scores) * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
+    hill = jumps * jnp.sqrt(size * view.length / variance)  # what z would be on one
+    # No single change may decide.
+    damped = lax.rsqrt(1 + (hill / 6) ** 2)
+    score, spread = total(hill * damped * z * damped), total((hill * damped) ** 2)
+
+    # Slow noise is what this looks for, so only the fast noise can explain it away.
+    chance = spread * law.brief / variance
+    sloping = score > (_SLOPING + 1.15 * math.sqrt(math.log(len(score)))) * jnp.sqrt(chance)
+    sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
+        score >= jnp.max(score) / 2
+    )
+    # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
+    count = jnp.sum(after > at, dtype=variance.dtype)
+    gain = 6 * (score - 2 * jnp.sqrt(spread)) * (count > 2) / jnp.maximum(count, 1)
+    return sloping, gain * variance
+
+
+def held(sample: Sample) -> Array:
+    """The columns that repeat their last value far more often than their values recur."""
+    rows = sample.rows.reshape(-1, RUN, sample.rows.shape[1])
+    valid = sample.valid.reshape(-1, RUN, 1)
+
+    def ties(lag: int) -> tuple[Array, Array]:
+        count = jnp.sum(valid[:, lag:], dtype=rows.dtype)
+        same = valid[:, lag:] & (rows[:, lag:] == rows[:, :-lag])
+        return ratio(jnp.sum(same, axis=(0, 1), dtype=rows.dtype), count), count
+
+    (near, count), (far, pairs) = ties(1), ties(RUN // 2)
+    # A staircase without noise repeats too, but it moves seldom.
+    return (near - far > 1 / 3) & ((1 - near) * count > jnp.maximum(count / 25, 20)) & (pairs > 0)

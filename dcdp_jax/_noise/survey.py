@@ -1,0 +1,164 @@
+"""Two looks at a stream of columns: a probe of every stretch, and a cheap pass over every row."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import (
+    greater,
+    indices,
+    lesser,
+    median_of_five,
+    middle_two,
+    pick,
+    ratio,
+    rough_log,
+)
+from .._solvers.loops import each
+from .._solvers.series import ALIGN
+from .scale import REACH
+
+T = TypeVar("T")
+Stream = Callable[[Array], Array]  # row indices (...) to values (..., c); NaN marks a gap
+
+# Rows with at least this many columns reveal their own noise level.
+WIDE = 4
+_PROBE = 32  # the most rows that stand for a stretch
+
+
+class Layout(NamedTuple):
+    """The static sizes of a survey."""
+
+    rows: int  # the padded length
+    stretch: int  # rows that share a noise level; a power of two
+    chunk: int  # rows read at once
+    run: int  # the most rows in a row that a level may need in order to count as sustained
+    gaps: bool = False  # whether values may be missing
+
+
+class Probe(NamedTuple):
+    """Per stretch and column, in units of the column's usual noise."""
+
+    low: Array  # the range of the levels in and around the stretch
+    high: Array
+    cut: Array  # the size past which a difference counted as wild
+    energy: Array  # the mean of half the squared differences of neighbours, with wild ones cut
+    mass: Array  # the share of those differences that were seen, (stretches, 1 or c)
+
+
+def by_group(values: Array, index: Array, stretch: int) -> Array:
+    """Values (stretches, c) at these aligned rows, shaped to broadcast on `grouped` rows."""
+    return pick(values, index[::ALIGN] // stretch)[:, None]
+
+
+def grouped(rows: Array) -> Array:
+    """Aligned rows as (m / ALIGN, ALIGN, c)."""
+    return rows.reshape(-1, ALIGN, rows.shape[1])
+
+
+def around(values: Array, reach: int) -> list[Array]:
+    """Copies shifted along the first axis, from `reach` places earlier to as many later.
+
+    Past either end, that end repeats.
+    """
+    size = len(values)
+    padded = pick(values, jnp.clip(indices(size + 2 * reach) - reach, 0, size - 1))
+    return [padded[k : k + size] for k in range(2 * reach + 1)]
+
+
+def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
+    """`work(index)` for the rows of each chunk, joined."""
+    size = layout.chunk
+    parts = each(
+        lambda k: work(k * size + indices(size)), -(-n // size), -(-layout.rows // size), 1
+    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
+
+
+def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
+    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
+    size = min(layout.stretch, _PROBE)
+    starts = indices(layout.rows // layout.stretch) * layout.stretch
+    index = jnp.maximum(jnp.minimum(starts, n - size), 0)[:, None] + indices(size + 4) - 2
+    values = stream(index)
+    center = median_of_five([values[:, 2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
+    center = median_of_five(around(center, 2), layout.gaps)
+    beside = around(center, 1)
+    low, high = (functools.reduce(extreme, beside) for extreme in (jnp.fmin, jnp.fmax))
+
+    before = values[:, 1:-1]
+    if layout.gaps:
+        before = jnp.where(before == before, before, values[:, :-2])
+    steps = jnp.abs(values[:, 2:] - before) * 0.5**0.5
+    own, seen = steps[:, :size], (index[:, 2:-2] > 0) & (index[:, 2:-2] < n) & (starts < n)[:, None]
+    seen = seen[..., None] & (own == own) if layout.gaps else seen[..., None]
+    # A lone wild row or a step leaves one of two differences that lie two rows apart alone; a loud
+    # stretch does not. The geometric mean of the smaller one is a third of a noise deviation.
+    calm = greater(jnp.full_like(own, 0.1), lesser(own, steps[:, 2:]))
+    loudness = jnp.exp(jnp.mean(rough_log(calm), axis=1)) * 3
+    near = around(loudness, 2)
+    nearby = middle_two(near[:2] + near[3:])[1]
+    cut = REACH * greater(greater(nearby, loudness) if brief else nearby, 1)
+    squares = lesser(jnp.where(seen, own, 0), cut[:, None]) ** 2
+    count = jnp.sum(seen, axis=1, dtype=cut.dtype)
+    return Probe(low, high, cut, ratio(jnp.sum(squares, axis=1), count), count / size)
+
+
+def _opening(excess: Array, run: Array, longest: int) -> Array:
+    """For each row, the greatest excess that a `run` of rows through it keeps.
+
+    `excess` is what each row keeps together with its two neighbours.
+    """
+
+    run = jnp.maximum(run, 3)
+
+    def over(values: Array, extreme: Callable[..., Array], offsets: range, used: Array) -> Array:
+        padded = jnp.pad(values, longest)
+        best, *others = (padded[longest + offset :][: len(values)] for offset in offsets)
+        for k, other in enumerate(others, 1):
+            best = jnp.where(k < used, extreme(best, other), best)
+        return best
+
+    kept = over(excess, lesser, range(longest - 2), run - 2)  # by the run whose second row this is
+    return over(kept, greater, range(1, 1 - longest, -1), run)
+
+
+def each_row(
+    stream: Stream, n: Array, run: Array, layout: Layout, seen: Probe, least: Array
+) -> tuple[Array, Array | None]:
+    """How far beyond the probed levels each row lies as part of a `run` of rows, over all columns.
+
+    Distances up to `least`, which noise could sustain, count as 0. For a wide stream it also
+    gives each row's energy: that of its smaller difference from a neighbour.
+    """
+
+    def chunk(index: Array) -> tuple[Array, Array | None]:
+        padded = stream(index[0] - 1 + indices(len(index) + 2))
+        three = [grouped(padded[k : k + len(index)]) for k in range(3)]
+        low, high = (by_group(side, index, layout.stretch) for side in (seen.low, seen.high))
+        least_of, most_of = (jnp.fmin, jnp.fmax) if layout.gaps else (lesser, greater)
+        above, below = (
+            functools.reduce(least_of, three) - high,
+            low - functools.reduce(most_of, three),
+        )
+        beyond = greater(above, below)
+        beyond = jnp.where(beyond > least, beyond, 0)
+        excess = jnp.where(
+            (index > 0) & (index < n - 1), jnp.sqrt(jnp.sum(beyond**2, axis=2)).ravel(), 0
+        )
+        if padded.shape[1] < WIDE:
+            return excess, None
+        squares = lesser((padded[1:] - padded[:-1]) ** 2 / 2, REACH**2)
+        energy = (
+            jnp.nan_to_num(jnp.nanmean(squares, axis=1)) if layout.gaps else jnp.mean(squares, 1)
+        )
+        before, after = energy[:-1], energy[1:]
+        either = jnp.where(index == n - 1, before, lesser(before, after))
+        return excess, jnp.where(index == 0, after, either)
+
+    excess, energy = in_chunks(chunk, n, layout)
+    return _opening(excess, run, layout.run), energy

@@ -1,0 +1,175 @@
+"""The estimate step: what a model shows of its rows goes to the noise layer, and comes back."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._noise import factors, guard, law, signs
+from .._noise.dependence import View
+from .._noise.levels import QUIETEST
+from .._noise.null import gaussian_null, shuffled_excess
+from .._noise.scale import step_size
+from .._noise.survey import in_chunks
+from .._search.plan import Plan
+from .._search.refinement import edges
+from .._search.summary import Summary
+from .._solvers.arrays import indices, on_rows, pick, ratio, select
+from .._solvers.loops import each
+from .._solvers.series import ALIGN, Sample, Series, scattered
+from ..models._engine import Engine, Segments
+
+# A stretch loses at most this factor of its weight in one round, so that a change that is still
+# to be found does not pass for a loud stretch.
+_FADE = 4.0
+_SHUFFLES = 64  # draws of scattered rows; their spread is then known to a tenth
+
+
+def _try_shuffles(sample: Sample, engine: Engine, plan: Plan) -> Engine:
+    """Find what the shortest segments gain when their rows are scattered, so nothing changes."""
+    rows, weights = engine.clean(sample.rows, sample.index)
+    weights, count = on_rows(sample.valid, weights), jnp.sum(sample.valid, dtype=jnp.int32)
+    most, whole = plan.shape.shortest, engine.summarise(rows, weights)
+    size, tasks = jnp.minimum(most, count // 2), 2 * _SHUFFLES + 1
+
+    def cost(task: Array) -> Array:
+        """That of all other rows, then that of the drawn ones; and last that of all rows."""
+        drawn, taken = pick((rows, weights), scattered(task // 2, most, size, count))
+        part = engine.summarise(drawn, on_rows((indices(most) < size) & (task < tasks - 1), taken))
+        rest = jax.tree.map(jnp.subtract, whole, part)
+        return engine.cost(select(task % 2 == 0, rest, part), None).own
+
+    costs = each(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.width))
+    gains = costs[-1] - costs[:-1:2] - costs[1::2]
+    excess = shuffled_excess(engine.null, gains, size.astype(gains.dtype))
+    return engine.replace(null=engine.null._replace(shuffled=excess))
+
+
+def first_look(
+    series: Series, sample: Sample, engine: Engine, plan: Plan, min_size: Array
+) -> Engine:
+    """What the rows show before anything is fitted: a guard, and a noise level that errs low."""
+    count = jnp.sum(sample.valid, dtype=engine.lam.dtype)
+    engine = engine.replace(null=gaussian_null(engine.gain(sample.rows), count))
+    if engine.reweighs:
+        flat = guard.no_guard(plan.layout(1), engine.lam.dtype)
+        return engine.replace(guard=flat if engine.mode.robust else None)
+    if not (engine.mode.robust or engine.apart):
+        return engine
+    size = step_size(sample, sample.rows if engine.apart else engine.standardise(sample.rows))
+    if engine.apart:
+        engine = engine.replace(scale=size.usual, noise=jnp.maximum(size.moving, QUIETEST))
+    if not engine.mode.robust:
+        return engine
+
+    def stream(index: Array) -> Array:
+        values = engine.standardise(series.at(index))
+        return values if engine.apart else values * (1 / size.usual)
+
+    layout = plan.layout(plan.width)._replace(gaps=engine.mode.missing)
+    seen = guard.watch(stream, series.n, min_size, layout, size, brief=not engine.apart)
+    if not engine.apart:
+        engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
+        return _try_shuffles(sample, engine, plan) if engine.fragile else engine
+    cells = guard.clip_cells(seen, layout)
+    engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
+    if plan.width < factors.FEWEST_COLUMNS or engine.mode.missing:
+        return engine
+    rows, weights = engine.clean(sample.rows, sample.index)
+    common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index))
+    return engine.replace(factors=common, noise=engine.noise / common.lift)
+
+
+def reweigh(
+    summary: Summary,
+    sample: Sample,
+    engine: Engine,
+    segments: Segments,
+    min_size: Array,
+    first: Array,
+) -> Engine:
+    """Weigh the rows by their residuals. Before the `first` search, only wild ones count less."""
+    series, plan, fits = summary.series, summary.plan, engine.gauge(segments, summary.whole)
+    n, layout = series.n, plan.layout(1)
+
+    def watched(index: Array) -> Array:
+        rows, own = engine.standardise(series.at(index)), segments.holding(index)
+        # A row beside a change may be on the wrong side of it, so the better fit counts.
+        before, after = (segments.holding(index + away) for away in (-ALIGN, ALIGN))
+        holders = jnp.stack([own, jnp.where(before == own, after, before)])
+        one, other = jax.vmap(lambda holder: engine.residuals(fits, holder, rows))(holders)
+        better = jnp.sum(one**2, axis=1) <= jnp.sum(other**2, axis=1)
+        return jnp.column_stack([jnp.where(better[:, None], one, other), engine.leverage(rows)])
+
+    values = Series(in_chunks(watched, n, layout).__getitem__, n)
+    size = step_size(sample, values.at(sample.index))
+    width = len(size.usual)
+    residuals = width - engine.leverage(sample.rows).shape[1]
+    floor = jnp.where(indices(width) < residuals, engine.residual_floor(n), 1)
+    units = jnp.maximum(size.usual * (size.moving > 0), jnp.sqrt(floor + law.SILENCE))
+
+    if engine.scale_free:  # half of the residuals' variance errs low
+        guess = jnp.mean(units[:residuals] ** 2) / 2
+        guess = jnp.maximum(guess, QUIETEST * jnp.mean(size.usual**2))
+        engine = engine.replace(noise=jnp.where(first, guess, engine.noise))
+    if engine.guard is None:
+        return engine
+
+    def stream(index: Array) -> Array:
+        return values.at(index) * (1 / units)
+
+    layout = layout._replace(chunk=plan.chunk_of(width))
+    seen = guard.watch(stream, n, min_size, layout, size, floor / units**2)
+    limits = jnp.where(first, 1, engine.guard.weights / _FADE), jnp.where(first, 1, jnp.inf)
+    rows = guard.set_rows_aside(seen, stream, n, layout)
+    return engine.replace(guard=guard.follow_level(rows, seen, units[:residuals], limits))
+
+
+def _row_view(
+    summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any
+) -> tuple[View, law.Terms]:
+    held, index = summary.stored.rows, sample.index
+    rows, weights = engine.clean(sample.rows, index) if held is None else pick(held, index)
+    weights = on_rows(sample.valid, weights)
+    terms = engine.terms(segments, rows, weights, sample.n)
+    scores = engine.scores(fits, segments.holding(index), rows)
+    weights = engine.cell_weights(weights, index)
+    weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
+    scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
+    if (cells := engine.guard) is not None:
+        scores *= cells.at(lax.rsqrt(cells.weights), index)
+        fill *= cells.at(cells.fill / cells.weights, index)
+    return View(scores, fill, index, 1), terms
+
+
+def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any) -> View:
+    """The scores of blocks that cover the whole series. Those that hold a change are left out."""
+    block = summary.plan.coarse
+    starts = indices(summary.plan.rows // block + 1) * block
+    marks = jax.vmap(summary.border)(starts)
+    blocks = jax.vmap(summary.between)(pick(marks, slice(-1)), pick(marks, slice(1, None)))
+    holder = segments.holding(starts[:-1])
+    sums, size = jax.vmap(engine.score_sums)(pick(fits, holder), blocks)
+    size = size.reshape(len(sums), -1)
+    fill = (holder == segments.holding(starts[1:] - 1))[:, None] & (size > 0)
+    scores = jnp.where(fill, ratio(sums, jnp.sqrt(size)), 0)
+    return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block)
+
+
+def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segments) -> law.Law:
+    """The law of the noise that these segments leave."""
+    plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole)
+    fine, terms = _row_view(summary, sample, engine, segments, fits)
+    gain = engine.gain(sample.rows)
+    if engine.guard is None:
+        return law.plain_law(fine, gain, terms, engine.apart)
+    views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
+    usual = jnp.maximum(engine.guard.usual, engine.noise)
+    found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
+    if not engine.additive:
+        return found
+    jumps = on_rows(segments.live[1:], jnp.diff(segments.fits, axis=0))
+    sloping, steps = signs.gradual(views[-1], edges(segments.points, n), jumps, found)
+    variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
+    return found._replace(variance=variance, drifting=found.drifting | sloping)

@@ -1,0 +1,140 @@
+"""Warnings that a series does not fit its model: which columns, why, and what to do."""
+
+import collections
+from collections.abc import Callable
+
+import numpy as np
+
+from .._input.problem import Problem
+from .._pipeline.run import Outcome
+from . import causes
+
+_MOST_ROWS = 4096  # looked at in one go
+_MOST_COLUMNS = 6  # named in one warning; as many again are looked at
+_MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
+
+_CAUSES = {
+    "trend": (
+        "a trend",
+        "Subtract the trend, or regress on time with detect(t, x), which finds the line's breaks.",
+    ),
+    "walk": (
+        "a slow wander like a random walk",
+        "To look for changes in its rate of drift, pass np.diff(x); otherwise use a longer series.",
+    ),
+    "cycle": (
+        "a cycle of about {period:.4g} rows",
+        "Subtract a fitted sine and cosine of that period, or the mean of each phase.",
+    ),
+}
+_HELD = (
+    "held readings: most rows repeat the one before, so there is less evidence than there are "
+    "rows. Keep only the rows at which a new reading arrived."
+)
+
+
+def _listed(names: list[str], more: int = 0) -> str:
+    more += max(len(names) - _MOST_COLUMNS, 0)
+    return ", ".join(names[:_MOST_COLUMNS]) + f" and {more:,} more" * (more > 0)
+
+
+def _column_names(problem: Problem) -> list[str]:
+    source = problem.source
+    given = source.parts[0].names
+    names = [f"column {given[k]!r}" if given else f"column {k}" for k in range(source.p)]
+    return names + ["y"] * (source.width - source.p)
+
+
+def _rows(problem: Problem, index: np.ndarray) -> np.ndarray:
+    """These rows about their median, with gaps filled and far wild values cut."""
+    rows = problem.take(index).astype(float)
+    for k in np.flatnonzero(np.isnan(rows).any(axis=0)):
+        known = ~np.isnan(rows[:, k])
+        rows[:, k] = np.interp(index, index[known], rows[known, k]) if known.any() else 0
+    low, middle, high = np.quantile(rows, [0.02, 0.5, 0.98], axis=0)
+    spread = np.where(high > low, high - low, 1)
+    return (np.clip(rows, low - spread, high + spread) - middle) / spread
+
+
+def _unexplained(rows: np.ndarray) -> np.ndarray:
+    """What the predictors that go most with y leave of it."""
+    X, y = rows[:, :-1] - rows[:, :-1].mean(axis=0), rows[:, -1] - rows[:, -1].mean()
+    X = X[:, np.argsort(-np.abs(y @ X) / (X.std(axis=0) + 1e-30))[: len(y) // 5]]
+    return y - X @ np.linalg.lstsq(X, y)[0]
+
+
+View = Callable[[np.ndarray, list[np.ndarray]], np.ndarray]
+
+
+def _suspects(problem: Problem, outcome: Outcome) -> tuple[list[str], View]:
+    """The names of what may drift, and how to get it from rows and their segments."""
+    names = _column_names(problem)
+    if outcome.engine.apart:
+        flagged = np.flatnonzero(outcome.drifting)
+        return [names[k] for k in flagged], lambda rows, _: rows[:, flagged]
+    if problem.options.model.needs_y:
+
+        def effects(rows: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+            left = np.concatenate([_unexplained(rows[part]) for part in parts if len(part)])
+            return np.column_stack([left, rows[:, :-1] * left[:, None]])
+
+        return ["the residual of y", *(f"the effect of {name}" for name in names[:-1])], effects
+    spreads = [f"the spread of {name}" for name in names]
+    return names + spreads, lambda rows, _: np.column_stack([rows, np.abs(rows)])
+
+
+def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
+    n, (names, view) = problem.n, _suspects(problem, outcome)
+    points = np.asarray(outcome.points)[: outcome.facts[0]]
+    points = points[: len(points) * (len(points) <= _MOST_STEPS)]
+    stride = -(-n // _MOST_ROWS)
+    # A short cycle shows in consecutive rows, and everything else in rows from all over.
+    looks = [np.arange(_MOST_ROWS)] * (stride > 1) + [np.arange(0, n, stride)]
+    parts = [np.split(np.arange(len(index)), np.searchsorted(index, points)) for index in looks]
+    series = [view(_rows(problem, index), cut) for index, cut in zip(looks, parts, strict=True)]
+    levelled = [
+        np.concatenate([values[part] - values[part].mean(axis=0) for part in cut if len(part)])
+        for values, cut in zip(series, parts, strict=True)
+    ]
+    slow = np.max([causes.slowness(values) for values in levelled], axis=0)
+    order = np.argsort(-slow, kind="stable")
+    if not outcome.engine.apart:  # the search says only that something drifts
+        order = order[slow[order] >= min(1, slow.max())]
+        levels = order[order < (1 if problem.options.model.needs_y else problem.source.p)]
+        order = np.sort(levels if len(levels) else order)
+
+    def cause(k: int) -> tuple[str, float]:
+        for index, raw, level in zip(looks, series, levelled, strict=True):
+            # Steps may hide a cycle. Taking them out leaves one too, as long as a segment.
+            if length := causes.period(raw[:, k]) or causes.period(
+                level[:, k], 3 * len(points) + 3
+            ):
+                return "cycle", length * (index[1] - index[0])
+        steps = [looks[-1] >= point for point in points]
+        return "trend" if causes.is_trend(series[-1][:, k], steps) else "walk", 0
+
+    found: dict[tuple[str, float], list[str]] = collections.defaultdict(list)
+    for k in order[: 2 * _MOST_COLUMNS]:
+        kind, length = cause(k)
+        alike = (key for key in found if abs(key[1] - length) < 0.05 * length)
+        found[next(alike, (kind, length))].append(names[k])
+    others = max(len(order) - 2 * _MOST_COLUMNS, 0)
+    texts: list[str] = []
+    for (kind, length), members in sorted(found.items(), key=lambda item: -len(item[1])):
+        what, remedy = _CAUSES[kind]
+        texts.append(
+            f"There is {what.format(period=length)} in {_listed(members, others * (not texts))}. "
+            "Steps do not fit that, so a reported change may be only part of it, and a real one "
+            f"may be missed. {remedy}"
+        )
+    return texts
+
+
+def concerns(problem: Problem, outcome: Outcome) -> list[str]:
+    """What to tell the user about the data."""
+    held = np.flatnonzero(outcome.held)
+    texts = []
+    if held.size:
+        names = _column_names(problem)
+        texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")
+    return texts + (_drifts(problem, outcome) if outcome.facts[3] else [])

@@ -1,0 +1,60 @@
+"""Why a column does not move in steps: a cycle, a trend or a walk. Plain NumPy, on one column."""
+
+import numpy as np
+
+_PADDING = 8  # frequencies tried for each one that the rows resolve
+_PEAK = 8.0  # a cycle has this many times the power of any frequency near it
+_SLOW = 4.0  # a slow series has this many times the Allan variance in long blocks as in short ones
+
+
+def _residuals(x: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+    design = np.column_stack([np.ones(len(x)), *columns])
+    return x - design @ np.linalg.lstsq(design, x)[0]
+
+
+def slowness(x: np.ndarray) -> np.ndarray:
+    """The Allan variance of each column in blocks of a 32nd of its rows, over that in single rows.
+
+    It is scaled so that a slow column has more than 1.
+    """
+    block = max(len(x) // 32, 2)
+    means = x[: len(x) // block * block].reshape(-1, block, *x.shape[1:]).mean(axis=1)
+    coarse, fine = (np.mean(np.diff(a, axis=0) ** 2, axis=0) for a in (means, x))
+    return block * coarse / np.where(fine > 0, fine, 1) / _SLOW
+
+
+def period(x: np.ndarray, fewest: float = 2.4) -> float:
+    """The length of a cycle that stands out and repeats at least `fewest` times, or else 0."""
+    time = np.linspace(-1, 1, len(x))
+
+    def power(values: np.ndarray) -> np.ndarray:
+        return np.abs(np.fft.rfft(values, _PADDING * len(x))) ** 2
+
+    def without(turns: float) -> np.ndarray:
+        angle = 2 * np.pi * turns * np.arange(len(x)) / len(x)
+        return _residuals(x, time, np.sin(angle), np.cos(angle))
+
+    seen = power(_residuals(x, time))
+    turns = np.arange(len(seen)) / _PADDING
+    # A walk has its power at the lowest frequencies, so a second look favours higher ones.
+    for weights in (1, turns**2):
+        peak = np.argmax(seen * weights * (turns >= fewest))
+        tried = turns[peak] + np.linspace(-1, 1, 21) / _PADDING
+        best = min(tried, key=lambda t: np.sum(without(t) ** 2))
+        near = np.abs(turns - best) < max(best / 2, 4)
+        if best >= fewest and seen[peak] > _PEAK * power(without(best))[near].max():
+            return len(x) / best
+    return 0.0
+
+
+def is_trend(x: np.ndarray, steps: list[np.ndarray]) -> bool:
+    """Whether a bent line, alone or with these steps, leaves nothing slow or next to nothing."""
+    time = np.linspace(-1, 1, len(x))
+
+    def left(*more: np.ndarray) -> np.ndarray:
+        bends = (np.abs(time - knot) for knot in np.linspace(-0.9, 0.9, 37))
+        return min((_residuals(x, time, time**2, bend, *more) for bend in bends), key=np.var)
+
+    both, stairs = left(*steps), _residuals(x, *steps)
+    smooth = slowness(left()) < 0.5 or slowness(both) < min(1, slowness(stairs) / 2)
+    return bool(smooth or both.var() < stairs.var() / 100)

@@ -1,0 +1,180 @@
+"""Hard noise under every model, the warnings, and the rows that are set aside."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CHANGES, CORE, MODELS, SLACK, N, P, series
+from scipy.stats import binom
+
+import dcdp_jax as dcdp
+from benchmarks.kinds import KINDS, autoregressive
+from benchmarks.scenarios import answer, draw, is_right
+from dcdp_jax._noise import dependence, survey
+from dcdp_jax._solvers import arrays
+
+T = np.arange(N)
+# The default run takes the kinds of one column under the mean model, which share two programs.
+QUICK = """louder_stretch step_beside_a_louder_stretch noise_in_proportion_to_the_level
+counts_at_far_apart_rates zeros_then_noise slow_noise_under_white_noise held_readings
+burst_beside_a_step steady_rare_events""".split()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
+        for name, kind in KINDS.items()
+        if kind.part == "noise"
+    ],
+)
+def test_each_kind_of_noise(name):
+    """It fails a kind that falls short of its target by more than chance would at 5%."""
+    kind = KINDS[name]
+    trials = 40 // kind.cost
+    right = sum(is_right(draw(name, seed)) for seed in range(1000, 1000 + trials))
+    assert right >= binom.ppf(0.05, trials, kind.target)
+
+
+@dataclasses.dataclass(frozen=True)
+class UnitGaussian(dcdp.models.Model):
+    """A user's model that knows nothing of the noise."""
+
+    def fit(self, X, y, weights):
+        return weights @ X / weights.sum()
+
+    def loss(self, params, X, y):
+        return jnp.sum((X - params[None]) ** 2, axis=1)
+
+
+@pytest.mark.parametrize("name", ["mean", "regression", "smooth", "own"])
+def test_a_loud_stretch_is_no_change_and_hides_none(name):
+    right = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, loud = rng.standard_normal((N, P)), 1 + 7 * (T >= 180)
+        if name in ("mean", "own"):
+            data = (X * loud[:, None] + 2.5 * (T >= 80)[:, None],)
+        else:
+            data = X, rng.normal(X[:, 0] * (1 + 3 * (T >= 80)), loud)
+        found = answer(*data, model=MODELS.get(name, UnitGaussian()))[0].change_points
+        right += len(found) == 1 and abs(found[0] - 80) <= 5
+    assert right >= 17
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("size", [1e3, 1e7])
+def test_a_burst_is_set_aside_under_every_model(name, size):
+    X, y = series(name, 1)
+    burst = [30, 31, 32]
+    X[burst, 1] = size
+    result = dcdp.detect(X, y, model=MODELS[name])
+    assert dcdp.metrics.hausdorff(CHANGES, result.change_points) <= SLACK[name]
+    assert set(burst) <= set(result.outliers) and len(result.outliers) <= 6
+
+
+@pytest.mark.parametrize("name", CORE)
+def test_ordinary_tails_are_no_outliers(name):
+    results = [dcdp.detect(*series(name, seed), model=name) for seed in range(20)]
+    assert sum(len(result.outliers) for result in results) <= 3
+
+
+def test_outliers_are_rows_of_the_input():
+    X = series("mean")[0]
+    X[[5, 6]], X[[200, 40], 1] = np.nan, [40, -999]
+    found = dcdp.detect(X, missing="omit").outliers
+    assert found.tolist() == [40, 200] and found.dtype == np.int64
+    assert dcdp.detect(X[10:], robust=False).outliers.size == 0
+
+
+def frame_with(column, seed=0):
+    X = np.random.default_rng(seed).standard_normal((N, P))
+    return pd.DataFrame(X + np.outer(column, [0, 1, 0]), columns=["a", "b", "c"])
+
+
+def test_a_trend_is_named_and_its_remedy_works():
+    frame = frame_with(0.2 * np.abs(T - 100))
+    (warning,) = answer(frame)[1]
+    assert "a trend in column 'b'." in warning and "detect(t, x)" in warning
+    result, warned = answer(T, frame["b"])
+    assert not warned and dcdp.metrics.hausdorff([100], result.change_points) <= 10
+
+
+def test_a_walk_is_named_and_its_remedy_works():
+    frame = frame_with(3 * np.random.default_rng(1).standard_normal(N).cumsum())
+    (warning,) = answer(frame)[1]
+    assert "random walk in column 'b'." in warning and "np.diff" in warning
+    assert answer(np.diff(frame, axis=0))[1] == []
+
+
+def test_a_cycle_is_named_and_its_remedy_works():
+    frame = frame_with(4 * np.sin(2 * np.pi * T / 57))
+    (warning,) = answer(frame)[1]
+    period = float(warning.split("a cycle of about ")[1].split()[0])
+    assert "rows in column 'b'." in warning and abs(period - 57) < 1
+    waves = np.column_stack([wave(2 * np.pi * T / period) for wave in (np.sin, np.cos)])
+    result, warned = answer(frame - waves @ np.linalg.lstsq(waves, frame)[0])
+    assert not warned and result.change_points.size == 0
+
+
+def test_held_readings_are_named():
+    frame = frame_with(0 * T)
+    frame["c"] = frame["c"].to_numpy()[T // 4 * 4]
+    (warning,) = answer(frame)[1]
+    assert "column 'c' there are held readings" in warning
+    assert answer(frame[["c", "a", "b"]], frame["a"] + frame_with(0 * T, 1)["a"])[1] == []
+
+
+def test_other_models_name_what_drifts():
+    X, y = series("regression", changes=[])
+    walk = np.random.default_rng(1).standard_normal(N).cumsum()
+    assert "in the residual of y" in answer(X, y + walk)[1][0]
+    assert "in column 'b'" in answer(frame_with(3 * walk), model="precision")[1][0]
+
+
+@pytest.mark.parametrize("name", CORE)
+def test_series_that_fit_are_seldom_warned_about(name):
+    draws = [series(name, seed, CHANGES[: seed % 3]) for seed in range(60)]
+    if name == "mean":
+        steps = 3 * (T // 90)[:, None]
+        noises = (autoregressive(np.random.default_rng(seed), 0.5, N, P) for seed in range(60))
+        draws += [(noise + steps,) for noise in noises]
+    assert np.mean([bool(answer(*data, model=name)[1]) for data in draws]) <= 0.05
+
+
+def test_the_allan_variance_equals_plain_loops():
+    x, n = np.random.default_rng(0).standard_normal((128, 2)).cumsum(axis=0), 100
+    inside = (np.arange(128) < n)[:, None]
+    view = dependence.View(jnp.float32(x * inside), jnp.float32(inside), jnp.arange(128), 1)
+    ours = dependence.spectrum([view], jnp.int32(n), jnp.ones(2), 128)
+    for b, variance in zip(ours.scales, ours.variance, strict=True):
+        means = x[: n // b * b].reshape(-1, b, 2).mean(axis=1)
+        np.testing.assert_allclose(variance, b / 2 * np.mean(np.diff(means, axis=0) ** 2, 0), 1e-3)
+
+
+@pytest.mark.parametrize("rho", [-0.6, 0.3, 0.9])
+def test_the_template_of_an_autoregression_equals_its_covariances(rho):
+    for b in (1, 2, 8):
+        weights, lags = np.repeat([1, -1], b), np.arange(2 * b)
+        exact = weights @ rho ** np.abs(lags - lags[:, None]) @ weights / (2 * b)
+        assert dependence._autoregression(rho, np.array(b)) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("run", [3, 5, 8])
+def test_sustained_runs_equal_plain_loops(run):
+    x = np.random.default_rng(run).exponential(size=60).astype(np.float32)
+    triples = np.r_[0, np.min([x[:-2], x[1:-1], x[2:]], axis=0), 0].astype(np.float32)
+    starts = range(len(x) - run + 1)
+    exact = [max(x[s : s + run].min() for s in starts if s <= t < s + run) for t in range(len(x))]
+    np.testing.assert_array_equal(
+        jax.jit(survey._opening, static_argnums=2)(triples, run, 8), exact
+    )
+
+
+def test_the_quick_logarithms():
+    x = np.geomspace(1e-30, 1e30, 5001).astype(np.float32)
+    np.testing.assert_allclose(arrays.quick_log(jnp.array(x)), np.log(x, dtype=float), atol=2e-5)
+    np.testing.assert_allclose(arrays.rough_log(jnp.array(x)), np.log(x, dtype=float), atol=0.031)
