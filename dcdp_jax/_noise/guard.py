@@ -12,7 +12,7 @@ from .._solvers.arrays import greater, lesser, pick, quick_log, ratio
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
-from .survey import Layout, Stream, by_group, each_row, grouped, in_chunks, probe
+from .survey import Layout, Probe, Stream, by_group, each_row, grouped, in_chunks, probe
 
 
 class Bounds(NamedTuple):
@@ -38,9 +38,8 @@ class Bounds(NamedTuple):
         low, high, reach = (by_group(part, index, stretch) for part in self[:3])
         room = reach + grouped(pick(self.slack, index)[:, None])
         inside = lesser(greater(grouped(values), low - room), high + room)
-        return (inside - lesser(greater(grouped(values) - inside, -reach), reach)).reshape(
-            values.shape
-        )
+        back = lesser(greater(grouped(values) - inside, -reach), reach)
+        return (inside - back).reshape(values.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +61,7 @@ class Guard:
 
 
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
-    """A guard of the form that `weigh_rows` gives, under which all rows count alike."""
+    """A guard of the form that `set_rows_aside` gives, under which all rows count alike."""
     flat = jnp.ones((layout.rows // layout.stretch, 1), dtype)
     return Guard(flat, flat, flat[0], flat[0], jnp.ones(layout.rows, dtype), None, layout.stretch)
 
@@ -78,6 +77,27 @@ class Watch(NamedTuple):
     lone: Array | None  # (rows,): weights for single rows that are loud in many columns
 
 
+def _lone_weights(energy: Array, levels: Array, stretch: int) -> Array:
+    """Weights that hold each row's variance within four standard errors of its stretch's."""
+    expected = jnp.repeat(jnp.mean(lesser(levels, REACH**2), axis=1), stretch)
+    own = 2 * energy / expected - 1  # half of a row's energy is its neighbour's
+    usual = 1 + 4 * math.sqrt(2 / levels.shape[1])
+    return usual / greater(jnp.full_like(own, usual), own)
+
+
+def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
+    """How far out a value may lie. Events are no wilder for being rare, so zeros do not count.
+
+    A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
+    `levels`, and heeds the probe's own cut only on average, and where those levels are high.
+    """
+    pooled = quick_log(REACH**2 * ratio(levels, moving)) / 2
+    logs = jnp.stack([pooled, lesser(pooled, quick_log(seen.cut))])
+    mean, base = ratio(jnp.sum(logs * seen.mass, axis=1), jnp.sum(seen.mass, axis=0))
+    reach = jnp.exp(pooled - mean + base)
+    return reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
+
+
 def watch(
     stream: Stream,
     n: Array,
@@ -91,39 +111,22 @@ def watch(
 
     With `brief`, a short loud stretch may be what is looked for, and is not wild.
     """
-    # A level is a run of rows that could be a segment, and that wild rows do not form by chance.
+    # A level is a run of rows that could be a segment, and that wild rows form by chance in fewer
+    # than one series in a hundred.
     chance = jnp.log(100.0 * n) / -jnp.log(jnp.clip(jnp.max(size.wild), 1e-6, 0.5))
-    run, moving = (
-        jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run),
-        size.moving,
-    )
-    seen = probe(stream, n, layout, brief)
-    slack, energy = each_row(stream, n, run, layout, seen, REACH / 2 * (moving > 0))
-    shared = (
-        jnp.ones_like(seen.mass[:, :1]) if energy is None else shared_level(seen.energy, seen.mass)
-    )
-    (measured, assumed), lone = pool(seen.energy, seen.mass, shared), None
+    run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
+    seen, noisy = probe(stream, n, layout, brief), size.moving > 0
+    slack, energy = each_row(stream, n, run, layout, seen, REACH / 2 * noisy)
+    shared = jnp.ones_like(seen.mass[:, :1])
     if energy is not None:
-        # A row's energy is half its own variance and half its neighbour's.
-        expected = jnp.mean(lesser(assumed, REACH**2), axis=1)
-        usual, own = (
-            1 + 4 * math.sqrt(2 / len(moving)),
-            2 * energy / jnp.repeat(expected, layout.stretch) - 1,
-        )
-        lone = usual / greater(jnp.full_like(own, usual), own)
-    # Events are no wilder for being rare, so the reach goes by the values that are not zero. A
-    # column without noise has only steps and glitches to show.
-    # A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
-    # level, and heeds the probe's own cut only on average, and where that level is high.
-    pooled = quick_log(REACH**2 * ratio(assumed, moving)) / 2
-    logs = jnp.stack([pooled, lesser(pooled, quick_log(seen.cut))])
-    mean, base = jnp.sum(logs * seen.mass, axis=1) / greater(jnp.sum(seen.mass, axis=0), 1e-6)
-    reach = jnp.exp(pooled - mean + base)
-    reach = reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
-    reach = greater(reach * (moving > 0), REACH * jnp.sqrt(floor))
-    measured, assumed = (greater(jnp.where(moving > 0, a, 1), floor) for a in (measured, assumed))
+        shared = shared_level(seen.energy, seen.mass)
+    measured, assumed = pool(seen.energy, seen.mass, shared)
+    lone = None if energy is None else _lone_weights(energy, assumed, layout.stretch)
+    # A column without noise has only steps and glitches to show.
+    reach = greater(_reach(seen, assumed, size.moving, brief) * noisy, REACH * jnp.sqrt(floor))
+    measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(seen.low, seen.high, reach, slack)
-    return Watch(bounds, measured, assumed, seen.mass, moving, lone)
+    return Watch(bounds, measured, assumed, seen.mass, size.moving, lone)
 
 
 def _harmonic_mean(levels: Array, mass: Array) -> Array:

@@ -156,7 +156,7 @@ def guarded_law(
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)
-    live = marginal > terms.floor * apart
+    live = marginal > terms.floor * (1 if apart else 0.01)  # a shared floor is for all together
     # Whatever the templates say, the noise is no less than blocks of four rows or more surely show.
     long_run = jnp.maximum(slow.variance, jnp.max(_range(allan, 3.0)[0][2:], axis=0))
     long_run *= jnp.clip(ratio(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))

@@ -35,7 +35,7 @@ class Segmentation:
     cost: Array  #: the sum of all rows' losses at those parameters
     gains: Array  #: (max_changes,): the evidence for each change, in units of `penalty`
     penalty: Array  #: the gain that a change had to exceed
-    drifting: Array  #: whether the residuals wander as on a trend, so the mean model fits badly
+    drifting: Array  #: whether something trends, wanders or cycles, so that steps fit badly
 
 
 def working_dtype(*arrays: Any) -> np.dtype:

@@ -122,7 +122,10 @@ class Plan:
         nodes = self.grid + self.capacity + 2
         sums = self.shape.sums * (3 * nodes + 4 * math.ceil(self.rows / self.block))
         masks = 0 if self.shape.sums else 4 * self.rows * self.width
-        return itemsize * (6 * nodes**2 + sums + masks + self.shape.candidates * self.shape.work)
+        weights = 6 * self.rows  # the guard's, and what they are made from
+        return itemsize * (
+            6 * nodes**2 + sums + masks + weights + self.shape.candidates * self.shape.work
+        )
 
 
 def on_accelerator(data: Any = None) -> bool:

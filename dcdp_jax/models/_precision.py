@@ -104,9 +104,8 @@ class _Fit(NamedTuple):
 
 
 class _Gauge(NamedTuple):
-    mean: Array  # (p,)
-    variances: Array  # (p,)
-    beside: Array  # (p,): each column's correlation with the one before
+    means: Array  # (3, p): of x_j, x_j^2 and x_j x_j-1
+    units: Array  # (3, p): 1; and one over the others' standard deviations in Gaussian rows
     spread: Array  # the sum of all squared correlations, beyond chance
 
 
@@ -157,8 +156,14 @@ class PrecisionEngine(Engine):
             variances, p = jnp.diagonal(fit.covariance), len(fit.covariance)
             correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
             spread = jnp.sum(correlation**2) - p * (p - 1) / jnp.maximum(fit.size, 1)
+            moments = fit.covariance - self.ridge - self.grain
             beside = jnp.diagonal(jnp.roll(correlation, 1, axis=1))
-            return _Gauge(fit.mean, variances, beside, jnp.maximum(spread, p))
+            means = fit.mean, jnp.diagonal(moments), jnp.diagonal(jnp.roll(moments, 1, axis=1))
+            products = variances * jnp.roll(variances, 1) * (1 + beside**2)
+            units = 1 / jnp.stack(
+                [jnp.ones_like(variances), 2**0.5 * variances, jnp.sqrt(products)]
+            )
+            return _Gauge(jnp.stack(means), units, jnp.maximum(spread, p))
 
         return jax.vmap(one)(segments.fits)
 
@@ -170,12 +175,12 @@ class PrecisionEngine(Engine):
         The squares stand for the diagonal and the products for all other entries. Then comes the
         trace, which moves when all columns swell together, and last the columns as witnesses.
         """
-        squares = (squares / gauge.variances - rows) * 0.5**0.5
-        sums = (sums - rows * gauge.mean) * lax.rsqrt(gauge.variances)
+        sums, squares, products = (
+            (values - rows * gauge.means[..., k, :]) * gauge.units[..., k, :]
+            for k, values in enumerate((sums, squares, products))
+        )
         if squares.shape[-1] == 1:
             return jnp.concatenate([squares, sums], axis=-1)
-        products *= lax.rsqrt(gauge.variances * jnp.roll(gauge.variances, 1, axis=-1))
-        products = (products - rows * gauge.beside) * lax.rsqrt(1 + gauge.beside**2)
         trace = jnp.sum(squares, axis=-1) * lax.rsqrt(gauge.spread)
         return jnp.concatenate([squares, products, trace[..., None], sums], axis=-1)
 

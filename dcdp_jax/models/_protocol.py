@@ -50,7 +50,8 @@ class Model(abc.ABC):
     def fit(self, X: Array, y: Array | None, weights: Array) -> Any:
         """Parameters that minimise `weights @ loss`.
 
-        X is (n, p) and y is (n,) or None. `weights` (n,) is 1 inside the interval and 0 outside.
+        X is (n, p) and y is (n,) or None. `weights` (n,) is 0 outside the interval. Inside it is
+        about 1, and less on wild rows and in loud stretches.
         """
 
     @abc.abstractmethod
@@ -61,7 +62,7 @@ class Model(abc.ABC):
         """The default for the fewest rows in a segment."""
         return max(2 * p, 10)
 
-    # The rest is private. The built-in models override it for speed and for their noise guards.
+    # The rest is private. The built-in models override it for speed.
 
     def __init_subclass__(cls) -> None:
         own = vars(cls).keys()
