@@ -1,0 +1,51 @@
+"""Warm times and first calls of this checkout over those of an earlier commit, in one run.
+
+Each time is taken in a fresh process. The two versions take turns, and the best turn counts.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from .harness import announce, duration, heading, line
+from .speed import WORK
+from .workloads import describe
+
+ROOT = Path(__file__).parents[1]
+CHILD = "import json, benchmarks.speed as s; t = next(s.ours(*{})); print(json.dumps([t[0], t[2]]))"
+
+
+def times(folder, work):
+    """The warm time and the first call of the package in this folder."""
+    command = [sys.executable, "-c", CHILD.format(work)]
+    return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--rows", type=int, nargs="+", default=range(len(WORK)))
+    options = parser.parse_args()
+    announce()
+    heading("Work", "Warm", "Then", "Ratio", "First call", "Then", "Ratio")
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for *work, _ in (WORK[row] for row in options.rows):
+            turns = [[times(at, work) for at in (ROOT, earlier)] for _ in range(options.turns)]
+            cells = [
+                cell
+                for now, then in np.min(turns, axis=0).T
+                for cell in (duration(now), duration(then), f"{now / then:.2f}")
+            ]
+            line(f"{work[3]:,} series, " * (work[3] > 1) + describe(*work[:3]), *cells)
+
+
+if __name__ == "__main__":
+    main()
