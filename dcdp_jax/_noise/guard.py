@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import greater, lesser, pick, quick_log, ratio
+from .._solvers.arrays import greater, lesser, once, pick, quick_log, ratio, total
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
@@ -57,7 +57,7 @@ class Guard:
 
     def at(self, values: Array, index: Array) -> Array:
         """Values kept per stretch, at these aligned rows."""
-        return jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1).reshape(len(index), -1)
+        return once(jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)).reshape(len(index), -1)
 
 
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
@@ -92,8 +92,8 @@ def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
     `levels`, and heeds the probe's own cut only on average, and where those levels are high.
     """
     pooled = quick_log(REACH**2 * ratio(levels, moving)) / 2
-    logs = jnp.stack([pooled, lesser(pooled, quick_log(seen.cut))])
-    mean, base = ratio(jnp.sum(logs * seen.mass, axis=1), jnp.sum(seen.mass, axis=0))
+    logs = pooled, lesser(pooled, quick_log(seen.cut))
+    mean, base = (ratio(total(a * seen.mass), total(seen.mass)) for a in logs)
     reach = jnp.exp(pooled - mean + base)
     return reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
 
@@ -130,7 +130,7 @@ def watch(
 
 
 def _harmonic_mean(levels: Array, mass: Array) -> Array:
-    return jnp.sum(mass + 1e-6, axis=0) / jnp.sum((mass + 1e-6) / levels, axis=0)
+    return total(mass + 1e-6) / total((mass + 1e-6) / levels)
 
 
 def clip_cells(seen: Watch, layout: Layout) -> Guard:

@@ -55,7 +55,7 @@ def held(sample: Sample) -> Array:
     def ties(lag: int) -> tuple[Array, Array]:
         count = jnp.sum(valid[:, lag:], dtype=rows.dtype)
         same = valid[:, lag:] & (rows[:, lag:] == rows[:, :-lag])
-        return ratio(jnp.sum(same, axis=(0, 1), dtype=rows.dtype), count), count
+        return ratio(total(same.reshape(-1, rows.shape[2]).astype(rows.dtype)), count), count
 
     (near, count), (far, pairs) = ties(1), ties(RUN // 2)
     # A staircase without noise repeats too, but it moves seldom.

@@ -14,6 +14,7 @@ from .._solvers.arrays import (
     lesser,
     median_of_five,
     middle_two,
+    once,
     pick,
     ratio,
     rough_log,
@@ -66,7 +67,7 @@ def around(values: Array, reach: int) -> list[Array]:
     Past either end, that end repeats.
     """
     size = len(values)
-    padded = pick(values, jnp.clip(indices(size + 2 * reach) - reach, 0, size - 1))
+    padded = pick(once(values), jnp.clip(indices(size + 2 * reach) - reach, 0, size - 1))
     return [padded[k : k + size] for k in range(2 * reach + 1)]
 
 
@@ -147,9 +148,8 @@ def each_row(
         )
         beyond = greater(above, below)
         beyond = jnp.where(beyond > least, beyond, 0)
-        excess = jnp.where(
-            (index > 0) & (index < n - 1), jnp.sqrt(jnp.sum(beyond**2, axis=2)).ravel(), 0
-        )
+        beyond = once(jnp.sum(beyond**2, axis=2)).ravel()
+        excess = jnp.where((index > 0) & (index < n - 1), jnp.sqrt(beyond), 0)
         if padded.shape[1] < WIDE:
             return excess, None
         squares = lesser((padded[1:] - padded[:-1]) ** 2 / 2, REACH**2)

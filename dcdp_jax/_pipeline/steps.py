@@ -19,6 +19,8 @@ from .penalty import proposal_penalty
 CLEAR = 3.0
 # Changes crowd a grid with fewer than this many points for each.
 _POINTS_PER_CHANGE = 3
+# So few rows cost little to scan, however fine the grid.
+_NEAR = 1024
 
 Penalty = Callable[[Engine, Array | int], Array]  # the engine and a count of changes to gamma
 
@@ -46,35 +48,30 @@ def _two_cells(plan: Plan, n: Array, min_size: Array) -> Array:
     return 2 * jnp.maximum(n // (plan.grid + 1) + 1, min_size)
 
 
+def _reach(plan: Plan, n: Array, min_size: Array) -> Array:
+    """How far a scan looks. The grid has already placed each change to about a cell."""
+    return jnp.maximum(_two_cells(plan, n, min_size), _NEAR)
+
+
 def _partition(
-    table: Table, plan: Plan, found: Found, gamma: Callable[[Array], Array]
+    table: Table, plan: Plan, found: Found, gamma: Callable[[Array], Array], recount: bool
 ) -> tuple[Found, Array]:
-    """The program's choice under a gamma that may depend on the count, which a first try finds.
+    """The program's choice. With `recount`, gamma depends on the count, which a first try finds.
 
     Gamma doubles while the changes exceed the capacity. Also returns whether it had to.
     """
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        tries, boost, choice, _ = state
-        boost, level = (
-            jnp.where(choice.count > plan.capacity, 2 * boost, boost),
-            gamma(choice.count),
-        )
-        return (
-            tries + 1,
-            boost,
-            best_partition(table, boost * level, plan.capacity, plan.wide),
-            level,
-        )
-
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        tries, boost, choice, level = state
-        recount = (tries == 1) & (gamma(choice.count) != level)
-        return (tries == 0) | recount | (choice.count > plan.capacity) & jnp.isfinite(boost)
+        _, boost, last, _ = state
+        boost, level = jnp.where(last.count > plan.capacity, 2 * boost, boost), gamma(last.count)
+        choice = best_partition(table, boost * level, plan.capacity, plan.wide)
+        again = (choice.count > plan.capacity) & jnp.isfinite(boost)
+        return again | recount & (last.count == 0) & (choice.count > 1), boost, choice, level
 
     one = jnp.ones_like(found.gamma)
-    start: tuple[Any, ...] = (0, one, no_changes(table.nodes[-1], found.engine, plan.capacity), one)
-    _, boost, choice, level = loop(unfinished, attempt, start)
+    nothing = no_changes(table.nodes[-1], found.engine, plan.capacity)
+    start: tuple[Any, ...] = (True, one, nothing, one)
+    _, boost, choice, level = loop(lambda state: state[0], attempt, start)
     return found._replace(choice=choice, gamma=level), boost > 1
 
 
@@ -84,14 +81,16 @@ def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) ->
     nodes = jnp.append(grid_points(summary.series.n, plan.grid), found.choice.points)
     table = pair_costs(summary, engine, jnp.sort(nodes), min_size)
     gamma = proposal_penalty(engine, penalty(engine, 1))
-    found, crowded = _partition(table, plan, found, lambda _: gamma)
+    found, crowded = _partition(table, plan, found, lambda _: gamma, recount=False)
     return found._replace(converged=table.converged, crowded=crowded)
 
 
 def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     """Move each proposal to its row (Algorithm 3), keeping `min_size`."""
     n, coarse = summary.series.n, found.choice.points
-    refined, converged, evidence = local_refinement(summary, found.engine, coarse, min_size)
+    refined, converged, evidence = local_refinement(
+        summary, found.engine, coarse, min_size, reach=_reach(summary.plan, n, min_size)
+    )
     # Two close points may enclose a short segment that lies outside the window of one of them.
     # That one would go anywhere, so without evidence it waits on the grid for `select`.
     gaps = jnp.diff(edges(coarse, n))
@@ -107,11 +106,11 @@ def select(
     summary: Summary, found: Found, segments: Segments, min_size: Array, penalty: Penalty
 ) -> Found:
     """Scan again with whole segments' fits, and keep the changes that pay the full penalty."""
-    plan, engine = summary.plan, found.engine
-    close = _two_cells(plan, summary.series.n, min_size)
-    nodes = rescan(summary, engine, segments, min_size, close)
+    plan, engine, n = summary.plan, found.engine, summary.series.n
+    limits = _reach(plan, n, min_size), _two_cells(plan, n, min_size)
+    nodes = rescan(summary, engine, segments, min_size, limits)
     table = pair_costs(summary, engine, jnp.sort(nodes), min_size)
-    kept, crowded = _partition(table, plan, found, lambda count: penalty(engine, count))
+    kept, crowded = _partition(table, plan, found, lambda k: penalty(engine, k), recount=True)
     return kept._replace(
         converged=found.converged & table.converged, crowded=found.crowded | crowded
     )

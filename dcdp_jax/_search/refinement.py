@@ -110,9 +110,17 @@ def joint_split(
 
 
 def local_refinement(
-    summary: Summary, engine: Engine, points: Array, margin: Array, zoom: bool = False
+    summary: Summary,
+    engine: Engine,
+    points: Array,
+    margin: Array,
+    zoom: bool = False,
+    reach: Array | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The paper's penalised local refinement: the points, unsorted; convergence; and evidence."""
+    """The paper's penalised local refinement: the points, unsorted; convergence; and evidence.
+
+    With `reach`, no point moves further than that.
+    """
     n, plan = summary.series.n, summary.plan
     bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
 
@@ -120,9 +128,10 @@ def local_refinement(
         before, point, after = pick(bounds, k + indices(3))
         start, stop = before + (point - before) // 3, after - (after - point) // 3
         split = joint_split(summary, engine, (start, point, stop), margin, zoom)
-        moved, evidence = scan(
-            summary, engine, (split.left, split.right), (start + 1, stop - 1), point, None
-        )
+        span = start + 1, stop - 1
+        if reach is not None:
+            span = jnp.maximum(span[0], point - reach), jnp.minimum(span[1], point + reach)
+        moved, evidence = scan(summary, engine, (split.left, split.right), span, point, None)
         return moved, split.converged, evidence
 
     work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work) + plan.scan * plan.width
@@ -163,14 +172,16 @@ def rescan(
     engine: Engine,
     segments: Segments,
     min_size: Array,
-    close: Array | None = None,
+    limits: tuple[Array, Array] | None = None,
 ) -> Array:
     """Scan for each change with the fits of its two segments, keeping `min_size` everywhere.
 
-    With `close`, each pair of changes at most that far apart also yields the best single split
-    between their outer segments, since the grid fences off a cell that holds one strong change.
-    Those follow the moved points in a result of twice the length, padded with n.
+    With `limits`, no point moves further than the first. And each pair of changes within the second
+    also yields the best single split between their outer segments, since the grid fences off a cell
+    that holds one strong change. Those follow the moved points in a result of twice the length,
+    padded with n.
     """
+    reach, close = limits or (summary.series.n, None)
     n, plan, count = summary.series.n, summary.plan, segments.count
     bounds, capacity = edges(segments.points, n), len(segments.points)
     tasks = count if close is None else jnp.maximum(2 * count - 1, 0)
@@ -183,8 +194,8 @@ def rescan(
         room = jnp.stack([first - before, after - second]) - min_size
         alone = jnp.stack([before == 0, after == n]) | merging
         back, forth = jnp.where(alone, room, room // 2)
-        if close is not None:
-            back, forth = (jnp.where(merging, jnp.minimum(a, close), a) for a in (back, forth))
+        most = reach if close is None else jnp.where(merging, close, reach)
+        back, forth = jnp.minimum(back, most), jnp.minimum(forth, most)
         wanted = ~merging if close is None else ~merging | (second - first <= close)
         low, high = first - back, jnp.where(wanted, second + forth, 0)
         size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)

@@ -44,6 +44,11 @@ def constant(values: np.ndarray) -> Array:
     return jnp.multiply(values, 1)
 
 
+def once(values: T) -> T:
+    """The values, computed once. XLA would repeat the work inside each operation that uses them."""
+    return jax.lax.optimization_barrier(values)
+
+
 def _times(rows: Array, matrix: Array) -> Array:
     """rows @ matrix. For a few rows a fused loop beats the call to a matrix library."""
     return rows @ matrix if len(rows) > _RUN // 2 else jnp.sum(rows[:, :, None] * matrix, axis=1)

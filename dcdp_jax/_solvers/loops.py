@@ -81,7 +81,11 @@ def _carry(value: Any, like: Any) -> Array:
 
 
 def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
-    """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too."""
+    """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too.
+
+    `going` must do no arithmetic on floats: have `step` leave a flag. Under vmap it is compiled
+    twice, and if the two copies round differently the loop never ends.
+    """
     return staged(lax.while_loop)(
         going, lambda s: jax.tree.map(_carry, step(s), s), jax.tree.map(_carry, state, state)
     )
@@ -105,11 +109,12 @@ def converge(
     The test runs once per `block` steps, because on a GPU each test waits for the host.
     """
 
-    def advance(carry: tuple[Any, S]) -> tuple[Any, S]:
-        return carry[0] + block, count_up(0, block, lambda _, s: step(s), carry[1])
+    def advance(carry: tuple[Any, Array, S]) -> tuple[Any, Array, S]:
+        state = count_up(0, block, lambda _, s: step(s), carry[2])
+        return carry[0] + block, done(state), state
 
-    _, state = loop(lambda c: (c[0] < limit) & ~done(c[1]), advance, (0, state))
-    return state, done(state)
+    _, finished, state = loop(lambda c: (c[0] < limit) & ~c[1], advance, (0, done(state), state))
+    return state, finished
 
 
 def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) -> S:

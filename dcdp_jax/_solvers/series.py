@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .arrays import indices, pick
 
@@ -51,8 +51,7 @@ class Sample(NamedTuple):
 
 def in_memory(data: Array, n: Array | int) -> Series:
     """The first n rows of a (rows, d) array."""
-    # Without the barrier XLA repeats the gather inside every operation that uses the rows.
-    return Series(lambda index: lax.optimization_barrier(pick(data, index)), jnp.int32(n))
+    return Series(lambda index: pick(data, index), jnp.int32(n))
 
 
 def aligned(row: Array) -> Array:
