@@ -16,7 +16,8 @@ from .._solvers.loops import tracing
 from ..models._generic import Held, hold
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
-# loops for reductions, compiles them much sooner and runs them faster.
+# loops for reductions, compiles them much sooner and runs them faster. The barrier expander
+# would remove what `once` asks for before it could take effect.
 # The options apply to our own calls only, and any that a version of XLA lacks is left out.
 # Add none that changes how buffers are shared: under jax 0.12.1, the region analysis of copy
 # insertion (xla_cpu_copy_insertion_use_region_analysis) drops the first pass of a summing loop.

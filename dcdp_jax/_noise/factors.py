@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import pick, ratio, rough_log, total
+from .._solvers.arrays import once, pick, ratio, rough_log, total
 from .._solvers.loops import count_up, loop
 from .._solvers.series import Sample
 
@@ -41,7 +41,7 @@ def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
     # A column that ranges far more widely than the others would leak into them through the map.
     inside = sample.valid / jnp.sum(sample.valid, dtype=steps.dtype)
     ranges = rough_log(inside @ (weights * (rows - inside @ rows) ** 2) + 1)
-    steps = jnp.where(valid & (ranges < jnp.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
+    steps = jnp.where(valid & once(ranges < jnp.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
     most = min(width // 3, _MOST_FACTORS)
     energy = jnp.sum(steps**2, axis=1)
     # A change is one large difference, and no factor.
@@ -55,7 +55,7 @@ def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
         )
 
     def extract(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, directions, tops = state
+        _, k, directions, tops = state
 
         def power_step(_: Array, vector: Array) -> Array:
             image = (steps @ vector) @ steps * lax.rsqrt(vector @ vector + 1e-30) / count
@@ -64,18 +64,14 @@ def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
         start = pick(steps, 2 * k + 1) + pick(steps, jnp.argmax(energy))
         vector = count_up(0, _POWER_STEPS + 1, power_step, start)
         top = jnp.sqrt(vector @ vector)
-        return k + 1, directions.at[k].set(ratio(vector, top)), tops.at[k].set(top)
-
-    def going(state: tuple[Array, ...]) -> Array:
-        k, _, tops = state
+        tops = tops.at[k].set(top)
         # Weaker factors are still in `rest`, so the search goes on for less evidence.
-        return (k == 0) | (k < most) & (
-            pick(tops, jnp.maximum(k - 1, 0)) > 0.75 * edge * rest(tops)
-        )
+        going = (k + 1 < most) & (top > 0.75 * edge * rest(tops))
+        return going, k + 1, directions.at[k].set(ratio(vector, top)), tops
 
     zeros = jnp.zeros((most, width), steps.dtype)
-    start: tuple[Array, ...] = (jnp.int32(0), zeros, zeros[:, 0])
-    _, directions, tops = loop(going, extract, start)
+    start: tuple[Array, ...] = (jnp.array(True), jnp.int32(0), zeros, zeros[:, 0])
+    _, _, directions, tops = loop(lambda state: state[0], extract, start)
     damping = jnp.minimum(1 - jnp.sqrt(ratio(rest(tops), tops)), _MOST_DAMPING)
     damping = jnp.where(tops > edge * rest(tops), damping, 0)
     removed = (tops * damping * (2 - damping)) @ directions**2

@@ -57,7 +57,9 @@ class Guard:
 
     def at(self, values: Array, index: Array) -> Array:
         """Values kept per stretch, at these aligned rows."""
-        return once(jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)).reshape(len(index), -1)
+        return once(jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)).reshape(
+            len(index), -1
+        )
 
 
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
@@ -91,10 +93,10 @@ def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
     A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
     `levels`, and heeds the probe's own cut only on average, and where those levels are high.
     """
-    pooled = quick_log(REACH**2 * ratio(levels, moving)) / 2
+    pooled = once(quick_log(REACH**2 * ratio(levels, moving)) / 2)
     logs = pooled, lesser(pooled, quick_log(seen.cut))
     mean, base = (ratio(total(a * seen.mass), total(seen.mass)) for a in logs)
-    reach = jnp.exp(pooled - mean + base)
+    reach = once(jnp.exp(pooled - mean + base))
     return reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, greater, lesser, ratio, total
+from .._solvers.arrays import constant, greater, lesser, once, ratio, total
 from . import null
 from .dependence import Spectrum, View, dependence, spectrum
 from .null import Gain, Null
@@ -146,7 +146,7 @@ def guarded_law(
     """
     # Rows that fit badly, such as those half way up a step, are no measure of the noise.
     limit = jnp.sqrt(_CUT * usual)
-    fine = views[0]._replace(scores=lesser(greater(views[0].scores, -limit), limit))
+    fine = views[0]._replace(scores=lesser(greater(once(views[0].scores), -limit), limit))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
@@ -169,7 +169,7 @@ def guarded_law(
     worth = jnp.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
     dof = jnp.maximum(worth, jnp.minimum(jnp.mean(count), _FEWEST_ROWS)) * terms.kept
     base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
-    unit = fine.scores * jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0)
+    unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
     if apart:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     if (linear := unit[:, terms.linear]).size:

@@ -53,9 +53,8 @@ def pool(level: Array, mass: Array, shared: Array) -> tuple[Array, Array]:
     )
     twice_shape = 1 / jnp.maximum(unlike, 1e-3) - 1
     grain = jnp.min(jnp.where(level * mass > 0, level * mass, 1), axis=0)
-    grain = greater(
-        grain, (1 + 2 * twice_shape) ** -4 / ALIGN
-    )  # tiny values in between are no moves
+    # Tiny values in between are no moves.
+    grain = greater(grain, (1 + 2 * twice_shape) ** -4 / ALIGN)
 
     def safe(energy: Array, mass: Array) -> Array:
         return greater(ratio(greater(energy, grain), mass), QUIETEST)

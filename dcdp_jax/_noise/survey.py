@@ -18,6 +18,7 @@ from .._solvers.arrays import (
     pick,
     ratio,
     rough_log,
+    total,
 )
 from .._solvers.loops import each
 from .._solvers.series import ALIGN
@@ -84,29 +85,28 @@ def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
     size = min(layout.stretch, _PROBE)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
-    index = jnp.maximum(jnp.minimum(starts, n - size), 0)[:, None] + indices(size + 4) - 2
-    values = stream(index)
-    center = median_of_five([values[:, 2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
+    index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
+    values = once(stream(index))  # (size + 4, stretches, c)
+    center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
     beside = around(center, 1)
     low, high = (functools.reduce(extreme, beside) for extreme in (jnp.fmin, jnp.fmax))
 
-    before = values[:, 1:-1]
+    before = values[1:-1]
     if layout.gaps:
-        before = jnp.where(before == before, before, values[:, :-2])
-    steps = jnp.abs(values[:, 2:] - before) * 0.5**0.5
-    own, seen = steps[:, :size], (index[:, 2:-2] > 0) & (index[:, 2:-2] < n) & (starts < n)[:, None]
+        before = jnp.where(before == before, before, values[:-2])
+    steps = jnp.abs(values[2:] - before) * 0.5**0.5
+    own, seen = steps[:size], (index[2:-2] > 0) & (index[2:-2] < n) & (starts < n)
     seen = seen[..., None] & (own == own) if layout.gaps else seen[..., None]
     # A lone wild row or a step leaves one of two differences that lie two rows apart alone; a loud
     # stretch does not. The geometric mean of the smaller one is a third of a noise deviation.
-    calm = greater(jnp.full_like(own, 0.1), lesser(own, steps[:, 2:]))
-    loudness = jnp.exp(jnp.mean(rough_log(calm), axis=1)) * 3
+    calm = greater(jnp.full_like(own, 0.1), lesser(own, steps[2:]))
+    loudness = jnp.exp(total(rough_log(calm)) / size) * 3
     near = around(loudness, 2)
     nearby = middle_two(near[:2] + near[3:])[1]
-    cut = REACH * greater(greater(nearby, loudness) if brief else nearby, 1)
-    squares = lesser(jnp.where(seen, own, 0), cut[:, None]) ** 2
-    count = jnp.sum(seen, axis=1, dtype=cut.dtype)
-    return Probe(low, high, cut, ratio(jnp.sum(squares, axis=1), count), count / size)
+    cut = once(REACH * greater(greater(nearby, loudness) if brief else nearby, 1))
+    squares, count = lesser(jnp.where(seen, own, 0), cut) ** 2, total(seen.astype(cut.dtype))
+    return Probe(low, high, cut, ratio(total(squares), count), count / size)
 
 
 def _opening(excess: Array, run: Array, longest: int) -> Array:

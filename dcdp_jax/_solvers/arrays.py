@@ -95,8 +95,9 @@ def greater(a: Array, b: Array | float) -> Array:
 
 
 def total(values: Array) -> Array:
-    """The sum over the rows of a matrix."""
-    return jnp.ones(len(values), values.dtype) @ values
+    """The sum along the first axis."""
+    flat = values.reshape(len(values), -1)
+    return (jnp.ones(len(values), values.dtype) @ flat).reshape(values.shape[1:])
 
 
 def on_rows(keep: Array, values: Array) -> Array:
