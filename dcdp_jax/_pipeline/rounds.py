@@ -38,6 +38,7 @@ class _Round(NamedTuple):
     sums: Any  # `Summary.stored`
     searching: Array  # whether this round searches the grid, or selects
     level: Array  # the noise level at the last search
+    ceiling: Array  # the most that the noise variance may be
     calm: Array  # progress toward `_CALM`
     number: Array
     proposed: Array  # the changes that the first search proposed, if the noise is nearly white
@@ -58,16 +59,17 @@ class _Signs(NamedTuple):
 
 
 def estimate(
-    summary: Summary, sample: Sample, found: Found, segments: Segments
+    summary: Summary, sample: Sample, found: Found, segments: Segments, ceiling: Array
 ) -> tuple[Found, _Signs]:
     """Move the noise toward what these segments leave."""
     engine, law = found.engine, noise.estimate(summary, sample, found.engine, segments)
     # Where shrinkage follows the noise level, fits made at too low a level understate it.
     room = _RISE[0] if summary.plan.shape.closed_form else _RISE[1]
     # A few of many columns may be held back a little without harm.
-    rise = law.variance / (room * engine.noise)
+    variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
+    rise = variance / (room * engine.noise)
     signs = _Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white)
-    level = jnp.minimum(law.variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
+    level = jnp.minimum(variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
     engine = engine.replace(noise=level, null=law.null._replace(shuffled=engine.null.shuffled))
     return found._replace(engine=engine, drifting=law.drifting), signs
 
@@ -100,13 +102,18 @@ def _advance(
     settled = signs.settled & jnp.all(level <= _RISE[0] * _level(before.engine))
     calm = _calm(state.calm, before.choice, found, summary.series.n, min_size) * settled
     searched_at = jnp.where(state.searching, level, state.level)
-    again = _stale(level, searched_at, calm >= _CALM) & (state.number < _ROUNDS - _CALM)
+    # Changes can only add to the noise of a series that is fitted whole. If it is less than that
+    # at which the last ones were dropped, they were judged too strictly.
+    fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
+    fell &= (before.choice.count == 0) & (state.number > 1) & ~state.searching
+    again = (fell | _stale(level, searched_at, calm >= _CALM)) & (state.number < _ROUNDS - _CALM)
     proposed = jnp.where(before.crowded, summary.plan.grid, before.choice.count) * signs.white
     return _Round(
         found._replace(finite=summary.finite),
         summary.stored,
         again,
         searched_at,
+        jnp.where(fell, found.engine.noise, state.ceiling),
         jnp.where(again, 0, calm),
         state.number + 1,
         jnp.where(state.number == 1, proposed, state.proposed),
@@ -119,6 +126,7 @@ def settle(
     """Run rounds until the changes hold still. Without a `sample`, the noise is taken as known."""
     series, plan, n = summary.series, summary.plan, summary.series.n
     yes, zero = jnp.array(True), jnp.int32(0)
+    unbounded = jnp.full_like(start.engine.noise, jnp.inf)
 
     def one_round(state: _Round) -> _Round:
         found, engine, first = state.found, state.found.engine, state.number == 0
@@ -136,7 +144,7 @@ def settle(
         def estimate_and_select() -> tuple[Found, _Signs]:
             known, signs = found, _Signs(yes, yes)
             if sample is not None:
-                known, signs = estimate(summary, sample, found, segments)
+                known, signs = estimate(summary, sample, found, segments, state.ceiling)
             return select(summary, known, segments, min_size, penalty), signs
 
         after, signs = either(state.searching, divide_and_conquer, estimate_and_select)
@@ -145,7 +153,7 @@ def settle(
     end = loop(
         lambda s: (s.calm < _CALM) & (s.number < _ROUNDS) & s.found.finite,
         one_round,
-        _Round(start, summary.stored, yes, _level(start.engine), zero, zero, zero),
+        _Round(start, summary.stored, yes, _level(start.engine), unbounded, zero, zero, zero),
     )
     found = end.found
     # Changes too dense for the grid pass for slow noise, and then hide each other.
