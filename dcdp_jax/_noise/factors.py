@@ -8,13 +8,13 @@ from jax import Array, lax
 from .._solvers.arrays import once, pick, ratio, rough_log, total
 from .._solvers.loops import count_up, loop
 from .._solvers.series import Sample
+from .null import POWER_STEPS
 
 # With fewer columns a factor cannot be told from the columns, and costs little in the penalty.
 FEWEST_COLUMNS = 8
 _MOST_FACTORS = 12
 # A factor counts if its eigenvalue is this many times the largest that white noise gives.
 _ABOVE_NOISE = 1.75
-_POWER_STEPS = 4  # enough for any factor that passes the test above by a useful margin
 _MOST_DAMPING = 0.95  # keeps the map invertible when columns are exact copies
 
 
@@ -62,7 +62,7 @@ def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
             return image - (directions @ image) @ directions
 
         start = pick(steps, 2 * k + 1) + pick(steps, jnp.argmax(energy))
-        vector = count_up(0, _POWER_STEPS + 1, power_step, start)
+        vector = count_up(0, POWER_STEPS + 1, power_step, start)
         top = jnp.sqrt(vector @ vector)
         tops = tops.at[k].set(top)
         # Weaker factors are still in `rest`, so the search goes on for less evidence.

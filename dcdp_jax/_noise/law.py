@@ -40,6 +40,7 @@ class Terms(NamedTuple):
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: float = 0.0  # the skew of those that the gain already allows for
+    hidden: Array | float = 0.0  # the largest variance of a z for which no score stands
 
 
 class Law(NamedTuple):
@@ -126,6 +127,7 @@ def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
     chance = jnp.exp(-2 * jnp.sqrt(math.log(len(level)) / jnp.maximum(seen.dof, 1)))
     lead = jnp.maximum(level * chance, own * ratio(seen.long_run, seen.marginal)) / variance
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
+    top = jnp.maximum(top, terms.hidden * ratio(pooled, own) / variance)
     uneven = jnp.maximum(_pooled(lead**2, shares), 1)
     return variance, base._replace(mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top)
 

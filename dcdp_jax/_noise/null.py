@@ -8,6 +8,9 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from .._solvers.arrays import ratio, total
+from .._solvers.loops import count_up
+
+POWER_STEPS = 4  # enough for any direction that stands out of the noise by a useful margin
 
 
 class Gain(NamedTuple):
@@ -124,6 +127,27 @@ def heavy_tails(
     )
     loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
     return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3])
+
+
+def noisiest_product(rows: Array, weights: Array) -> Array:
+    """The variance of the noisiest quadratic form in whitened rows (m, p), over a Gaussian's.
+
+    Heavy tails that lie along no column show here. It takes a few steps of the power method, and
+    leaves out what chance gives to the largest of p (p + 1) / 2 eigenvalues.
+    """
+    count, width = jnp.sum(weights), rows.shape[1]
+
+    def centered(values: Array) -> Array:
+        return weights * (values - ratio(weights @ values, count))
+
+    def power_step(_: Array, scores: Array) -> Array:
+        form = (rows * (weights * scores)[:, None]).T @ rows
+        return centered(ratio(jnp.sum(rows @ form * rows, axis=1), jnp.sqrt(jnp.sum(form**2))))
+
+    scores = count_up(0, POWER_STEPS, power_step, centered(jnp.sum(rows**2, axis=1)))
+    chance = (1.07 + jnp.sqrt(ratio(width * (width + 1) / 2, count))) ** 2
+    # A split that owes its gain to such tails has taken about half of them into its two fits.
+    return 1 + 2 * (ratio(scores @ scores / 2, count) - chance)
 
 
 def shuffled_excess(null: Null, gains: Array, rows: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._noise import factors, guard, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
-from .._noise.null import gaussian_null, shuffled_excess
+from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
 from .._noise.scale import step_size
 from .._noise.survey import in_chunks
 from .._search.plan import Plan
@@ -71,7 +71,7 @@ def first_look(
     seen = guard.watch(stream, series.n, min_size, layout, size, brief=not engine.apart)
     if not engine.apart:
         engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
-        return _try_shuffles(sample, engine, plan) if engine.fragile else engine
+        return _try_shuffles(sample, engine, plan) if engine.quadratic else engine
     cells = guard.clip_cells(seen, layout)
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
     if plan.width < factors.FEWEST_COLUMNS or engine.mode.missing:
@@ -133,7 +133,11 @@ def _row_view(
     rows, weights = engine.clean(sample.rows, index) if held is None else pick(held, index)
     weights = on_rows(sample.valid, weights)
     terms = engine.terms(segments, rows, weights, sample.n)
-    scores = engine.scores(fits, segments.holding(index), rows)
+    holder = segments.holding(index)
+    scores = engine.scores(fits, holder, rows)
+    if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
+        whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
+        terms = terms._replace(hidden=noisiest_product(whitened, weights))
     weights = engine.cell_weights(weights, index)
     weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
     scores, fill = jnp.where(weights > 0, scores * weights, 0), weights

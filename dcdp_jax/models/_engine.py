@@ -101,8 +101,8 @@ class Engine(abc.ABC):
     reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
     scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
-    # Whether a few rows can cost far less than their scores' moments suggest, as in a determinant.
-    fragile: ClassVar[bool] = False
+    # Whether its cost is a determinant, and its gain made of all products of its `residuals`.
+    quadratic: ClassVar[bool] = False
     stricter_up_to: ClassVar[int] = 4  # see `penalty.strictness`
 
     mode: Mode = static()
@@ -205,7 +205,7 @@ class Engine(abc.ABC):
         """What else is known of the scores, given a sample of the n clean rows."""
 
     def residuals(self, fits: Any, holder: Array, rows: Array) -> Array:
-        """(m, c): values whose size shows the noise, for an engine that `reweighs`."""
+        """(m, c): values whose size shows the noise, for one that `reweighs` or is `quadratic`."""
         return self.scores(fits, holder, rows)
 
     def residual_floor(self, n: Array) -> Array:

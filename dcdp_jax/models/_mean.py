@@ -96,7 +96,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.72, 0.22, -2.78)
+    calibration: ClassVar[Calibration] = Calibration(0.78, 0.21, -3.00)
 
     apart: ClassVar[bool] = True
     additive: ClassVar[bool] = True

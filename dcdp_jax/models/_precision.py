@@ -13,6 +13,7 @@ from .._noise.null import Gain
 from .._noise.whitening import whitening
 from .._solvers import logdet
 from .._solvers.arrays import constant, pick, ratio
+from .._solvers.loops import count_up
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Model, Shape
@@ -107,6 +108,7 @@ class _Gauge(NamedTuple):
     means: Array  # (3, p): of x_j, x_j^2 and x_j x_j-1
     units: Array  # (3, p): 1; and one over the others' standard deviations in Gaussian rows
     spread: Array  # the sum of all squared correlations, beyond chance
+    root: Array  # as in `_Fit`
 
 
 @jax.tree_util.register_dataclass
@@ -118,9 +120,9 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(1.41, 0.24, -2.60)
+    calibration: ClassVar[Calibration] = Calibration(0.23, 0.35, -1.91)
 
-    fragile: ClassVar[bool] = True
+    quadratic: ClassVar[bool] = True
 
     whitener: Array  # (p, p)
     ridge: Array  # (p, p): `_RIDGE`, whitened
@@ -150,7 +152,7 @@ class PrecisionEngine(Engine):
         return Gain(scores, jnp.zeros_like(self.rank), self.rank * (self.rank + 1) / 2)
 
     def gauge(self, segments: Segments, whole: Array) -> _Gauge:
-        """Only the columns' own scales. Whitening a short segment anew would hide its noise."""
+        """Scores use only the columns' scales: whitening a short segment would hide its noise."""
 
         def one(fit: _Fit) -> _Gauge:
             variances, p = jnp.diagonal(fit.covariance), len(fit.covariance)
@@ -163,7 +165,7 @@ class PrecisionEngine(Engine):
             units = 1 / jnp.stack(
                 [jnp.ones_like(variances), 2**0.5 * variances, jnp.sqrt(products)]
             )
-            return _Gauge(jnp.stack(means), units, jnp.maximum(spread, p))
+            return _Gauge(jnp.stack(means), units, jnp.maximum(spread, p), fit.root)
 
         return jax.vmap(one)(segments.fits)
 
@@ -188,6 +190,12 @@ class PrecisionEngine(Engine):
         return self._scores(
             pick(fits, holder), rows, rows**2, rows * jnp.roll(rows, 1, axis=1), 1.0
         )
+
+    def residuals(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
+        def whiten(k: Array, done: Array) -> Array:
+            return jnp.where(holder[:, None] == k, rows @ pick(fits.root, k).T, done)
+
+        return count_up(0, jnp.max(holder) + 1, whiten, rows)
 
     def score_sums(self, fit: _Gauge, interval: Array) -> tuple[Array, Array]:
         gram, size = interval[:-1, :-1], interval[-1, -1]
