@@ -4,7 +4,7 @@ For each size it draws series without a change, and finds the log number of inde
 which `RATE` of them would raise an alarm at false_alarm=0.05. A plane in log(n / min_size) and
 the null's breadth is fitted to those, then raised by their scatter. Paste the printed `Calibration`
 into the model's engine; Poisson regression shares the logistic model's, which is the stricter.
- None of the sizes or seeds is one that the other benchmarks report.
+None of the sizes or seeds is one that the other benchmarks report.
 """
 
 import argparse
@@ -22,7 +22,7 @@ LIBERAL = 0.15  # the level of the searches, high enough to see every alarm near
 FIRST_SEED = 10**6
 SIZES = {
     "mean": [(60, 1), (300, 1), (3000, 1), (40_000, 1), (60, 6), (700, 6), (10_000, 6)]
-    + [(90, 40), (1500, 40), (60, 400), (300, 400)],
+    + [(250, 14), (2000, 14), (90, 40), (1500, 40), (60, 400), (300, 400)],
     "regression": [(60, 1), (700, 1), (20_000, 1), (120, 8), (3000, 8), (90, 40), (360, 70)],
     "precision": [(60, 1), (700, 1), (20_000, 1), (90, 4), (3000, 4), (300, 15), (3000, 30)],
     "logistic": [(120, 1), (700, 1), (180, 8), (360, 20)],

@@ -51,7 +51,8 @@ class Law(NamedTuple):
     null: Null
     drifting: Array  # (d,): the scores that are slower than the variance allows for
     brief: Array  # (d,): the long-run variance of each score, without its slow part
-    white: Array  # whether the noise is nearly white
+    white: Array  # whether the noise is nearly white from row to row
+    slow: Array  # whether the long-run variance is over twice what differences show
 
 
 def _pooled(values: Array, shares: Array) -> Array:
@@ -77,7 +78,8 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
         )
     base = _null(gain, terms, live, jnp.mean(count) * terms.kept, apart)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
-    return Law(variance, terms.floor, base, jnp.zeros_like(live), variance, jnp.array(True))
+    yes = jnp.array(True)
+    return Law(variance, terms.floor, base, jnp.zeros_like(live), variance, yes, ~yes)
 
 
 def _range(seen: Spectrum, deviations: float) -> tuple[Array, Array]:
@@ -184,5 +186,8 @@ def guarded_law(
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
     walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)
     drifting = live & ((slow.odds > _EVIDENCE + math.log(len(live))) | walks | _cycles(allan))
-    white = _pooled(ratio(allan.variance[1], allan.variance[0]), shares) < _NEARLY_WHITE
-    return Law(variance, terms.floor, base, drifting, slow.brief * long_run + terms.floor, white)
+    near, far = (
+        _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
+    )
+    brief = slow.brief * long_run + terms.floor
+    return Law(variance, terms.floor, base, drifting, brief, near < _NEARLY_WHITE, far > 2)

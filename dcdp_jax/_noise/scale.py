@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import greater, indices, median_of_five, pick, ratio, rough_log, total
+from .._solvers.loops import count_up
 from .._solvers.series import RUN, Sample
 
 # A value this many noise deviations from what its neighbours sustain is wild. Gaussian noise passes
@@ -24,9 +25,7 @@ class Size(NamedTuple):
 
     usual: Array  # the deviation of those that are not zero
     moving: Array  # their share, or 0 if they are too few to be called noise
-    wild: (
-        Array  # the share of the rows that lie far outside the core, if the values are differences
-    )
+    wild: Array  # the share of rows far outside the core, if the values are differences
 
 
 def typical_size(values: Array, valid: Array) -> Size:
@@ -34,6 +33,8 @@ def typical_size(values: Array, valid: Array) -> Size:
 
     It is that of the core. A column that crowds toward zero has no core, as the spread within it
     shows. Its size grows with that spread, up to what the largest values of the runs suggest.
+    It then takes in any tail that no gap sets apart, because cutting much of one would make
+    neighbouring rows depend on each other.
     """
     size = jnp.where(valid, jnp.abs(values), 0)
 
@@ -56,6 +57,12 @@ def typical_size(values: Array, valid: Array) -> Size:
     # A few values among zeros are steps or glitches in a series without noise.
     noisy = count >= jnp.minimum(cells / 2, 6)
     usual = jnp.where(usual > 0, greater(usual, 100 * jnp.finfo(size.dtype).tiny), 1)
+
+    def take_in_tail(_: Array, usual: Array) -> Array:
+        squares = jnp.where(size < _CORE * usual, (size / usual) ** 2, 0)
+        return usual * jnp.sqrt(greater(ratio(total(squares), total(jnp.sign(squares))), 1))
+
+    usual = count_up(0, 4, take_in_tail, usual)
     moving = jnp.where(noisy, ratio(count, cells), 0)
     # Gaussian noise leaves 4% outside, and each wild row nearly two differences.
     return Size(usual, moving, (outside - 0.04) * moving / 1.7)

@@ -81,6 +81,16 @@ def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 
+def _steadied(centers: Array, real: Array) -> Array:
+    """The centres, with those that lie within a noise deviation of their mean put at that mean.
+
+    Bounds that followed the noise would add to its slow part, through the values that they cut.
+    """
+    known = real[:, None] & (centers == centers)
+    mean = ratio(total(jnp.where(known, centers, 0)), total(known.astype(centers.dtype)))
+    return jnp.where(jnp.abs(centers - mean) < 1, mean, centers)
+
+
 def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
     size = min(layout.stretch, _PROBE)
@@ -89,7 +99,7 @@ def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     values = once(stream(index))  # (size + 4, stretches, c)
     center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
-    beside = around(center, 1)
+    beside = around(_steadied(center, starts < n), 1)
     low, high = (functools.reduce(extreme, beside) for extreme in (jnp.fmin, jnp.fmax))
 
     before = values[1:-1]

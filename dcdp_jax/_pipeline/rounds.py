@@ -42,6 +42,7 @@ class _Round(NamedTuple):
     calm: Array  # progress toward `_CALM`
     number: Array
     proposed: Array  # the changes that the first search proposed, if the noise is nearly white
+    slow: Array  # as in the last `Law`
 
 
 def _level(engine: Engine) -> Array:
@@ -55,7 +56,8 @@ class _Signs(NamedTuple):
     """What an estimate of the noise says about the search."""
 
     settled: Array  # the level is no longer held back
-    white: Array  # the noise is nearly white
+    white: Array  # as in `Law`
+    slow: Array
 
 
 def estimate(
@@ -68,7 +70,7 @@ def estimate(
     # A few of many columns may be held back a little without harm.
     variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
     rise = variance / (room * engine.noise)
-    signs = _Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white)
+    signs = _Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white, law.slow)
     level = jnp.minimum(variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
     engine = engine.replace(noise=level, null=law.null._replace(shuffled=engine.null.shuffled))
     return found._replace(engine=engine, drifting=law.drifting), signs
@@ -117,6 +119,7 @@ def _advance(
         jnp.where(again, 0, calm),
         state.number + 1,
         jnp.where(state.number == 1, proposed, state.proposed),
+        signs.slow,
     )
 
 
@@ -139,10 +142,10 @@ def settle(
 
         def divide_and_conquer() -> tuple[Found, _Signs]:
             proposed = divide(summary, found, min_size, penalty)
-            return conquer(summary, proposed, min_size), _Signs(~yes, yes)
+            return conquer(summary, proposed, min_size), _Signs(~yes, yes, yes)
 
         def estimate_and_select() -> tuple[Found, _Signs]:
-            known, signs = found, _Signs(yes, yes)
+            known, signs = found, _Signs(yes, yes, yes)
             if sample is not None:
                 known, signs = estimate(summary, sample, found, segments, state.ceiling)
             return select(summary, known, segments, min_size, penalty), signs
@@ -153,11 +156,11 @@ def settle(
     end = loop(
         lambda s: (s.calm < _CALM) & (s.number < _ROUNDS) & s.found.finite,
         one_round,
-        _Round(start, summary.stored, yes, _level(start.engine), unbounded, zero, zero, zero),
+        _Round(start, summary.stored, yes, _level(start.engine), unbounded, zero, zero, zero, yes),
     )
     found = end.found
     # Changes too dense for the grid pass for slow noise, and then hide each other.
-    dense = crowds(jnp.maximum(found.choice.count, end.proposed), plan)
+    dense = crowds(jnp.maximum(found.choice.count, end.proposed * end.slow), plan)
     found = found._replace(crowded=found.crowded | dense & is_coarse(plan, n, min_size))
     return found, restore(series, found.engine, plan, end.sums)
 
