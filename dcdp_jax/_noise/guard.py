@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import greater, lesser, once, pick, quick_log, ratio, total
+from .._solvers.arrays import greater, lesser, once, pick, quick_log, ratio, rough_log, total
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
@@ -53,6 +53,7 @@ class Guard:
     usual: Array  # the same for the values that are not zero
     rows: Array | None  # (rows,): a further weight for each row; any above 1 count as 1
     bounds: Bounds | None  # if cells are clipped, in place of their rows being set aside
+    span: Array | None  # (d,), with `bounds`: past it, a column's sums cannot resolve its noise
     stretch: int = dataclasses.field(metadata={"static": True})
 
     def at(self, values: Array, index: Array) -> Array:
@@ -62,10 +63,22 @@ class Guard:
         )
 
 
+def squeeze(values: Array, span: Array) -> Array:
+    """The values, with sizes past `span` growing only like their logarithm.
+
+    A far level, such as a run of fill values, then stays a level, but its rounding error does not
+    drown the rest of the series.
+    """
+    size = jnp.abs(values)
+    squeezed = jnp.sign(values) * span * (1 + rough_log(size / span) / 4)
+    return jnp.where(size > span, squeezed, values)
+
+
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
     """A guard of the form that `set_rows_aside` gives, under which all rows count alike."""
     flat = jnp.ones((layout.rows // layout.stretch, 1), dtype)
-    return Guard(flat, flat, flat[0], flat[0], jnp.ones(layout.rows, dtype), None, layout.stretch)
+    rows = jnp.ones(layout.rows, dtype)
+    return Guard(flat, flat, flat[0], flat[0], rows, None, None, layout.stretch)
 
 
 class Watch(NamedTuple):
@@ -137,14 +150,18 @@ def _harmonic_mean(levels: Array, mass: Array) -> Array:
 
 def clip_cells(seen: Watch, layout: Layout) -> Guard:
     """The guard for columns that are series of their own: each has its weights and its bounds."""
-    typical, noisy = _harmonic_mean(seen.assumed, seen.mass), seen.moving > 0
+    span = layout.rows**-0.5 / (4 * jnp.finfo(seen.assumed.dtype).eps)
+    # A far level is no quieter than its rounding error.
+    assumed = greater(seen.assumed, lesser((seen.bounds.high / span) ** 2, 1))
+    typical, noisy = _harmonic_mean(assumed, seen.mass), seen.moving > 0
     return Guard(
-        typical / seen.assumed,
-        seen.measured / seen.assumed,
+        typical / assumed,
+        seen.measured / assumed,
         typical * noisy,
         ratio(typical, seen.moving),
         seen.lone,
         seen.bounds,
+        span * jnp.sqrt(greater(jnp.max(assumed, axis=0), 1)),
         layout.stretch,
     )
 

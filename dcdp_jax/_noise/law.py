@@ -31,6 +31,7 @@ class Terms(NamedTuple):
 
     shares: Array | float = 1.0  # (d,): how many of the z each score stands for
     variances: Array | float = 1.0  # (d,): each score's variance per unit of noise
+    peaks: Array | float = 1.0  # (d,): how much further than usual a score may lie for a good row
     floor: Array | float = 0.0  # the least noise variance; 1 for a likelihood
     likelihood: bool = False  # whether the noise variance is 1 if the model is right
     kept: Array | float = 1.0  # the share of the noise that the fit left in the scores
@@ -40,6 +41,7 @@ class Terms(NamedTuple):
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: float = 0.0  # the skew of those that the gain already allows for
+    multiplied: bool = False  # whether the other scores are those times a predictor
     hidden: Array | float = 0.0  # the largest variance of a z for which no score stands
 
 
@@ -149,7 +151,7 @@ def guarded_law(
     `rows` is the padded length, and `usual` is about the variance of a score.
     """
     # Rows that fit badly, such as those half way up a step, are no measure of the noise.
-    limit = jnp.sqrt(_CUT * usual)
+    limit = jnp.sqrt(_CUT * usual) * terms.peaks
     fine = views[0]._replace(scores=lesser(greater(once(views[0].scores), -limit), limit))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
@@ -177,7 +179,8 @@ def guarded_law(
     if apart:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     if (linear := unit[:, terms.linear]).size:
-        tails = null.heavy_tails(linear, count[terms.linear], gain.threshold, excess, n, terms.skew)
+        form = terms.skew, terms.multiplied
+        tails = null.heavy_tails(linear, count[terms.linear], gain.threshold, excess, n, *form)
         base = base._replace(tails=tails)
     variance, base = (
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)

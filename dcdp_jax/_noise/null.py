@@ -99,7 +99,7 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
 
 
 def heavy_tails(
-    unit: Array, count: Array, t: Array, excess: Array, n: Array, allowed: float
+    unit: Array, count: Array, t: Array, excess: Array, n: Array, allowed: float, multiplied: bool
 ) -> Array:
     """`Null.tails` for columns of unit variance on `count` rows, under the threshold t.
 
@@ -115,6 +115,8 @@ def heavy_tails(
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
     kurtosis = fourth - 3 * second**2
     peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
+    if multiplied:  # by a Gaussian, which leaves no skew and three times the excess kurtosis
+        peaked = 3 * jnp.maximum(kurtosis - 24**0.5 * chance, 0)
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
     if width == 1:

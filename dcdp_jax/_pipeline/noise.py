@@ -94,7 +94,7 @@ def reweigh(
     n, layout = series.n, plan.layout(1)
 
     def watched(index: Array) -> Array:
-        rows, own = engine.standardise(series.at(index)), segments.holding(index)
+        rows, own = engine.in_range(engine.standardise(series.at(index))), segments.holding(index)
         # A row beside a change may be on the wrong side of it, so the better fit counts.
         before, after = (segments.holding(index + away) for away in (-ALIGN, ALIGN))
         holders = jnp.stack([own, jnp.where(before == own, after, before)])
@@ -123,7 +123,10 @@ def reweigh(
     seen = guard.watch(stream, n, min_size, layout, size, floor / units**2)
     limits = jnp.where(first, 1, engine.guard.weights / _FADE), jnp.where(first, 1, jnp.inf)
     rows = guard.set_rows_aside(seen, stream, n, layout)
-    return engine.replace(guard=guard.follow_level(rows, seen, units[:residuals], limits))
+    rows = guard.follow_level(rows, seen, units[:residuals], limits)
+    # When many rows come back from being set aside, the noise that was found without them is void.
+    jump = jnp.where(first, 1, ratio(rows.level, _FADE * engine.guard.level)[0])
+    return engine.replace(guard=rows, noise=engine.noise * jnp.maximum(jump, 1))
 
 
 def _row_view(

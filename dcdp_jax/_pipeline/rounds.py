@@ -38,6 +38,7 @@ class _Round(NamedTuple):
     sums: Any  # `Summary.stored`
     searching: Array  # whether this round searches the grid, or selects
     level: Array  # the noise level at the last search
+    known: Array  # the number of changes that it had among its nodes
     ceiling: Array  # the most that the noise variance may be
     calm: Array  # progress toward `_CALM`
     number: Array
@@ -88,12 +89,13 @@ def _calm(calm: Array, before: Choice, after: Found, n: Array, min_size: Array) 
     return jnp.where(final, _CALM, jnp.where(same, calm + jnp.where(slight, _CALM // 2, 1), 0))
 
 
-def _stale(level: Array, searched_at: Array, still: Array) -> Array:
+def _stale(level: Array, searched_at: Array, still: Array, crowded: Array) -> Array:
     """Whether the noise has moved so far that the grid must be searched again."""
     moved = jnp.log(level / searched_at)
     shift = jnp.exp(jnp.mean(moved))
     uneven = jnp.max(moved) - jnp.min(moved) > 2 * jnp.log(_STEADY[1])
-    return uneven | still & ((shift < _STEADY[0]) | (shift > _STEADY[1]))
+    most = jnp.where(crowded, _RISE[1], _STEADY[1])  # too low a level may be what crowded it
+    return uneven | still & ((shift < _STEADY[0]) | (shift > most))
 
 
 def _advance(
@@ -108,13 +110,20 @@ def _advance(
     # at which the last ones were dropped, they were judged too strictly.
     fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
     fell &= (before.choice.count == 0) & (state.number > 1) & ~state.searching
-    again = (fell | _stale(level, searched_at, calm >= _CALM)) & (state.number < _ROUNDS - _CALM)
+    fell &= not found.engine.reweighs  # which may change what the noise is
+    # Until a huge change is among the nodes, the rounding error of its cost hides the others.
+    known = jnp.where(state.searching, before.choice.count, state.known)
+    huge = 4 * jnp.finfo(level.dtype).eps * jnp.max(found.choice.gains) > found.gamma
+    blinded = huge & (found.choice.count > known) & (calm >= _CALM)
+    again = fell | blinded | _stale(level, searched_at, calm >= _CALM, found.crowded)
+    again &= state.number < _ROUNDS - _CALM
     proposed = jnp.where(before.crowded, summary.plan.grid, before.choice.count) * signs.white
     return _Round(
         found._replace(finite=summary.finite),
         summary.stored,
         again,
         searched_at,
+        known,
         jnp.where(fell, found.engine.noise, state.ceiling),
         jnp.where(again, 0, calm),
         state.number + 1,
@@ -156,7 +165,9 @@ def settle(
     end = loop(
         lambda s: (s.calm < _CALM) & (s.number < _ROUNDS) & s.found.finite,
         one_round,
-        _Round(start, summary.stored, yes, _level(start.engine), unbounded, zero, zero, zero, yes),
+        _Round(
+            start, summary.stored, yes, _level(start.engine), zero, unbounded, zero, zero, zero, yes
+        ),
     )
     found = end.found
     # Changes too dense for the grid pass for slow noise, and then hide each other.

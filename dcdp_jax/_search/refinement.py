@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, pick, running_sum, select
+from .._solvers.arrays import first_min, greater, indices, lesser, pick, running_sum, select
 from .._solvers.loops import count_up, each, loop
 from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
 from .summary import Summary
+
+# No row adds more than this to a scan, so that rounding error in its sum cannot drown any other.
+_DECISIVE = 1e4
 
 
 def edges(points: Array, n: Array) -> Array:
@@ -48,6 +51,8 @@ def scan(
         inside = (index >= low) & (index < high)
         counted = inside if summary.keep is None else inside & summary.keep(index)
         steps = jnp.where(counted, summary.contrasts(engine, sides, start, size, share(index)), 0)
+        if engine.mode.robust:
+            steps = lesser(greater(steps, -_DECISIVE), _DECISIVE)
         walk = height + running_sum(steps)
         lowest = first_min(jnp.where(inside, walk, jnp.inf))
         depth = jnp.minimum(pick(walk, lowest), 0)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._noise.factors import Factors
-from .._noise.guard import Guard
+from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
 from .._noise.null import Gain, Null
 from .._solvers.arrays import greater, lesser, pick
@@ -151,6 +151,15 @@ class Engine(abc.ABC):
         scaled = (raw - self.center) * (1 / self.scale)
         return scaled if self.mode.literal else self.bounded(scaled) + 0 * raw
 
+    def span(self, rows: Array) -> Array | None:
+        """The size of each standardised cell up to which the sums resolve the noise, if limited."""
+        return None if self.guard is None else self.guard.span
+
+    def in_range(self, rows: Array) -> Array:
+        """Standardised rows, with what lies past their `span` squeezed if they are guarded."""
+        span = self.span(rows)
+        return rows if span is None or self.guard is None else squeeze(rows, span)
+
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         """Standardised rows (m, d) and their weights (m,), under the guard. `index` is aligned."""
         rows, weights, guard = self.standardise(raw), jnp.ones(len(raw), raw.dtype), self.guard
@@ -158,6 +167,7 @@ class Engine(abc.ABC):
             return rows, weights
         if guard.bounds is not None:
             rows = guard.bounds.clip(rows, index, guard.stretch)
+        rows = self.in_range(rows)
         if guard.rows is not None:
             weights = lesser(pick(guard.rows, index), 1)
         return rows, weights if self.apart else weights * guard.at(guard.weights, index)[:, 0]

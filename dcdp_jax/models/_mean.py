@@ -138,14 +138,18 @@ class MeanEngine(Engine):
         return interval.total - interval.size * fit, interval.size
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        level = jnp.max(jnp.where(segments.live[:, None], jnp.abs(segments.fits), 0), axis=0)
+        sizes = segments.lengths[:, None].astype(rows.dtype)
+        if self.guard is not None:
+            middles = jnp.append(segments.points, n) - (segments.lengths + 1) // 2
+            sizes *= jnp.minimum(pick(self.guard.weights, middles // self.guard.stretch), 1)
+        squares = jnp.max(jnp.where(segments.live[:, None], sizes * segments.fits**2, 0), axis=0)
         # Below this variance, rounding error in means of this size would be a change.
-        floor = (4 * jnp.finfo(level.dtype).eps * level) ** 2 * n + SILENCE
-        kept = jnp.maximum(1 - (segments.count + 1) / n, 0.1).astype(level.dtype)
+        floor = (4 * jnp.finfo(rows.dtype).eps) ** 2 * squares + SILENCE
+        kept = jnp.maximum(1 - (segments.count + 1) / n, 0.1).astype(rows.dtype)
         return Terms(
             floor=floor,
             kept=kept,
-            used=(1 - kept) * (1 - 0.6 * len(level) ** -0.2) ** 2,
+            used=(1 - kept) * (1 - 0.6 * len(floor) ** -0.2) ** 2,
             linear=slice(None),
         )
 

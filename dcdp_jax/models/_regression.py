@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from .._noise.law import Terms
 from .._noise.null import Gain
-from .._noise.scale import locate, rough_center
-from .._solvers.arrays import pick, ratio
+from .._noise.scale import REACH, locate, rough_center
+from .._solvers.arrays import indices, on_rows, pick, ratio
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import count_up
@@ -155,6 +155,11 @@ class RegressionEngine(Engine):
         noise = jnp.full_like(lam, _FIRST_NOISE)
         return self.replace(center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise)
 
+    def span(self, rows: Array) -> Array:
+        """The costs hold squares of y, which may be as large as the predictors make it."""
+        span = jnp.maximum(largest_predictor(rows), 1) * jnp.finfo(rows.dtype).eps ** -0.5 / 32
+        return jnp.where(indices(rows.shape[1]) < rows.shape[1] - 1, jnp.inf, span)
+
     def gain(self, rows: Array) -> Gain:
         return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, float(self.intercept))
 
@@ -184,7 +189,7 @@ class RegressionEngine(Engine):
         return jnp.append(sums[:-2], sums[-1]), interval[-1, -1]
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        p = rows.shape[1] - 1
+        p, design = rows.shape[1] - 1, rows.at[:, -1].set(1)
         # Coefficients that barely passed may be noise, so what they explain counts as noise.
         explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
         # A slow predictor can take up slow noise, as much as this many white ones.
@@ -194,12 +199,14 @@ class RegressionEngine(Engine):
         doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow
         spent = jnp.sum(~doubtful & (explained > 0)) * slow + segments.count + 1
         return Terms(
-            variances=ratio(weights @ rows.at[:, -1].set(1) ** 2, jnp.sum(weights)),
+            variances=ratio(weights @ design**2, jnp.sum(weights)),
+            peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
             used=(spent / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
             linear=slice(-1, None),
+            multiplied=True,
         )
 
     def contrast(
