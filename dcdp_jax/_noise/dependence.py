@@ -18,7 +18,7 @@ from jax import Array, lax
 from .._solvers.arrays import constant, pick, quick_log, quick_softmax, ratio, running_sum
 from .._solvers.series import RUN
 
-_FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91]) / 100
+_FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91, 95]) / 100
 # The prior chance of white noise; the odds of slow against fast noise if it is not white; and the
 # chance that a column does not follow the others.
 _WHITE, _SLOW, _APART = 0.6, 0.33, 0.1

@@ -164,9 +164,15 @@ class RegressionEngine(Engine):
         return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, float(self.intercept))
 
     def gauge(self, segments: Segments, whole: Any) -> tuple[Array, Array]:
-        """The fits, and how much larger their residuals would be on rows that they had not seen."""
-        leverage = ratio(1.5 * jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
-        return segments.fits, 1 / (1 - jnp.minimum(leverage, 0.8)).astype(self.lam.dtype)
+        """The fits, and how much larger their residuals would be on rows that they had not seen.
+
+        A fit with a coefficient for every second row would explain any rows, so the fit of the
+        longest segment stands in for it.
+        """
+        used = ratio(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
+        own = jnp.where(used < 0.5, indices(len(used)), jnp.argmax(segments.lengths))
+        fits, used = pick((segments.fits, used), own)
+        return fits, 1 / (1 - jnp.minimum(1.5 * used, 0.8)).astype(self.lam.dtype)
 
     def residuals(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
         params, factor = pick(fits, holder)
