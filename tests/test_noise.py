@@ -13,7 +13,7 @@ from scipy.stats import binom
 import dcdp_jax as dcdp
 from benchmarks.kinds import KINDS, autoregressive
 from benchmarks.scenarios import answer, draw, is_right
-from dcdp_jax._noise import dependence, survey
+from dcdp_jax._noise import dependence, null, survey
 from dcdp_jax._solvers import arrays
 
 T = np.arange(N)
@@ -74,6 +74,50 @@ def test_a_burst_is_set_aside_under_every_model(name, size):
     result = dcdp.detect(X, y, model=MODELS[name])
     assert dcdp.metrics.hausdorff(CHANGES, result.change_points) <= SLACK[name]
     assert set(burst) <= set(result.outliers) and len(result.outliers) <= 6
+
+
+@pytest.mark.parametrize("name", ["mean", "regression"])
+@pytest.mark.parametrize(("rows", "size"), [(6, 1e6), (30, -1e12)])
+def test_a_run_of_fill_values_hides_no_change(name, rows, size):
+    for seed in range(5):
+        X, y = series(name, seed, [171])
+        (X[:, 0] if y is None else y)[40 : 40 + rows] = size
+        X = X - [0, 6, 6] * (T >= 171)[:, None] if y is None else X  # only that column changes
+        assert np.min(np.abs(answer(X, y)[0].change_points - 171)) <= 2
+
+
+def test_a_change_between_far_apart_noise_levels_is_exact():
+    rates = np.repeat([2, 12, 5e8], np.diff([0, *CHANGES, N]))
+    X = np.random.default_rng(0).poisson(rates[:, None], (N, P))
+    assert dcdp.detect(X).change_points.tolist() == CHANGES
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.3, 1.0])
+@pytest.mark.parametrize("name", CORE)
+def test_skewed_noise_raises_few_alarms(name, shape):
+    alarms = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        noise, X = rng.gamma(shape, size=(N, P)), rng.standard_normal((N, P))
+        data = (X, X[:, 0] + 3 * noise[:, 0]) if name == "regression" else (noise,)
+        alarms += answer(*data, model=name)[0].gains.size > 0
+    assert alarms <= binom.ppf(0.99, 60, 0.08)
+
+
+def test_the_noisiest_product_equals_an_eigenvalue():
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([rng.laplace(size=4000) ** 3, rng.standard_normal((4000, 3))])
+    rows = rows @ np.linalg.qr(rng.standard_normal((4, 4)))[0]
+    rows = rows @ np.linalg.inv(np.linalg.cholesky(rows.T @ rows / 4000)).T
+    products = (rows[:, :, None] * rows[:, None]).reshape(4000, -1)
+    exact = np.linalg.eigvalsh(np.cov(products.T, bias=True))[-1] / 2
+    ours = jax.jit(null.noisiest_product)(jnp.float32(rows), jnp.ones(4000))
+    assert ours == pytest.approx(1 + 2 * (exact - (1.07 + 0.05) ** 2), rel=1e-3)
+
+
+def test_an_idle_regression_keeps_its_grid():
+    X = np.random.default_rng(0).standard_normal((N, P + 1))
+    assert dcdp.detect(X[:, 1:], X[:, 0])._problem.program.plan.grid == 20
 
 
 @pytest.mark.parametrize("name", CORE)

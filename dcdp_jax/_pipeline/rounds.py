@@ -68,8 +68,8 @@ def estimate(
     engine, law = found.engine, noise.estimate(summary, sample, found.engine, segments)
     # Where shrinkage follows the noise level, fits made at too low a level understate it.
     room = _RISE[0] if summary.plan.shape.closed_form else _RISE[1]
-    # A few of many columns may be held back a little without harm.
     variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
+    # A few of many columns may be held back a little without harm.
     rise = variance / (room * engine.noise)
     signs = _Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white, law.slow)
     level = jnp.minimum(variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
@@ -98,6 +98,24 @@ def _stale(level: Array, searched_at: Array, still: Array, crowded: Array) -> Ar
     return uneven | still & ((shift < _STEADY[0]) | (shift > most))
 
 
+def _fell(state: _Round, found: Found) -> Array:
+    """Whether the series, fitted whole, is less noisy than when its last changes were dropped.
+
+    Changes can only add to that noise, so they were judged too strictly. It does not follow if
+    the rows' weights have changed in between.
+    """
+    before = state.found
+    fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
+    whole = (before.choice.count == 0) & (state.number > 1) & ~state.searching
+    return fell & whole & (not found.engine.reweighs)
+
+
+def _blinded(found: Found, known: Array) -> Array:
+    """Whether the last search lacked a change so huge that its rounding error would hide others."""
+    error = 4 * jnp.finfo(found.gamma.dtype).eps * jnp.max(found.choice.gains)
+    return (error > found.gamma) & (found.choice.count > known)
+
+
 def _advance(
     state: _Round, found: Found, signs: _Signs, summary: Summary, min_size: Array
 ) -> _Round:
@@ -106,16 +124,9 @@ def _advance(
     settled = signs.settled & jnp.all(level <= _RISE[0] * _level(before.engine))
     calm = _calm(state.calm, before.choice, found, summary.series.n, min_size) * settled
     searched_at = jnp.where(state.searching, level, state.level)
-    # Changes can only add to the noise of a series that is fitted whole. If it is less than that
-    # at which the last ones were dropped, they were judged too strictly.
-    fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
-    fell &= (before.choice.count == 0) & (state.number > 1) & ~state.searching
-    fell &= not found.engine.reweighs  # which may change what the noise is
-    # Until a huge change is among the nodes, the rounding error of its cost hides the others.
     known = jnp.where(state.searching, before.choice.count, state.known)
-    huge = 4 * jnp.finfo(level.dtype).eps * jnp.max(found.choice.gains) > found.gamma
-    blinded = huge & (found.choice.count > known) & (calm >= _CALM)
-    again = fell | blinded | _stale(level, searched_at, calm >= _CALM, found.crowded)
+    still, fell = calm >= _CALM, _fell(state, found)
+    again = fell | still & _blinded(found, known) | _stale(level, searched_at, still, found.crowded)
     again &= state.number < _ROUNDS - _CALM
     proposed = jnp.where(before.crowded, summary.plan.grid, before.choice.count) * signs.white
     return _Round(

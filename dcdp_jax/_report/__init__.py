@@ -1,1 +1,1 @@
-"""What people read: results, tables and plots."""
+"""What people read: results, tables, plots and advice."""

@@ -96,7 +96,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.78, 0.21, -3.00)
+    calibration: ClassVar[Calibration] = Calibration(0.76, 0.24, -2.60)
 
     apart: ClassVar[bool] = True
     additive: ClassVar[bool] = True

@@ -120,7 +120,7 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.23, 0.35, -1.91)
+    calibration: ClassVar[Calibration] = Calibration(-0.04, 0.37, -1.76)
 
     quadratic: ClassVar[bool] = True
 
