@@ -39,6 +39,10 @@ MODELS = {name: name for name in [*CORE, "logistic", "poisson"]} | {
     "smooth": dcdp.models.Smooth(squared_error, zero_line),
     "custom": Exponential(),
 }
+# Poisson regression shares its engine with the logistic model, so the default run leaves it out.
+EVERY_MODEL = [
+    pytest.param(name, marks=pytest.mark.slow if name == "poisson" else ()) for name in MODELS
+]
 # How many rows off a change may be: a binary or count response tells little about one row.
 SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3}
 

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, MODELS, SLACK, N, changes, series
+from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, changes, series
 
 import dcdp_jax as dcdp
 
-every_model = pytest.mark.parametrize("name", MODELS)
+every_model = pytest.mark.parametrize("name", EVERY_MODEL)
 
 
 @every_model

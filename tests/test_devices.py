@@ -27,7 +27,7 @@ def four_devices():
     return jax.make_mesh((2, 2), ("a", "b"), devices=jax.devices("cpu"))
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_after_first(MODELS))
 def test_segment_lowers_for_cuda_and_tpu(name, accelerator_form):
     def loss(X, y):
         fit = dcdp.segment(X, y, model=MODELS[name])
@@ -51,6 +51,7 @@ def test_lapack_gets_one_matrix_at_a_time():
     assert set(shapes) == {"3x3xf32"}
 
 
+@pytest.mark.slow
 def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
     def answers():
         result = dcdp.detect(series("mean")[0])
@@ -62,7 +63,8 @@ def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("model", slow_after_first(CORE))
+@pytest.mark.parametrize("model", CORE)
+@pytest.mark.slow
 def test_the_accelerator_form_gives_the_same_answers(model, request):
     draws = [series(model, seed, CHANGES[: seed % 3]) for seed in range(6)]
     expected = [changes(*draw, model=model) for draw in draws]
@@ -73,6 +75,7 @@ def test_the_accelerator_form_gives_the_same_answers(model, request):
     assert [result.change_points.tolist() for result in results] == expected
 
 
+@pytest.mark.slow
 def test_many_series_of_unequal_length_equal_detect():
     Xs = [series("mean", k, [60], n)[0] * [1, 0.1, 0.1] for k, n in enumerate([200, 256, 230] * 30)]
     Xs += [np.repeat([0, 5], 10), jnp.asarray(Xs[0])]

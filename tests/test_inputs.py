@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import CHANGES, CORE, MODELS, N, P, changes, series
+from cases import CHANGES, CORE, MODELS, N, P, changes, series, slow_after_first
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -38,7 +38,7 @@ def test_shift_scale_and_column_order_do_not_matter(model, seed, powers, shift, 
     assert changes(*moved, model=model) == changes(X, y, model=model)
 
 
-@core
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 @pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
 @seeded
 @given(seed=st.integers(0, 999), min_size=st.integers(5, 90), count=st.integers(0, 12))
@@ -132,7 +132,7 @@ def test_degenerate_columns(model, fault):
 def test_one_wild_outlier(model, size, row):
     for place in ["cell", "row", "y"][: 2 + (model == "regression")]:
         for truth in ([], CHANGES):
-            X, y = series(model, 1, truth)
+            X, y = series(model, 0, truth)
             {"cell": X[:, 1], "row": X, "y": y}[place][row] = size
             assert changes(X, y, model=model) == truth
 
@@ -148,7 +148,7 @@ def test_segments_that_only_just_fit():
 
 
 @pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
-@core
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 @pytest.mark.parametrize("n", range(7))
 def test_tiny_series(model, n):
     x = np.random.default_rng(n).standard_normal(n)

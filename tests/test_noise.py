@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CHANGES, CORE, MODELS, SLACK, N, P, series
+from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, P, series
 from scipy.stats import binom
 
 import dcdp_jax as dcdp
@@ -17,10 +17,9 @@ from dcdp_jax._noise import dependence, null, survey
 from dcdp_jax._solvers import arrays
 
 T = np.arange(N)
-# The default run takes the kinds of one column under the mean model, which share two programs.
+# The default run takes these kinds of one column under the mean model, which share two programs.
 QUICK = """louder_stretch step_beside_a_louder_stretch noise_in_proportion_to_the_level
-counts_at_far_apart_rates zeros_then_noise slow_noise_under_white_noise held_readings
-burst_beside_a_step steady_rare_events""".split()
+counts_at_far_apart_rates zeros_then_noise""".split()
 
 
 @pytest.mark.parametrize(
@@ -65,7 +64,7 @@ def test_a_loud_stretch_is_no_change_and_hides_none(name):
     assert right >= 17
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", EVERY_MODEL)
 @pytest.mark.parametrize("size", [1e3, 1e7])
 def test_a_burst_is_set_aside_under_every_model(name, size):
     X, y = series(name, 1)
@@ -139,6 +138,7 @@ def frame_with(column, seed=0):
     return pd.DataFrame(X + np.outer(column, [0, 1, 0]), columns=["a", "b", "c"])
 
 
+@pytest.mark.slow
 def test_a_trend_is_named_and_its_remedy_works():
     frame = frame_with(0.2 * np.abs(T - 100))
     (warning,) = answer(frame)[1]

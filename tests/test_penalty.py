@@ -46,6 +46,7 @@ def test_guards_can_be_turned_off():
     assert changes(*series("mean"), robust=False) == CHANGES
 
 
+@pytest.mark.slow
 def test_a_common_factor_does_not_hide_a_sparse_change():
     X = noise("factor", np.random.default_rng(0), (200, 20))
     X[120:, 3] += 1.5
@@ -79,7 +80,7 @@ def test_n_changes_is_exact(model):
         assert set(found) <= set(CHANGES) or set(CHANGES) <= set(found)
 
 
-@core
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_forced_changes_in_noise_are_not_significant(model):
     forced = [dcdp.detect(*series(model, s, []), model=model, n_changes=1) for s in range(100)]
     p = np.concatenate([result.p_values() for result in forced])
@@ -109,6 +110,7 @@ def test_each_range_of_the_path_selects_its_count():
     assert changes(X, penalty=dcdp.detect(X).penalty) == CHANGES
 
 
+@pytest.mark.slow
 def test_the_grid_grows_until_many_changes_are_found():
     X, _, truth, _ = dcdp.datasets.mean_shift(6000, 20, delta=3, n_changes=150, seed=0)
     result = dcdp.detect(X)

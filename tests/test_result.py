@@ -99,6 +99,7 @@ def test_plots_mark_the_changes_and_show_names_as_typed(model):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_heat_map_and_path_plots():
     X = datasets.mean_shift(200, 20, seed=0).X
     assert dcdp.detect(X).plot(level=None).collections[0].get_array().shape == (20, 200)

@@ -141,7 +141,8 @@ def test_refinement_equals_plain_loops(model):
         assert found.tolist() == reference.refine(model, X, y, [18, 41], 2.0, 11)
 
 
-@pytest.mark.parametrize("model", slow_after_first(CORE))
+@pytest.mark.parametrize("model", CORE)
+@pytest.mark.slow
 def test_cross_validation_feeds_the_stages(model):
     X, y = series(model)
     chosen = dcdp.cross_validate(X, y, model=model, grid_size=10)
@@ -159,7 +160,7 @@ def test_cross_validation_scores_equal_plain_loops():
     np.testing.assert_allclose(chosen.scores.ravel(), [split - whole, 0], rtol=1e-4, atol=0.05)
 
 
-@pytest.mark.parametrize("model", CORE)
+@pytest.mark.parametrize("model", slow_after_first(CORE))
 def test_float32_agrees_with_float64(model):
     X, y = series(model)
     single = dcdp.detect(X, y, model=model)

@@ -19,7 +19,8 @@ def batch(name, size):
     return draws, jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *draws)
 
 
-@pytest.mark.parametrize("name", slow_after_first(MODELS))
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
     """One program holds every transformation, under strict promotion and a transfer guard."""
     draws, stacked = batch(name, 16)
