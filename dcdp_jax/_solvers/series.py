@@ -24,11 +24,6 @@ class Series(NamedTuple):
         """The rows at these indices. Past either end, the row at that end repeats."""
         return self.take(jnp.clip(index, 0, self.n - 1))
 
-    def read(self, start: Array | int, size: int) -> tuple[Array, Array]:
-        """`size` rows from `start`, and their indices."""
-        index = start + indices(size)
-        return self.at(index), index
-
 
 class Sample(NamedTuple):
     """Runs of consecutive rows, spread over the series, from which noise is estimated."""
