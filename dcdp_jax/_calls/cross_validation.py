@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from .._input.scope import on_host
 from .._input.warning import warn
-from .._pipeline.run import Program, Settings, default_search, half_size
+from .._pipeline.rounds import State
+from .._pipeline.run import Program, Settings, half_size, settled
 from .._pipeline.status import Status
 from .._pipeline.validation import Candidates, best_candidate, candidates_from, held_out_scores
 from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch
+from .phases import after_search
 from .stages import divide, literal_engine, load_literal, refined, scalar, table_of
 
 
@@ -34,8 +36,10 @@ class CrossValidation:
     scores: np.ndarray  #: (gammas, zetas, lams): the held-out loss, less that of one segment
 
 
-def _suggest(series: Series, held: Held, settings: Settings, program: Program) -> Candidates:
-    found = default_search(series, held, settings, program)[0]
+def _suggest(
+    series: Series, _: Held, settings: Settings, program: Program, state: State
+) -> Candidates:
+    found = settled(series, settings, program, state)[0]
     (cost, shrinkage), tried = found.engine.raw_units(), candidates_from(found)
     return Candidates(tried.lams * shrinkage, tried.zetas * shrinkage, tried.gammas * cost)
 
@@ -78,7 +82,7 @@ def cross_validate(
     problem = load_literal(X, y, model=model, **options)
     given: dict[str, Any] = {"lams": lams, "zetas": zetas, "gammas": gammas}
     if any(values is None for values in given.values()):
-        made = jax.device_get(launch(_suggest, problem))._asdict()
+        made = jax.device_get(after_search(_suggest, problem))._asdict()
         given = {k: np.unique(made[k]) if values is None else values for k, values in given.items()}
     dtype = problem.settings.levels.dtype
     lists: dict[str, Any] = {}

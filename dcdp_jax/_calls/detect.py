@@ -1,20 +1,22 @@
 """`detect`: the shell for people."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._input.options import check_options, fits
 from .._input.problem import Problem, load
 from .._input.scope import on_host
 from .._input.warning import warn
-from .._pipeline.run import Outcome, run
+from .._pipeline.run import Outcome, finish
 from .._pipeline.status import Status
 from .._report import advice
 from .._report.result import Result
 from ..models import Model
-from .launch import launch
+from .phases import after_search
 from .questions import FollowUp
 
 
@@ -83,8 +85,9 @@ def detect(
 
 def search(problem: Problem) -> Outcome:
     """Run the pipeline. All but the engine come back to the host."""
-    outcome = launch(run, problem)
-    return jax.device_get(outcome._replace(engine=None))._replace(engine=outcome.engine)
+    outcome = after_search(finish, problem)
+    fetch = jax.device_get if problem.program.plan.wide else functools.partial(map, np.asarray)
+    return Outcome(*fetch(outcome[:-1]), outcome.engine)
 
 
 def _finer(problem: Problem) -> Problem | None:

@@ -60,17 +60,18 @@ def compile_for(
     return jax.jit(function, compiler_options=options)
 
 
-@functools.lru_cache(maxsize=128)
-def compiled(work: Callable[..., Any], program: Program) -> Callable[..., Any]:
+def jitted(work: Callable[..., Any], program: Program) -> Any:
     """`work(series, held, settings, program, *more)` as a jitted function of the data."""
 
-    @functools.wraps(work)
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
         with tracing():
             return work(open_series(data, settings.sizes[0]), held, settings, program, *more)
 
-    del traced.__wrapped__
+    traced.__name__ = work.__name__
     return compile_for(on_mesh(traced, program.plan), program.plan)
+
+
+compiled = functools.lru_cache(maxsize=128)(jitted)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -86,14 +87,21 @@ def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
-    """Run `work` on a problem. Call it from a function that is `on_host`."""
+def arguments(problem: Problem, *more: Any) -> tuple[Any, ...]:
+    """What a `jitted` function takes for this problem."""
     mesh = problem.program.plan.mesh
-    arguments = problem.data, hold(problem.options.model), problem.settings, *more
-    if mesh is not None:
-        arguments = distribute(arguments, mesh, PartitionSpec())
-    result = compiled(work, problem.program)(*arguments)
+    given = problem.data, hold(problem.options.model), problem.settings, *more
+    return given if mesh is None else distribute(given, mesh, PartitionSpec())
+
+
+def checked(result: Any, problem: Problem) -> Any:
+    """The result, unless reading a streamed series failed on the way."""
     if isinstance(problem.rows, Reader):
         jax.block_until_ready(result)
         problem.rows.raise_failure()
     return result
+
+
+def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
+    """Run `work` on a problem. Call it from a function that is `on_host`."""
+    return checked(compiled(work, problem.program)(*arguments(problem, *more)), problem)

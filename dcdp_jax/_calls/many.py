@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from .._input.frames import as_table
 from .._input.options import check_options, plain_mesh
 from .._input.problem import Problem, aligned_empty, load, threads
-from .._input.scope import on_host
+from .._input.scope import on_host, scoped_settings
 from .._input.stream import Reader
 from .._input.warning import warn
 from .._pipeline.run import Outcome, Program, Settings, run
@@ -197,11 +197,6 @@ def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Ba
     yield from filling.values()
 
 
-def _scoped_settings() -> tuple[Any, ...]:
-    """What a `with` block may have set for this thread alone."""
-    return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
-
-
 def _searches(batches: Iterator[_Batch], mesh: Any) -> Iterator[tuple[int, Problem, Outcome]]:
     """Each series' first search. CPU batches run side by side, since each keeps one core busy."""
 
@@ -211,7 +206,7 @@ def _searches(batches: Iterator[_Batch], mesh: Any) -> Iterator[tuple[int, Probl
 
     pool = ThreadPoolExecutor(threads())
     try:
-        threaded = mesh is None and pool.submit(_scoped_settings).result() == _scoped_settings()
+        threaded = mesh is None and pool.submit(scoped_settings).result() == scoped_settings()
         running, compiled = [], set()
         for batch in batches:
             first = next(iter(batch.members.values()))

@@ -13,7 +13,8 @@ from .._input.problem import load
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.chosen import every_count
-from .._pipeline.run import Program, Settings, default_search
+from .._pipeline.rounds import State
+from .._pipeline.run import Program, Settings, settled
 from .._report.path import PenaltyPath
 from .._search.program import by_count, with_count
 from .._search.table import Table
@@ -22,14 +23,14 @@ from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .detect import search, settle_grid
-from .launch import launch
+from .phases import after_search
 from .stages import CostTable, device_table
 
 
 def _of_series(
-    series: Series, held: Held, settings: Settings, program: Program
+    series: Series, _: Held, settings: Settings, program: Program, state: State
 ) -> tuple[Array, Array]:
-    found, summary = default_search(series, held, settings, program)
+    found, summary = settled(series, settings, program, state)
     return every_count(summary, found, settings.sizes[1], settings.sizes[2])
 
 
@@ -104,7 +105,7 @@ def penalty_path(
         plan = problem.program.plan
         most = max(plan.grid // 4, int(outcome.facts[0]) + 1) if most is None else most
         problem.settings.sizes[2] = min(most, plan.capacity)
-        totals, points = jax.device_get(launch(_of_series, problem))
+        totals, points = jax.device_get(after_search(_of_series, problem))
         penalty, original = float(outcome.gamma), problem.original
     costs = totals[np.isfinite(totals)].astype(np.float64) - totals[0]
     counts = np.arange(min(len(costs), most + 1))

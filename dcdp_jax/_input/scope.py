@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,11 @@ def _no_mesh() -> contextlib.AbstractContextManager[None]:
     if not jax.sharding.get_abstract_mesh().axis_names:
         return contextlib.nullcontext()
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+def scoped_settings() -> tuple[Any, ...]:
+    """What a `with` block may have set for this thread alone."""
+    return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:

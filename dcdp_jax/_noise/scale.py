@@ -60,7 +60,8 @@ def typical_size(values: Array, valid: Array) -> Size:
 
     def take_in_tail(_: Array, usual: Array) -> Array:
         squares = jnp.where(size < _CORE * usual, (size / usual) ** 2, 0)
-        return usual * jnp.sqrt(greater(ratio(total(squares), total(jnp.sign(squares))), 1))
+        taken = total((squares > 0).astype(size.dtype))
+        return usual * jnp.sqrt(greater(ratio(total(squares), taken), 1))
 
     usual = count_up(0, 4, take_in_tail, usual)
     moving = jnp.where(noisy, ratio(count, cells), 0)

@@ -3,6 +3,9 @@
 The noise level needs the segmentation and the segmentation needs the noise level. The search
 starts from a level that errs low and lets it rise by bounded steps, so it settles at the lowest
 level that its own residuals support. Starting high would let missed changes pass for noise.
+
+Each step takes a `State` to the next, so that `settle` can loop over them in one program, and the
+host can compile them side by side.
 """
 
 from typing import Any, NamedTuple
@@ -15,11 +18,10 @@ from .._search.plan import Plan
 from .._search.program import Choice
 from .._search.refinement import fit_segments
 from .._search.summary import Summary, restore, summarise
-from .._solvers.loops import either, loop
+from .._solvers.loops import either, like, loop
 from .._solvers.series import Sample, Series, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise
-from .penalty import default_penalty
 from .steps import CLEAR, Found, Penalty, conquer, crowds, divide, is_coarse, no_changes, select
 
 # The most rounds. Three or four are usual; a trend, whose noise level keeps rising, takes more.
@@ -33,17 +35,44 @@ _RISE = (2.5, 1.1)
 _STEADY = (0.7, 2.5)
 
 
-class _Round(NamedTuple):
-    found: Found
-    sums: Any  # `Summary.stored`
-    searching: Array  # whether this round searches the grid, or selects
+# What the next round does.
+STOP, PROPOSE, DECIDE = range(3)
+
+
+class Task(NamedTuple):
+    """What all rounds of a search share."""
+
+    series: Series
+    plan: Plan
+    min_size: Array
+    penalty: Penalty
+
+
+class _Progress(NamedTuple):
+    next: Array
+    number: Array  # of rounds so far
+    calm: Array  # progress toward `_CALM`
     level: Array  # the noise level at the last search
     known: Array  # the number of changes that it had among its nodes
     ceiling: Array  # the most that the noise variance may be
-    calm: Array  # progress toward `_CALM`
-    number: Array
     proposed: Array  # the changes that the first search proposed, if the noise is nearly white
     slow: Array  # as in the last `Law`
+
+
+class State(NamedTuple):
+    """A search between two steps."""
+
+    found: Found
+    progress: _Progress
+    sums: Any  # `Summary.stored`
+    sample: Sample | None  # without one, the noise is taken as known
+    # From `weigh` to the end of its round: the segments' fits, and the engine with new weights.
+    weighed: tuple[Segments, Engine] | None = None
+
+    @property
+    def reweighs(self) -> bool:
+        """Whether each round starts with `weigh`."""
+        return self.sample is not None and self.found.engine.reweighs
 
 
 def _level(engine: Engine) -> Array:
@@ -98,7 +127,7 @@ def _stale(level: Array, searched_at: Array, still: Array, crowded: Array) -> Ar
     return uneven | still & ((shift < _STEADY[0]) | (shift > most))
 
 
-def _fell(state: _Round, found: Found) -> Array:
+def _fell(state: State, found: Found) -> Array:
     """Whether the series, fitted whole, is less noisy than when its last changes were dropped.
 
     Changes can only add to that noise, so they were judged too strictly. It does not follow if
@@ -106,7 +135,7 @@ def _fell(state: _Round, found: Found) -> Array:
     """
     before = state.found
     fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
-    whole = (before.choice.count == 0) & (state.number > 1) & ~state.searching
+    whole = (before.choice.count == 0) & (state.progress.number > 1)
     return fell & whole & (not found.engine.reweighs)
 
 
@@ -116,92 +145,115 @@ def _blinded(found: Found, known: Array) -> Array:
     return (error > found.gamma) & (found.choice.count > known)
 
 
-def _advance(
-    state: _Round, found: Found, signs: _Signs, summary: Summary, min_size: Array
-) -> _Round:
-    """The state after a round that led to `found`: select again, search again, or stop."""
-    before, level = state.found, _level(found.engine)
+def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress:
+    """What follows a decision for `found`: another, new proposals, or the end."""
+    before, past, level = state.found, state.progress, _level(found.engine)
     settled = signs.settled & jnp.all(level <= _RISE[0] * _level(before.engine))
-    calm = _calm(state.calm, before.choice, found, summary.series.n, min_size) * settled
-    searched_at = jnp.where(state.searching, level, state.level)
-    known = jnp.where(state.searching, before.choice.count, state.known)
+    calm = _calm(past.calm, before.choice, found, task.series.n, task.min_size) * settled
     still, fell = calm >= _CALM, _fell(state, found)
-    again = fell | still & _blinded(found, known) | _stale(level, searched_at, still, found.crowded)
-    again &= state.number < _ROUNDS - _CALM
-    proposed = jnp.where(before.crowded, summary.plan.grid, before.choice.count) * signs.white
-    return _Round(
-        found._replace(finite=summary.finite),
-        summary.stored,
-        again,
-        searched_at,
-        known,
-        jnp.where(fell, found.engine.noise, state.ceiling),
-        jnp.where(again, 0, calm),
-        state.number + 1,
-        jnp.where(state.number == 1, proposed, state.proposed),
-        signs.slow,
+    again = fell | still & _blinded(found, past.known)
+    again |= _stale(level, past.level, still, found.crowded)
+    again &= past.number < _ROUNDS - _CALM
+    done = still & ~again | (past.number + 1 >= _ROUNDS) | ~found.finite
+    proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
+    return past._replace(
+        next=jnp.where(done, STOP, jnp.where(again, PROPOSE, DECIDE)),
+        calm=jnp.where(again, 0, calm),
+        ceiling=jnp.where(fell, found.engine.noise, past.ceiling),
+        proposed=jnp.where(past.number == 1, proposed, past.proposed),
+        slow=signs.slow,
     )
 
 
-def settle(
-    summary: Summary, start: Found, min_size: Array, penalty: Penalty, sample: Sample | None
-) -> tuple[Found, Summary]:
-    """Run rounds until the changes hold still. Without a `sample`, the noise is taken as known."""
-    series, plan, n = summary.series, summary.plan, summary.series.n
-    yes, zero = jnp.array(True), jnp.int32(0)
-    unbounded = jnp.full_like(start.engine.noise, jnp.inf)
-
-    def one_round(state: _Round) -> _Round:
-        found, engine, first = state.found, state.found.engine, state.number == 0
-        summary = restore(series, engine, plan, state.sums)
-        segments = fit_segments(summary, engine, found.choice.points)
-        if sample is not None and engine.reweighs:
-            engine = noise.reweigh(summary, sample, engine, segments, min_size, first)
-            summary = summarise(series, engine, plan) if engine.mode.robust else summary
-            found = found._replace(engine=engine)
-
-        def divide_and_conquer() -> tuple[Found, _Signs]:
-            proposed = divide(summary, found, min_size, penalty)
-            return conquer(summary, proposed, min_size), _Signs(~yes, yes, yes)
-
-        def estimate_and_select() -> tuple[Found, _Signs]:
-            known, signs = found, _Signs(yes, yes, yes)
-            if sample is not None:
-                known, signs = estimate(summary, sample, found, segments, state.ceiling)
-            return select(summary, known, segments, min_size, penalty), signs
-
-        after, signs = either(state.searching, divide_and_conquer, estimate_and_select)
-        return _advance(state, after, signs, summary, min_size)
-
-    end = loop(
-        lambda s: (s.calm < _CALM) & (s.number < _ROUNDS) & s.found.finite,
-        one_round,
-        _Round(
-            start, summary.stored, yes, _level(start.engine), zero, unbounded, zero, zero, zero, yes
-        ),
-    )
-    found = end.found
-    # Changes too dense for the grid pass for slow noise, and then hide each other.
-    dense = crowds(jnp.maximum(found.choice.count, end.proposed * end.slow), plan)
-    found = found._replace(crowded=found.crowded | dense & is_coarse(plan, n, min_size))
-    return found, restore(series, found.engine, plan, end.sums)
+def _end_round(state: State, found: Found, progress: _Progress) -> State:
+    changed = found, progress._replace(number=progress.number + 1)
+    return State(*like(changed, (state.found, state.progress)), state.sums, state.sample)
 
 
-def search(
-    series: Series, engine: Engine, plan: Plan, min_size: Array, false_alarm: Array
-) -> tuple[Found, Summary]:
-    """Find the changes under the default penalty, with a neutral `engine` to start from."""
-    n, sample = series.n, draw_sample(series, *plan.sample)
+def start_from(found: Found, summary: Summary, sample: Sample | None) -> State:
+    """The state before the first round."""
+    zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
+    first, level = jnp.int32(PROPOSE), _level(found.engine)
+    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, jnp.array(True))
+    return State(found, progress, summary.stored, sample)
+
+
+def begin(task: Task, engine: Engine) -> State:
+    """Take a first look at the rows, from a neutral `engine`, and reduce them to sums."""
+    series, plan, min_size, _ = task
+    sample = draw_sample(series, *plan.sample)
     engine = noise.first_look(series, sample, engine.prepare(sample), plan, min_size)
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
-    engine = engine.begin(summary.whole)
-
-    def penalty(engine: Engine, changes: Array | int) -> Array:
-        return default_penalty(engine, n, min_size, false_alarm, changes)
-
-    yes = jnp.array(True)
+    engine, yes = engine.begin(summary.whole), jnp.array(True)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held(sample) & engine.mode.robust
-    choice = no_changes(n, engine, plan.capacity)
-    start = Found(choice, engine, engine.lam, yes, yes, ~yes, drifting, repeats)
-    return settle(summary, start, min_size, penalty, sample)
+    choice = no_changes(series.n, engine, plan.capacity)
+    found = Found(choice, engine, engine.lam, yes, yes, ~yes, drifting, repeats)
+    return start_from(found, summary, sample)
+
+
+def _opened(task: Task, state: State) -> tuple[Found, Summary]:
+    found = state.found if state.weighed is None else state.found._replace(engine=state.weighed[1])
+    return found, restore(task.series, found.engine, task.plan, state.sums)
+
+
+def weigh(task: Task, state: State) -> State:
+    """Weigh the rows by the residuals of the changes so far, and sum them again."""
+    assert state.sample is not None
+    (found, summary), first = _opened(task, state), state.progress.number == 0
+    segments = fit_segments(summary, found.engine, found.choice.points)
+    engine = noise.reweigh(summary, state.sample, found.engine, segments, task.min_size, first)
+    if engine.mode.robust:
+        summary = summarise(task.series, engine, task.plan)
+    sums, engine = like((summary.stored, engine), (state.sums, found.engine))
+    return state._replace(sums=sums, weighed=(segments, engine))
+
+
+def propose(task: Task, state: State) -> State:
+    """Divide and conquer, at the present noise level. `decide` always follows."""
+    found, summary = _opened(task, state)
+    progress = state.progress._replace(
+        next=jnp.int32(DECIDE), level=_level(found.engine), known=found.choice.count
+    )
+    found = conquer(summary, divide(summary, found, task.min_size, task.penalty), task.min_size)
+    return _end_round(state, found, progress)
+
+
+def decide(task: Task, state: State) -> State:
+    """Estimate the noise that the proposals leave, and select among them."""
+    (found, summary), yes = _opened(task, state), jnp.array(True)
+    if state.weighed is None:
+        segments = fit_segments(summary, found.engine, found.choice.points)
+    else:
+        segments = state.weighed[0]
+    signs = _Signs(yes, yes, yes)
+    if state.sample is not None:
+        found, signs = estimate(summary, state.sample, found, segments, state.progress.ceiling)
+    found = select(summary, found, segments, task.min_size, task.penalty)
+    found = found._replace(finite=summary.finite)
+    return _end_round(state, found, _advance(task, state, found, signs))
+
+
+def settle(task: Task, state: State) -> State:
+    """Run rounds until the changes hold still."""
+
+    def one_round(carried: State) -> State:
+        ready = carried._replace(sample=state.sample)
+        ready = weigh(task, ready) if ready.reweighs else ready
+        found, progress = either(
+            ready.progress.next == PROPOSE,
+            lambda: propose(task, ready)[:2],
+            lambda: decide(task, ready)[:2],
+        )
+        return State(found, progress, ready.sums, None)
+
+    return loop(lambda s: s.progress.next != STOP, one_round, state._replace(sample=None))
+
+
+def result(task: Task, state: State) -> tuple[Found, Summary]:
+    """What a settled search found, and the series under its last weights."""
+    (found, summary), past = _opened(task, state), state.progress
+    # Changes too dense for the grid pass for slow noise, and then hide each other.
+    dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
+    dense &= is_coarse(task.plan, task.series.n, task.min_size)
+    return found._replace(crowded=found.crowded | dense), summary

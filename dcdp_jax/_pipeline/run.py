@@ -1,5 +1,6 @@
 """The one implementation behind `segment`, `detect` and `detect_many`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,8 +16,10 @@ from .._solvers.loops import inlined
 from .._solvers.series import Series
 from ..models._engine import Engine, Mode
 from ..models._generic import GenericEngine, Held
+from . import rounds
 from .chosen import at_count, at_penalty
-from .rounds import search
+from .penalty import default_penalty
+from .rounds import State
 from .status import Status
 from .steps import Found, has_short_segment, is_coarse, no_changes
 from .validation import cross_validated
@@ -51,13 +54,40 @@ class Outcome(NamedTuple):
     engine: Engine
 
 
-def default_search(
-    series: Series, held: Held, settings: Settings, program: Program
-) -> tuple[Found, Summary]:
+def _task(series: Series, settings: Settings, program: Program) -> rounds.Task:
     """The search under the default penalty, with which every rule begins."""
+    min_size, false_alarm = settings.sizes[1], settings.levels[0]
+
+    def penalty(engine: Engine, changes: Array | int) -> Array:
+        return default_penalty(engine, series.n, min_size, false_alarm, changes)
+
+    return rounds.Task(series, program.plan, min_size, penalty)
+
+
+def begin(series: Series, held: Held, settings: Settings, program: Program) -> State:
+    """The default search before its first round."""
     engine = held.model._engine(program.plan.width, settings.levels.dtype, program.mode)
     with inlined(not isinstance(engine, GenericEngine)):
-        return search(series, engine, program.plan, settings.sizes[1], settings.levels[0])
+        return rounds.begin(_task(series, settings, program), engine)
+
+
+@functools.cache
+def step(advance: Callable[[rounds.Task, State], State]) -> Callable[..., State]:
+    """A step of `rounds`, as a function of the arguments of `begin` and a state."""
+
+    @functools.wraps(advance)
+    def work(series: Series, _: Held, settings: Settings, program: Program, state: State) -> State:
+        with inlined(not isinstance(state.found.engine, GenericEngine)):
+            return advance(_task(series, settings, program), state)
+
+    return work
+
+
+def settled(
+    series: Series, settings: Settings, program: Program, state: State
+) -> tuple[Found, Summary]:
+    """What the default search found, from its last state."""
+    return rounds.result(_task(series, settings, program), state)
 
 
 def half_size(held: Held, width: int, min_size: Array) -> Array:
@@ -67,9 +97,17 @@ def half_size(held: Held, width: int, min_size: Array) -> Array:
 
 def run(series: Series, held: Held, settings: Settings, program: Program) -> Outcome:
     """Find the changes. Call it inside `tracing`."""
+    given = series, held, settings, program
+    return finish(*given, step(rounds.settle)(*given, begin(*given)))
+
+
+def finish(
+    series: Series, held: Held, settings: Settings, program: Program, state: State
+) -> Outcome:
+    """Apply the program's rule to the settled default search, and check the answer."""
     plan, n = program.plan, series.n
     (_, min_size, count), (false_alarm, gamma) = settings
-    found, summary = default_search(series, held, settings, program)
+    found, summary = settled(series, settings, program, state)
     if program.rule == "number":
         found = at_penalty(summary, found, min_size, gamma)
     elif program.rule == "count":

@@ -15,7 +15,7 @@ from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each
 from .._solvers.series import Series
 from ..models._engine import Engine
-from .rounds import settle
+from .rounds import Task, result, settle, start_from
 from .steps import Found, no_changes
 
 # Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
@@ -101,5 +101,6 @@ def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: 
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     engine = found.engine.replace(lam=lam, zeta=zeta)
     start = found._replace(engine=engine, choice=no_changes(n, engine, plan.capacity))
-    final = settle(summary, start, min_size, lambda *_: gamma, None)[0]
+    task = Task(summary.series, plan, min_size, lambda *_: gamma)
+    final = result(task, settle(task, start_from(start, summary, None)))[0]
     return final._replace(crowded=found.crowded | final.crowded)

@@ -80,6 +80,13 @@ def _carry(value: Any, like: Any) -> Array:
     return array if anchor is None else jnp.where(anchor, array, array)
 
 
+def like(values: S, others: S) -> S:
+    """The values, with the dtypes of the others."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.asarray(a, jnp.result_type(b)), values, others
+    )
+
+
 def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
     """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too.
 
