@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, pick, quick_log, quick_softmax, ratio, running_sum
+from .._solvers.arrays import constant, once, pick, quick_log, quick_softmax, ratio, running_sum
 from .._solvers.series import RUN
 
 _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91, 95]) / 100
@@ -68,9 +68,10 @@ def _spectrum(view: View, n: Array, usual: Array, run: int, widest: int) -> Spec
     first, step = (constant(a.astype(np.int32)) for a in (np.concatenate(starts), width))
 
     sums = running_sum(view.scores * lax.rsqrt(usual))
-    before, middle, after = (pick(sums, jnp.maximum(first + k * step - 1, 0)) for k in range(3))
-    before = jnp.where(first[:, None] > 0, before, 0)
+    sums = once(jnp.pad(sums, ((1, 0), (0, 0))))
+    before, middle, after = (pick(sums, first + k * step) for k in range(3))
     squares = (before - 2 * middle + after) ** 2 * constant((0.5 / width[:, None]).astype(dtype))
+    squares = once(squares)
     inside = pick(view.rows, first + 2 * step - 1) < n
     groups = (constant(width == widths[:, None]) & inside).astype(dtype)
     fill = jnp.sum(view.fill, axis=0) / jnp.sum(view.rows < n, dtype=dtype)
@@ -160,7 +161,7 @@ def dependence(seen: Spectrum, rows: int, length: Array) -> Dependence:
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
     level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)
-    level = quick_log(jnp.where(level > 0, level, 1))
+    level = once(quick_log(jnp.where(level > 0, level, 1)))
     weights = quick_softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
         support = (1 - _APART) * weights / prior

@@ -15,7 +15,7 @@ from .._noise.survey import in_chunks
 from .._search.plan import Plan
 from .._search.refinement import edges
 from .._search.summary import Summary
-from .._solvers.arrays import indices, on_rows, pick, ratio, select
+from .._solvers.arrays import indices, on_rows, once, pick, ratio, select
 from .._solvers.loops import each
 from .._solvers.series import ALIGN, Sample, Series, scattered
 from ..models._engine import Engine, Segments
@@ -136,7 +136,7 @@ def _row_view(
     rows, weights = engine.clean(sample.rows, index) if held is None else pick(held, index)
     weights = on_rows(sample.valid, weights)
     terms = engine.terms(segments, rows, weights, sample.n)
-    holder = segments.holding(index)
+    holder = once(segments.holding(index))
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))

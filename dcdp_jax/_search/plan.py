@@ -97,8 +97,8 @@ class Plan:
     def sample(self) -> tuple[int, bool]:
         """The number of sampled runs, and whether they are the whole series."""
         rows = int(np.clip(_SAMPLE_CELLS // self.width, *_SAMPLE_ROWS))
-        if not self.shape.closed_form:  # rows are cheap beside the solves
-            rows = max(rows, 2048, 8 * self.width)
+        if not self.shape.closed_form:  # a row has more scores, but is cheap beside the solves
+            rows = max(min(rows, _SAMPLE_CELLS // (2 * self.width)), 2048, 8 * self.width)
         whole = self.rows <= 2 * rows or not self.shape.sums
         return -(-self.rows // RUN) if whole else rows // RUN, whole
 
