@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     rounding: Array | float = 0.0  # what rounding error may add to a gain
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
-    skew: float = 0.0  # the skew of those that the gain already allows for
+    skew: Array | float = 0.0  # the skew of those that the gain already allows for
     multiplied: bool = False  # whether the other scores are those times a predictor
     hidden: Array | float = 0.0  # the largest variance of a z for which no score stands
 

@@ -99,7 +99,13 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
 
 
 def heavy_tails(
-    unit: Array, count: Array, t: Array, excess: Array, n: Array, allowed: float, multiplied: bool
+    unit: Array,
+    count: Array,
+    t: Array,
+    excess: Array,
+    n: Array,
+    allowed: Array | float,
+    multiplied: bool,
 ) -> Array:
     """`Null.tails` for columns of unit variance on `count` rows, under the threshold t.
 

@@ -120,7 +120,7 @@ class GenericEngine(Engine):
         return self.bounded(jnp.nan_to_num(scores))
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        return Terms(floor=1.0, likelihood=True)
+        return Terms(floor=1.0, likelihood=True, linear=slice(None))
 
     def contrast(self, left: Any, right: Any, rows: Array, weights: Array, share: Array) -> Array:
         difference = weights[:, 0] * (self._loss(left, rows) - self._loss(right, rows)) / self.noise

@@ -159,7 +159,14 @@ class GLMEngine(SmoothEngine):
         return largest_predictor(rows)
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        return Terms(floor=1.0, likelihood=True, kept=self._kept(segments, n))
+        """The deviance allows for the skew of y's own law. Only counts can have more than that."""
+        return Terms(
+            floor=1.0,
+            likelihood=True,
+            kept=self._kept(segments, n),
+            linear=slice(-1, None) if isinstance(self.held.model, Poisson) else slice(0),
+            skew=1 / self.spread,
+        )
 
     def _l1(self, lam: Array) -> Array:
         weight = lam * self.spread * jnp.sqrt(self.noise)

@@ -169,4 +169,4 @@ class SmoothEngine(GenericEngine):
         # Data without noise still leave rounding error in the summed losses.
         size = jnp.abs(jnp.sum(jnp.where(weights > 0, losses, 0) * weights))
         floor = 8 * jnp.finfo(rows.dtype).eps * size + 1e-3 * self.noise
-        return Terms(floor=floor, kept=self._kept(segments, n))
+        return Terms(floor=floor, kept=self._kept(segments, n), linear=slice(None))
