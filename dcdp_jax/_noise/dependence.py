@@ -21,7 +21,7 @@ from .._solvers.series import RUN
 _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91, 95]) / 100
 # The prior chance of white noise; the odds of slow against fast noise if it is not white; and the
 # chance that a column does not follow the others.
-_WHITE, _SLOW, _APART = 0.6, 0.33, 0.1
+_WHITE, _SLOW, _APART = 0.5, 0.33, 0.1
 # Segments of m rows leave slow noise only at scales under m over the first of these, and its price
 # is the second times what they leave.
 _FITTED, _MARGIN = 3.0, 2.0

@@ -192,5 +192,5 @@ def guarded_law(
     near, far = (
         _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
     )
-    brief = slow.brief * long_run + terms.floor
+    brief = jnp.maximum(slow.brief * long_run, terms.floor)
     return Law(variance, terms.floor, base, drifting, brief, near < _NEARLY_WHITE, far > 2)

@@ -78,11 +78,13 @@ def correlation(scores: Array, columns: Array) -> Array:
     block = min(1 << (len(scores) // 48).bit_length() - 1, 16)  # leaves 48 sums or more
     unit = jnp.sum(scores.reshape(-1, block, scores.shape[1]), axis=1)
     unit *= ratio(1.0, jnp.sqrt(total(unit**2)))
-    # Serial dependence raises what chance gives.
-    lagged = jnp.minimum((jnp.sum(unit[1:] * unit[:-1]) / columns) ** 2, 0.5)
+    energy = jnp.sum(unit**2, axis=1)
+    # Serial dependence raises what chance gives. Its estimate from few rows is low (Kendall's bias).
+    lagged = jnp.sum(unit[1:] * unit[:-1]) / columns
+    lagged += ratio(1 + 3 * lagged, jnp.sum(energy > 0, dtype=unit.dtype))
+    lagged = jnp.minimum(lagged**2, 0.5)
     lagging = (1 + lagged) / (1 - lagged)
     gram = unit.T @ unit if unit.shape[1] <= len(unit) else unit @ unit.T
-    energy = jnp.sum(unit**2, axis=1)
     scale = ratio(columns, jnp.sum(energy)) ** 2
     chance = scale * (energy @ energy) * (1 - 1 / columns) * lagging
     excess = scale * jnp.sum(gram**2) - columns - chance

@@ -1,7 +1,5 @@
 """Signs that columns do not move in steps, beyond what their Allan variance shows."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,7 +35,8 @@ def gradual(view: View, bounds: Array, jumps: Array, law: Law) -> tuple[Array, A
 
     # Slow noise is what this looks for, so only the fast noise can explain it away.
     chance = spread * law.brief / variance
-    sloping = score > (_SLOPING + 1.15 * math.sqrt(math.log(len(score)))) * jnp.sqrt(chance)
+    tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
+    sloping = score > (_SLOPING + 1.15 * jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
     sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
         score >= jnp.max(score) / 2
     )

@@ -174,9 +174,7 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
-    if not engine.additive:
-        return found
-    jumps = on_rows(segments.live[1:], jnp.diff(segments.fits, axis=0))
+    jumps = on_rows(segments.live[1:], engine.jumps(fits))
     sloping, steps = signs.gradual(views[-1], edges(segments.points, n), jumps, found)
     variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
     return found._replace(variance=variance, drifting=found.drifting | sloping)

@@ -12,20 +12,37 @@ from . import causes
 _MOST_ROWS = 4096  # looked at in one go
 _MOST_COLUMNS = 6  # named in one warning; as many again are looked at
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
+_MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
 
 _CAUSES = {
-    "trend": (
-        "a trend",
-        "Subtract the trend, or regress on time with detect(t, x), which finds the line's breaks.",
+    "trend": "a trend",
+    "walk": "a slow wander like a random walk",
+    "cycle": "a cycle of about {period:.4g} rows",
+}
+# By what drifts, and how.
+_REMEDIES = {
+    "level": {
+        "trend": "Subtract the trend, or regress on time with detect(t, x), which finds the line's "
+        "breaks.",
+        "walk": "To look for changes in its rate of drift, pass np.diff(x); otherwise use a longer "
+        "series.",
+        "cycle": "Subtract a fitted sine and cosine of that period, or the mean of each phase.",
+    },
+    "spread": dict.fromkeys(
+        _CAUSES,
+        "To look for other changes, divide that column by its rolling standard deviation over "
+        "some 20 rows.",
     ),
-    "walk": (
-        "a slow wander like a random walk",
-        "To look for changes in its rate of drift, pass np.diff(x); otherwise use a longer series.",
-    ),
-    "cycle": (
-        "a cycle of about {period:.4g} rows",
-        "Subtract a fitted sine and cosine of that period, or the mean of each phase.",
-    ),
+    "residual": {
+        "trend": "Add the row number to X as a predictor.",
+        "walk": "Difference both sides: pass np.diff(X, axis=0) and np.diff(y).",
+        "cycle": "Add a sine and a cosine of that period to X as predictors.",
+    },
+    "effect": {
+        "trend": "Add that column times the centred row number to X as a predictor.",
+        "walk": "To follow it in steps, pass n_changes and read the segments' params.",
+        "cycle": "Add that column times a sine, and times a cosine, of that period to X.",
+    },
 }
 _HELD = (
     "held readings: most rows repeat the one before, so there is less evidence than there are "
@@ -83,6 +100,18 @@ def _suspects(problem: Problem, outcome: Outcome) -> tuple[list[str], View]:
     return names + spreads, lambda rows, _: np.column_stack([rows, np.abs(rows)])
 
 
+def _steps_apart(view: View, rows: np.ndarray, parts: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """What the segments leave of the viewed rows, and that with their steps put back."""
+
+    def stairs(values: np.ndarray) -> np.ndarray:
+        means = [values[part].mean(axis=0) for part in parts if len(part)]
+        return np.repeat(means, [len(part) for part in parts if len(part)], axis=0)
+
+    own = view(rows, parts)
+    left = own - stairs(own)
+    return left, left + stairs(view(rows, [np.arange(len(rows))]))
+
+
 def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
     n, (names, view) = problem.n, _suspects(problem, outcome)
     points = np.asarray(outcome.points)[: outcome.facts[0]]
@@ -91,17 +120,21 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
     # A short cycle shows in consecutive rows, and everything else in rows from all over.
     looks = [np.arange(_MOST_ROWS)] * (stride > 1) + [np.arange(0, n, stride)]
     parts = [np.split(np.arange(len(index)), np.searchsorted(index, points)) for index in looks]
-    series = [view(_rows(problem, index), cut) for index, cut in zip(looks, parts, strict=True)]
-    levelled = [
-        np.concatenate([values[part] - values[part].mean(axis=0) for part in cut if len(part)])
-        for values, cut in zip(series, parts, strict=True)
-    ]
-    slow = np.max([causes.slowness(values) for values in levelled], axis=0)
+    levelled, series = zip(
+        *(
+            _steps_apart(view, _rows(problem, at), cut)
+            for at, cut in zip(looks, parts, strict=True)
+        ),
+        strict=True,
+    )
+    slow = np.max([*map(causes.slowness, levelled), causes.slant(levelled[-1], parts[-1])], axis=0)
     order = np.argsort(-slow, kind="stable")
+    subject = "level"
     if not outcome.engine.apart:  # the search says only that something drifts
-        order = order[slow[order] >= min(1, slow.max())]
-        levels = order[order < (1 if problem.options.model.needs_y else problem.source.p)]
-        order = np.sort(levels if len(levels) else order)
+        order, supervised = order[slow[order] >= min(1, slow.max())], problem.options.model.needs_y
+        first, second = ("residual", "effect") if supervised else ("level", "spread")
+        levels = order[order < (1 if supervised else problem.source.p)]
+        order, subject = (np.sort(levels), first) if len(levels) else (np.sort(order), second)
 
     def cause(k: int) -> tuple[str, float]:
         for index, raw, level in zip(looks, series, levelled, strict=True):
@@ -121,7 +154,7 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
     others = max(len(order) - 2 * _MOST_COLUMNS, 0)
     texts: list[str] = []
     for (kind, length), members in sorted(found.items(), key=lambda item: -len(item[1])):
-        what, remedy = _CAUSES[kind]
+        what, remedy = _CAUSES[kind], _REMEDIES[subject][kind]
         texts.append(
             f"There is {what.format(period=length)} in {_listed(members, others * (not texts))}. "
             "Steps do not fit that, so a reported change may be only part of it, and a real one "
@@ -130,10 +163,29 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
     return texts
 
 
+def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether changes were found with so many rows set aside that the rest prove little."""
+    guard, n = outcome.engine.guard, problem.n
+    if outcome.engine.apart or guard is None or not outcome.facts[0]:
+        return []
+    if (share := np.mean(np.asarray(guard.rows)[:n] < 1)) < _MOST_ASIDE:
+        return []
+    rows = problem.take(np.arange(0, n, -(-n // _MOST_ROWS))).astype(float)
+    sizes = np.abs(rows - np.median(rows, axis=0))
+    peaked = np.sqrt(np.mean(sizes**2, axis=0)) / (np.mean(sizes, axis=0) + 1e-300)
+    order, names = np.argsort(-peaked), _column_names(problem)
+    worst = [names[k] for k in order if peaked[k] >= min(2, peaked.max())]
+    return [
+        f"There are very heavy tails in {_listed(worst)}: {share:.0%} of the rows were set aside, "
+        "and a reported change may come from a few others. Take logarithms, or replace each "
+        "column by the normal quantiles of its ranks."
+    ]
+
+
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)
-    texts = []
+    texts = _heavy_tails(problem, outcome)
     if held.size:
         names = _column_names(problem)
         texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")

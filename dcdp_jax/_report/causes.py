@@ -23,6 +23,14 @@ def slowness(x: np.ndarray) -> np.ndarray:
     return block * coarse / np.where(fine > 0, fine, 1) / _SLOW
 
 
+def slant(x: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+    """The mean squared z score of each column's slope within these parts, scaled as `slowness`."""
+    lines = [(part, part - part.mean()) for part in parts if len(part) > 1]
+    explained = np.mean([(time @ x[part]) ** 2 / (time @ time) for part, time in lines], axis=0)
+    fine = np.mean(np.diff(x, axis=0) ** 2, axis=0) / 2
+    return explained / np.where(fine > 0, fine, 1) / _SLOW
+
+
 def period(x: np.ndarray, fewest: float = 2.4) -> float:
     """The length of a cycle that stands out and repeats at least `fewest` times, or else 0."""
     time = np.linspace(-1, 1, len(x))

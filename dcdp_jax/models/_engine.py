@@ -97,7 +97,6 @@ class Engine(abc.ABC):
     # Whether the columns are series of their own, each with its own noise variance. Their fits and
     # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.
     apart: ClassVar[bool] = False
-    additive: ClassVar[bool] = False  # whether a fit is a vector that shifts the scores by as much
     reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
     scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
@@ -205,6 +204,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def scores(self, fits: Any, holder: Array, rows: Array) -> Array:
         """(m, scores): what each clean row adds to the sums in which a change would show."""
+
+    @abc.abstractmethod
+    def jumps(self, fits: Any) -> Array:
+        """(capacity, scores): about how far each change would move the scores if it were missed."""
 
     def score_sums(self, fit: Any, interval: Any) -> tuple[Array, Array]:
         """The weighted sum of the scores, and of the weights, from the result of `summarise`."""

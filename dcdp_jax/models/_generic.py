@@ -119,6 +119,11 @@ class GenericEngine(Engine):
         scores = (jax.vmap(self._score)(params, rows) - mean) * inverse_deviation
         return self.bounded(jnp.nan_to_num(scores))
 
+    def jumps(self, fits: Gauged) -> Array:
+        flat = jax.vmap(lambda params: ravel_pytree(params)[0])(fits.params)
+        units = jnp.maximum(fits.inverse_deviation[:-1], fits.inverse_deviation[1:])
+        return self.bounded(jnp.nan_to_num(ratio(flat[:-1] - flat[1:], units)))
+
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         return Terms(floor=1.0, likelihood=True, linear=slice(None))
 

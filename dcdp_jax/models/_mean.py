@@ -99,7 +99,6 @@ class MeanEngine(Engine):
     calibration: ClassVar[Calibration] = Calibration(0.76, 0.24, -2.60)
 
     apart: ClassVar[bool] = True
-    additive: ClassVar[bool] = True
 
     baseline: Array  # (p,): the mean of the whole series, about which means are sparse
 
@@ -133,6 +132,9 @@ class MeanEngine(Engine):
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
         return self._damp(rows) - pick(fits, holder)
+
+    def jumps(self, fits: Array) -> Array:
+        return jnp.diff(fits, axis=0)
 
     def score_sums(self, fit: Array, interval: Sums) -> tuple[Array, Array]:
         return interval.total - interval.size * fit, interval.size

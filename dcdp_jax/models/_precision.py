@@ -197,6 +197,11 @@ class PrecisionEngine(Engine):
 
         return count_up(0, jnp.max(holder) + 1, whiten, rows)
 
+    def jumps(self, fits: _Gauge) -> Array:
+        """Only the columns' spreads count."""
+        moves = jnp.diff(jnp.log(fits.units[:, 1]), axis=0) * -(0.5**0.5)
+        return jnp.pad(moves, ((0, 0), (0, self.gain(moves).scores - moves.shape[1])))
+
     def score_sums(self, fit: _Gauge, interval: Array) -> tuple[Array, Array]:
         gram, size = interval[:-1, :-1], interval[-1, -1]
         sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(jnp.roll(gram, 1, axis=1))
@@ -209,7 +214,8 @@ class PrecisionEngine(Engine):
             shares=constant(shares.astype(rows.dtype)),
             floor=1.0,
             likelihood=True,
-            used=self.rank / jnp.sum(weights),
+            # The fewer the terms of a gain, the less a small error in its scale matters.
+            used=self.rank / jnp.sum(weights) * min(p / 64, 1),
             witnesses=p,
             linear=slice(p),
             skew=8**0.5,

@@ -139,7 +139,6 @@ class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
     calibration: ClassVar[Calibration] = Calibration(-0.54, 0.25, 0.39)
-    additive: ClassVar[bool] = True
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
     stricter_up_to: ClassVar[int] = 2  # a split already pays the threshold on each real coefficient
@@ -188,6 +187,9 @@ class RegressionEngine(Engine):
     def scores(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
         """Each predictor, and then 1, times the residual."""
         return rows.at[:, -1].set(1) * _residuals(pick(fits[0], holder), rows)[:, None]
+
+    def jumps(self, fits: tuple[Array, Array]) -> Array:
+        return jnp.diff(fits[0], axis=0)
 
     def score_sums(self, gauged: tuple[Array, Array], interval: Array) -> tuple[Array, Array]:
         fit = gauged[0]
