@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, launch
+from dcdp_jax._calls import detect, phases
 from dcdp_jax._input import problem
 from dcdp_jax.models import _regression
 
@@ -23,8 +23,8 @@ WORK = [("mean", 100_000, 100), ("regression", 200, 100), ("precision", 20_000, 
 def traced_with(*patches):
     """Compile the library afresh under some patches, and forget those programs afterwards."""
     with contextlib.ExitStack() as stack:
-        stack.callback(launch.compiled.cache_clear)
-        launch.compiled.cache_clear()
+        stack.callback(phases.search_for.cache_clear)
+        phases.search_for.cache_clear()
         for patch in patches:
             stack.enter_context(patch)
         yield
@@ -65,14 +65,17 @@ def loop_steps(model, n, p, wide):
         counts.update({"fixed": len(values)})
         return map_(work, values)
 
-    searches = mock.Mock(wraps=detect.launch)
+    def launched(*arguments, call=phases._Phase.__call__):
+        counts.update(["launches"])
+        return call(*arguments)
+
     with traced_with(
         mock.patch.multiple(jax.lax, while_loop=dynamic, fori_loop=ranged, map=chunked),
         mock.patch.object(problem, "on_accelerator", lambda _: wide),
-        mock.patch.object(detect, "launch", searches),
+        mock.patch.object(phases._Phase, "__call__", launched),
     ):
         dcdp.detect(*simulate(model, n, p)[:2], model=model)
-    return counts["fixed"] + counts["dynamic"], counts["dynamic"], searches.call_count
+    return counts["fixed"] + counts["dynamic"], counts["dynamic"], counts["launches"]
 
 
 def reads():
@@ -109,10 +112,10 @@ def product_rate():
 
 
 def compilations():
-    before = launch.compiled.cache_info().misses
+    before = phases.search_for.cache_info().misses
     for n in np.linspace(1000, 2000, 50).astype(int):
         dcdp.detect(simulate("mean", n, 20).X)
-    compiled = launch.compiled.cache_info().misses - before
+    compiled = phases.search_for.cache_info().misses - before
     print(f"\n50 lengths from 1,000 to 2,000: {compiled} compilations")
 
 

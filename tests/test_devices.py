@@ -12,7 +12,7 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, launch, segment
+from dcdp_jax._calls import detect, launch, phases, segment
 from dcdp_jax._input import options, problem, stream
 
 
@@ -59,7 +59,8 @@ def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
 
     tuned = answers()
     monkeypatch.setattr(launch, "_CPU_OPTIONS", {})
-    monkeypatch.setattr(launch, "compiled", launch.compiled.__wrapped__)
+    monkeypatch.setattr(launch, "compiled", launch.jitted)
+    monkeypatch.setattr(phases, "search_for", phases.search_for.__wrapped__)
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
@@ -164,9 +165,27 @@ def test_lengths_share_programs_and_padding_is_never_read():
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
     assert len(set(gains)) == 1
-    misses = launch.compiled.cache_info().misses
+    misses = phases.search_for.cache_info().misses
     assert changes(series("mean", n=256)[0]) == CHANGES
-    assert launch.compiled.cache_info().misses == misses
+    assert phases.search_for.cache_info().misses == misses
+
+
+def test_rules_share_the_programs_of_the_default_search():
+    X = series("mean")[0]
+    penalty, misses = dcdp.detect(X).penalty, phases.search_for.cache_info().misses
+    assert changes(X, n_changes=2) == changes(X, penalty=penalty) == CHANGES
+    assert dcdp.penalty_path(X).change_points[2].tolist() == CHANGES
+    assert phases.search_for.cache_info().misses == misses
+
+
+@pytest.mark.slow
+def test_a_search_runs_on_the_device_that_holds_the_rows_or_is_the_default():
+    X, devices = series("mean")[0].astype(np.float32), jax.devices("cpu")
+    with jax.default_device(devices[1]):
+        results = [dcdp.detect(X)]
+    results += [dcdp.detect(jax.device_put(X, devices[2])), dcdp.detect(X)]
+    assert [r._outcome.engine.noise.device for r in results] == [devices[k] for k in (1, 2, 0)]
+    assert all(result.change_points.tolist() == CHANGES for result in results)
 
 
 class Sliced:

@@ -103,6 +103,28 @@ def test_skewed_noise_raises_few_alarms(name, shape):
     assert alarms <= binom.ppf(0.99, 60, 0.08)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["smooth", "own"])
+def test_skewed_noise_raises_few_alarms_under_users_models(name):
+    alarms = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        noise, X = 3 * rng.gamma(0.1, size=(N, P)), rng.standard_normal((N, P))
+        data = (X, X[:, 0] + noise[:, 0]) if name == "smooth" else (noise,)
+        result = answer(*data, model=MODELS.get(name, UnitGaussian()))[0]
+        alarms += result.gains.size > 0
+    assert alarms <= binom.ppf(0.99, 60, 0.05)
+
+
+def test_short_autocorrelated_columns_do_not_pass_for_correlated():
+    def excess(X):
+        return null.correlation(jnp.float32(X - X.mean(axis=0)), jnp.float32(X.shape[1]))
+
+    rng = np.random.default_rng(0)
+    X = autoregressive(rng, 0.7, 50, 1000)
+    assert excess(X) == 0 and excess(X + autoregressive(rng, 0.7, 50, 1)) > 0
+
+
 def test_the_noisiest_product_equals_an_eigenvalue():
     rng = np.random.default_rng(0)
     rows = np.column_stack([rng.laplace(size=4000) ** 3, rng.standard_normal((4000, 3))])
@@ -177,6 +199,51 @@ def test_other_models_name_what_drifts():
     walk = np.random.default_rng(1).standard_normal(N).cumsum()
     assert "in the residual of y" in answer(X, y + walk)[1][0]
     assert "in column 'b'" in answer(frame_with(3 * walk), model="precision")[1][0]
+
+
+WAVES = np.column_stack([np.sin(2 * np.pi * T / 50), np.cos(2 * np.pi * T / 50)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("drift", "in_effect", "words", "added"),
+    [
+        (T / 15, False, ("a trend in the residual", "Add the row number"), T[:, None]),
+        (3 * WAVES[:, 0], False, ("rows in the residual", "Add a sine"), WAVES),
+        (T / 15, True, ("a trend in the effect of column 0", "row number"), T[:, None] - N / 2),
+        (2 * WAVES[:, 0], True, ("rows in the effect of column 0", "times a sine"), WAVES),
+    ],
+)
+def test_the_remedies_for_a_regression_work(drift, in_effect, words, added):
+    named = cured = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((N, P))
+        carrier = X[:, :1] if in_effect else np.ones((N, 1))
+        y = rng.normal(X[:, 1] + drift * carrier[:, 0])
+        named += any(all(word in text for word in words) for text in answer(X, y)[1])
+        result, warned = answer(np.column_stack([X, carrier * added]), y)
+        cured += not warned and result.gains.size == 0
+    assert named >= 6 and cured >= 9
+
+
+def test_a_drifting_spread_is_named_and_its_remedy_works():
+    texts = []
+    for seed in range(10):
+        frame = frame_with(0 * T, seed)
+        frame["b"] *= np.exp(np.sin(2 * np.pi * T / 30))
+        texts += answer(frame, model="precision")[1]
+        steady = frame / frame.rolling(20, center=True, min_periods=1).std()
+        assert answer(steady, model="precision")[0].gains.size == 0
+    assert texts and all("spread of column 'b'" in text and "rolling" in text for text in texts)
+
+
+def test_very_heavy_tails_are_named_and_their_remedy_works():
+    draws = [np.random.default_rng(seed).lognormal(0, [3, 3, 3], (N, P)) for seed in range(5)]
+    for X in draws:
+        X[171:] *= 100
+        assert "very heavy tails in column" in answer(X, model="precision")[1][0]
+        assert answer(np.log(X), model="precision")[1] == []
 
 
 @pytest.mark.parametrize("name", CORE)

@@ -87,7 +87,7 @@ def search(problem: Problem) -> Outcome:
     """Run the pipeline. All but the engine come back to the host."""
     outcome = after_search(finish, problem)
     fetch = jax.device_get if problem.program.plan.wide else functools.partial(map, np.asarray)
-    return Outcome(*fetch(outcome[:-1]), outcome.engine)
+    return Outcome._make([*fetch(outcome[:-1]), outcome.engine])
 
 
 def _finer(problem: Problem) -> Problem | None:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from .._input.problem import Problem
 from .._input.scope import scoped_settings
@@ -49,6 +48,8 @@ class _Phase:
     go through the program, which would copy it.
     """
 
+    tree: Any  # the structure of the result
+
     def __init__(
         self,
         work: Callable[..., Any],
@@ -56,7 +57,7 @@ class _Phase:
         signature: _Signature,
         after: "_Phase | None" = None,
     ) -> None:
-        mesh, before = program.plan.mesh, [] if after is None else after.shapes
+        before = [] if after is None else after.shapes
 
         @functools.wraps(work)
         def on_leaves(series: Any, held: Any, settings: Any, _: Program, old: list[Any]) -> Any:
@@ -71,7 +72,8 @@ class _Phase:
         pool = ThreadPoolExecutor(1)
         self._compiled = pool.submit(lowered.compile)
         pool.shutdown(wait=False)
-        place = mesh and NamedSharding(mesh, PartitionSpec())
+        # A program that reads none of the arguments must still run where they are.
+        place = next((place for _, place in signature.leaves if place is not None), None)
         new = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place) for a in lowered.out_info]
         self.shapes: list[jax.ShapeDtypeStruct] = self._result(before + new)
 
@@ -108,7 +110,7 @@ class _Search:
 
 
 search_for = functools.lru_cache(maxsize=64)(_Search)
-_last_phase = functools.lru_cache(maxsize=128)(_Phase)
+last_phase = functools.lru_cache(maxsize=128)(_Phase)
 
 
 def after_search(work: Callable[..., Any], problem: Problem) -> Any:
@@ -121,5 +123,5 @@ def after_search(work: Callable[..., Any], problem: Problem) -> Any:
         given = jax.device_put(given)
     signature = _signature(given)
     search = search_for(program._replace(rule="auto"), signature)
-    last = _last_phase(work, program, signature, search.first)
+    last = last_phase(work, program, signature, search.first)
     return checked(last.tree.unflatten(last(given, search(given))), problem)

@@ -12,7 +12,18 @@ from .._solvers.arrays import greater, lesser, once, pick, quick_log, ratio, rou
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
-from .survey import Layout, Probe, Stream, by_group, each_row, grouped, in_chunks, probe
+from .survey import (
+    WIDE,
+    Layout,
+    Probe,
+    Stream,
+    by_group,
+    each_row,
+    grouped,
+    in_chunks,
+    level_range,
+    probe,
+)
 
 
 class Bounds(NamedTuple):
@@ -131,16 +142,17 @@ def watch(
     chance = jnp.log(100.0 * n) / -jnp.log(jnp.clip(jnp.max(size.wild), 1e-6, 0.5))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
     seen, noisy = probe(stream, n, layout, brief), size.moving > 0
-    slack, energy = each_row(stream, n, run, layout, seen, REACH / 2 * noisy)
-    shared = jnp.ones_like(seen.mass[:, :1])
-    if energy is not None:
-        shared = shared_level(seen.energy, seen.mass)
+    wide = seen.energy.shape[1] >= WIDE
+    shared = shared_level(seen.energy, seen.mass) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared)
-    lone = None if energy is None else _lone_weights(energy, assumed, layout.stretch)
     # A column without noise has only steps and glitches to show.
     reach = greater(_reach(seen, assumed, size.moving, brief) * noisy, REACH * jnp.sqrt(floor))
+    deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
+    levels = level_range(seen, deviation)
+    slack, energy = each_row(stream, n, run, layout, levels, REACH / 2 * deviation)
+    lone = None if energy is None else _lone_weights(energy, assumed, layout.stretch)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
-    bounds = Bounds(seen.low, seen.high, reach, slack)
+    bounds = Bounds(*levels, reach, slack)
     return Watch(bounds, measured, assumed, seen.mass, size.moving, lone)
 
 

@@ -79,7 +79,7 @@ def correlation(scores: Array, columns: Array) -> Array:
     unit = jnp.sum(scores.reshape(-1, block, scores.shape[1]), axis=1)
     unit *= ratio(1.0, jnp.sqrt(total(unit**2)))
     energy = jnp.sum(unit**2, axis=1)
-    # Serial dependence raises what chance gives. Its estimate from few rows is low (Kendall's bias).
+    # Serial dependence raises what chance gives. Few rows understate it (Kendall's bias).
     lagged = jnp.sum(unit[1:] * unit[:-1]) / columns
     lagged += ratio(1 + 3 * lagged, jnp.sum(energy > 0, dtype=unit.dtype))
     lagged = jnp.minimum(lagged**2, 0.5)

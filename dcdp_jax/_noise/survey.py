@@ -45,8 +45,7 @@ class Layout(NamedTuple):
 class Probe(NamedTuple):
     """Per stretch and column, in units of the column's usual noise."""
 
-    low: Array  # the range of the levels in and around the stretch
-    high: Array
+    center: Array
     cut: Array  # the size past which a difference counted as wild
     energy: Array  # the mean of half the squared differences of neighbours, with wild ones cut
     mass: Array  # the share of those differences that were seen, (stretches, 1 or c)
@@ -81,16 +80,6 @@ def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 
-def _steadied(centers: Array, real: Array) -> Array:
-    """The centres, with those that lie within a noise deviation of their mean put at that mean.
-
-    Bounds that followed the noise would add to its slow part, through the values that they cut.
-    """
-    known = real[:, None] & (centers == centers)
-    mean = ratio(total(jnp.where(known, centers, 0)), total(known.astype(centers.dtype)))
-    return jnp.where(jnp.abs(centers - mean) < 1, mean, centers)
-
-
 def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
     size = min(layout.stretch, _PROBE)
@@ -99,8 +88,6 @@ def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     values = once(stream(index))  # (size + 4, stretches, c)
     center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
-    beside = around(_steadied(center, starts < n), 1)
-    low, high = (functools.reduce(extreme, beside) for extreme in (jnp.fmin, jnp.fmax))
 
     before = values[1:-1]
     if layout.gaps:
@@ -116,7 +103,20 @@ def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     nearby = middle_two(near[:2] + near[3:])[1]
     cut = once(REACH * greater(greater(nearby, loudness) if brief else nearby, 1))
     squares, count = lesser(jnp.where(seen, own, 0), cut) ** 2, total(seen.astype(cut.dtype))
-    return Probe(low, high, cut, ratio(total(squares), count), count / size)
+    return Probe(center, cut, ratio(total(squares), count), count / size)
+
+
+def level_range(seen: Probe, deviation: Array) -> tuple[Array, Array]:
+    """The lowest and highest level in and beside each stretch, whose noise has this deviation.
+
+    Centres within a deviation of their mean are put at that mean. Bounds that followed the noise
+    would add to its slow part, through the values that they cut.
+    """
+    centers = seen.center
+    known = (seen.mass > 0) & (centers == centers)
+    mean = ratio(total(jnp.where(known, centers, 0)), total(known.astype(centers.dtype)))
+    beside = around(jnp.where(jnp.abs(centers - mean) < deviation, mean, centers), 1)
+    return functools.reduce(jnp.fmin, beside), functools.reduce(jnp.fmax, beside)
 
 
 def _opening(excess: Array, run: Array, longest: int) -> Array:
@@ -139,9 +139,9 @@ def _opening(excess: Array, run: Array, longest: int) -> Array:
 
 
 def each_row(
-    stream: Stream, n: Array, run: Array, layout: Layout, seen: Probe, least: Array
+    stream: Stream, n: Array, run: Array, layout: Layout, levels: tuple[Array, Array], least: Array
 ) -> tuple[Array, Array | None]:
-    """How far beyond the probed levels each row lies as part of a `run` of rows, over all columns.
+    """How far beyond a `level_range` each row lies as part of a `run` of rows, over all columns.
 
     Distances up to `least`, which noise could sustain, count as 0. For a wide stream it also
     gives each row's energy: that of its smaller difference from a neighbour.
@@ -150,14 +150,14 @@ def each_row(
     def chunk(index: Array) -> tuple[Array, Array | None]:
         padded = stream(index[0] - 1 + indices(len(index) + 2))
         three = [grouped(padded[k : k + len(index)]) for k in range(3)]
-        low, high = (by_group(side, index, layout.stretch) for side in (seen.low, seen.high))
+        low, high, free = (by_group(side, index, layout.stretch) for side in (*levels, least))
         least_of, most_of = (jnp.fmin, jnp.fmax) if layout.gaps else (lesser, greater)
         above, below = (
             functools.reduce(least_of, three) - high,
             low - functools.reduce(most_of, three),
         )
         beyond = greater(above, below)
-        beyond = jnp.where(beyond > least, beyond, 0)
+        beyond = jnp.where(beyond > free, beyond, 0)
         beyond = once(jnp.sum(beyond**2, axis=2)).ravel()
         excess = jnp.where((index > 0) & (index < n - 1), jnp.sqrt(beyond), 0)
         if padded.shape[1] < WIDE:
