@@ -141,7 +141,7 @@ def watch(
     # than one series in a hundred.
     chance = jnp.log(100.0 * n) / -jnp.log(jnp.clip(jnp.max(size.wild), 1e-6, 0.5))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
-    seen, noisy = probe(stream, n, layout, brief), size.moving > 0
+    seen, noisy = probe(stream, n, layout, size.wild, brief), size.moving > 0
     wide = seen.energy.shape[1] >= WIDE
     shared = shared_level(seen.energy, seen.mass) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared)

@@ -179,8 +179,9 @@ def guarded_law(
     if apart:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     if (linear := unit[:, terms.linear]).size:
+        own = count[terms.linear], jnp.clip(ratio(long_run, marginal), 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied
-        tails = null.heavy_tails(linear, count[terms.linear], gain.threshold, excess, n, *form)
+        tails = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
         base = base._replace(tails=tails)
     variance, base = (
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)

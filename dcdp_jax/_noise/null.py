@@ -103,28 +103,32 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
 def heavy_tails(
     unit: Array,
     count: Array,
+    slow: Array,
     t: Array,
     excess: Array,
     n: Array,
     allowed: Array | float,
     multiplied: bool,
 ) -> Array:
-    """`Null.tails` for columns of unit variance on `count` rows, under the threshold t.
+    """`Null.tails` for columns of unit long-run variance on `count` rows, under the threshold t.
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
     reaches. The kurtosis of all columns raises the null's mean (Edgeworth), and so do rows that
     are loud in many columns at once, beyond what the `excess` of `correlation` explains.
+
+    A column's long-run variance is `slow` times its variance, so as many rows count as one.
     """
     width = unit.shape[1]
     second, third, fourth = (ratio(total(unit**k), count) for k in (2, 3, 4))
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * math.log(2 * width) / jnp.maximum(count, 1))
-    skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
     kurtosis = fourth - 3 * second**2
-    peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
-    if multiplied:  # by a Gaussian, which leaves no skew and three times the excess kurtosis
-        peaked = 3 * jnp.maximum(kurtosis - 24**0.5 * chance, 0)
+    own_skew, own_kurtosis = jnp.abs(third) * slow**1.5, kurtosis * slow**2
+    skew = jnp.maximum(own_skew - allowed - jnp.sqrt(6 * slow) * chance, 0) * jnp.sqrt(slow)
+    peaked = own_kurtosis - jnp.sqrt(24 * slow) * chance
+    # Times a Gaussian, no skew is left, and three times the excess kurtosis.
+    peaked = slow * jnp.maximum(3 * peaked if multiplied else peaked - 4 / 3 * own_skew**2, 0)
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
     if width == 1:

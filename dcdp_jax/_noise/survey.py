@@ -80,14 +80,21 @@ def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 
-def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
-    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
+def probe(stream: Stream, n: Array, layout: Layout, wild: Array, brief: bool) -> Probe:
+    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`.
+
+    `wild` is the share of wild values in each column.
+    """
     size = min(layout.stretch, _PROBE)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
     index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
     values = once(stream(index))  # (size + 4, stretches, c)
     center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
+    # A median of five is wild with chance 10 wild^3. Where two of them would leave a false level
+    # in one series of a hundred, a third follows.
+    fooled = 10 * (10 * wild**3) ** 3 * n / layout.stretch > 0.01
+    center = jnp.where(fooled, median_of_five(around(center, 10)[::5], layout.gaps), center)
 
     before = values[1:-1]
     if layout.gaps:

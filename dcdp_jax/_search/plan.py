@@ -104,8 +104,8 @@ class Plan:
 
     @property
     def coarse(self) -> int:
-        """Rows per block in the noise layer's view of the whole series."""
-        return max(_power_of_two(1.5 * self.rows / 128), RUN // 2, self.block)
+        """Rows per block in the noise layer's view of the whole series: about a grid cell, or less."""
+        return max(_power_of_two(1.5 * self.rows / max(self.grid, 128)), RUN // 2, self.block)
 
     def batch(self, work: int, most: int = 2**30) -> int:
         """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""
