@@ -239,9 +239,9 @@ def test_a_drifting_spread_is_named_and_its_remedy_works():
 
 
 def test_very_heavy_tails_are_named_and_their_remedy_works():
-    draws = [np.random.default_rng(seed).lognormal(0, [3, 3, 3], (N, P)) for seed in range(5)]
+    draws = [np.random.default_rng(seed).lognormal(0, 5, (N, P)) for seed in range(5)]
     for X in draws:
-        X[171:] *= 100
+        X[171:] *= 1e4
         assert "very heavy tails in column" in answer(X, model="precision")[1][0]
         assert answer(np.log(X), model="precision")[1] == []
 

@@ -179,7 +179,11 @@ def guarded_law(
     if apart:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     if (linear := unit[:, terms.linear]).size:
-        own = count[terms.linear], jnp.clip(ratio(long_run, marginal), 1, 4)[terms.linear]
+        # Missed changes also look slow and skewed, so only what neighbouring rows show counts.
+        fast = jnp.minimum(
+            ratio(allan.variance[1], allan.variance[0]) ** 2, ratio(long_run, marginal)
+        )
+        own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied
         tails = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
         base = base._replace(tails=tails)

@@ -117,18 +117,20 @@ def heavy_tails(
     reaches. The kurtosis of all columns raises the null's mean (Edgeworth), and so do rows that
     are loud in many columns at once, beyond what the `excess` of `correlation` explains.
 
-    A column's long-run variance is `slow` times its variance, so as many rows count as one.
+    In each column, `slow` dependent rows count as one, so skew lasts longer. That counts for the
+    average column, since the worst one may only hold short segments that are still to be found.
     """
     width = unit.shape[1]
     second, third, fourth = (ratio(total(unit**k), count) for k in (2, 3, 4))
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * math.log(2 * width) / jnp.maximum(count, 1))
+    lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
+    lasting = jnp.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
+    skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, lasting)
     kurtosis = fourth - 3 * second**2
-    own_skew, own_kurtosis = jnp.abs(third) * slow**1.5, kurtosis * slow**2
-    skew = jnp.maximum(own_skew - allowed - jnp.sqrt(6 * slow) * chance, 0) * jnp.sqrt(slow)
-    peaked = own_kurtosis - jnp.sqrt(24 * slow) * chance
-    # Times a Gaussian, no skew is left, and three times the excess kurtosis.
-    peaked = slow * jnp.maximum(3 * peaked if multiplied else peaked - 4 / 3 * own_skew**2, 0)
+    peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
+    if multiplied:  # by a Gaussian, which leaves no skew and three times the excess kurtosis
+        peaked = 3 * jnp.maximum(kurtosis - 24**0.5 * chance, 0)
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
     if width == 1:

@@ -185,8 +185,9 @@ def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)
-    texts = _heavy_tails(problem, outcome)
+    texts = []
     if held.size:
         names = _column_names(problem)
         texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")
-    return texts + (_drifts(problem, outcome) if outcome.facts[3] else [])
+    tails = _heavy_tails(problem, outcome)  # these would also pass for a drift
+    return texts + (_drifts(problem, outcome) if outcome.facts[3] and not tails else tails)

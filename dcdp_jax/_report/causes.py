@@ -24,11 +24,15 @@ def slowness(x: np.ndarray) -> np.ndarray:
 
 
 def slant(x: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
-    """The mean squared z score of each column's slope within these parts, scaled as `slowness`."""
-    lines = [(part, part - part.mean()) for part in parts if len(part) > 1]
-    explained = np.mean([(time @ x[part]) ** 2 / (time @ time) for part, time in lines], axis=0)
-    fine = np.mean(np.diff(x, axis=0) ** 2, axis=0) / 2
-    return explained / np.where(fine > 0, fine, 1) / _SLOW
+    """The evidence that each column slopes within these parts; over 1 if it is beyond chance."""
+
+    def squared_z(values: np.ndarray) -> np.ndarray:
+        time = np.arange(len(values)) - (len(values) - 1) / 2
+        fine = np.mean(np.diff(values, axis=0) ** 2, axis=0) / 2
+        return (time @ values) ** 2 / (time @ time) / np.where(fine > 0, fine, 1)
+
+    squares = [squared_z(x[part]) for part in parts if len(part) > 1]
+    return np.sum(squares, axis=0) / (2 * len(squares) + _SLOW * np.log(2 * x.shape[1]))
 
 
 def period(x: np.ndarray, fewest: float = 2.4) -> float:
