@@ -149,10 +149,10 @@ def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
     return _Ladder(np.array(curves), np.array(facts))
 
 
-def dependence(seen: Spectrum, rows: int, length: Array) -> Dependence:
+def dependence(seen: Spectrum, rows: int, length: Array, unlike: np.ndarray) -> Dependence:
     """Weigh the templates for about `rows` rows, in segments of this mean length.
 
-    A scale without dof is ignored.
+    A scale without dof is ignored. Columns that are `unlike` the others share no template.
     """
     dtype = seen.variance.dtype
     ladder = tuple(constant(table.astype(dtype)) for table in _ladder(rows, seen.scales))
@@ -164,7 +164,7 @@ def dependence(seen: Spectrum, rows: int, length: Array) -> Dependence:
     level = once(quick_log(jnp.where(level > 0, level, 1)))
     weights = quick_softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
-        support = (1 - _APART) * weights / prior
+        support = constant(np.where(unlike, 0, 1 - _APART)[:, None].astype(dtype)) * weights / prior
         shared = quick_softmax(jnp.log(prior) + jnp.sum(quick_log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
         weights = follows + weights * (1 - jnp.sum(follows, axis=1, keepdims=True))

@@ -44,6 +44,12 @@ class Terms(NamedTuple):
     multiplied: bool = False  # whether the other scores are those times a predictor
     hidden: Array | float = 0.0  # the largest variance of a z for which no score stands
 
+    def factor(self, scores: int) -> np.ndarray:
+        """Which of so many scores the others are `multiplied` from."""
+        marked = np.zeros(scores, bool)
+        marked[self.linear] = self.multiplied
+        return marked
+
 
 class Law(NamedTuple):
     """The noise of a series."""
@@ -129,6 +135,7 @@ def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
     variance = jnp.maximum((own + terms.doubt) / terms.kept, terms.floor) * ratio(pooled, own)
     variance = jnp.maximum(variance, terms.floor)
     chance = jnp.exp(-2 * jnp.sqrt(math.log(len(level)) / jnp.maximum(seen.dof, 1)))
+    chance = jnp.where(constant(terms.factor(len(level))), 1, chance)  # it is no pick among many
     lead = jnp.maximum(level * chance, own * ratio(seen.long_run, seen.marginal)) / variance
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
     top = jnp.maximum(top, terms.hidden * ratio(pooled, own) / variance)
@@ -158,7 +165,7 @@ def guarded_law(
     longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
     usable = constant(np.array(allan.scales, np.int32))[:, None] <= longest
     allan = allan._replace(dof=jnp.where(usable, allan.dof, 0))
-    slow = dependence(allan, rows, n // (changes + 1))
+    slow = dependence(allan, rows, n // (changes + 1), terms.factor(gain.scores))
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)

@@ -104,7 +104,7 @@ class Plan:
 
     @property
     def coarse(self) -> int:
-        """Rows per block in the noise layer's view of the whole series: about a grid cell, or less."""
+        """Rows per block in the noise layer's view of the whole series: about a grid cell."""
         return max(_power_of_two(1.5 * self.rows / max(self.grid, 128)), RUN // 2, self.block)
 
     def batch(self, work: int, most: int = 2**30) -> int:

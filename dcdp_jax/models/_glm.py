@@ -122,7 +122,7 @@ class Poisson(_GeneralisedLinear):
 class GLMEngine(SmoothEngine):
     """Adds scaled predictors, a default lambda and deviance residuals to the smooth engine."""
 
-    calibration: ClassVar[Calibration] = Calibration(-0.17, 0.47, -3.95)
+    calibration: ClassVar[Calibration] = Calibration(-0.59, 0.41, -1.44)
     scale_free: ClassVar[bool] = False
     starts_blank: ClassVar[bool] = True
 

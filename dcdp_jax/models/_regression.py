@@ -205,13 +205,14 @@ class RegressionEngine(Engine):
         slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow
-        spent = jnp.sum(~doubtful & (explained > 0)) * slow + segments.count + 1
+        slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
+        spent = slopes * slow + levels
         return Terms(
             variances=ratio(weights @ design**2, jnp.sum(weights)),
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
-            used=(spent / n).astype(rows.dtype),
+            used=(slow * (levels + slopes * min(p / 64, 1)) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
             linear=slice(-1, None),
             multiplied=True,
