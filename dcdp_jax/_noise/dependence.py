@@ -149,15 +149,20 @@ def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
     return _Ladder(np.array(curves), np.array(facts))
 
 
-def dependence(seen: Spectrum, rows: int, length: Array, unlike: np.ndarray) -> Dependence:
+def dependence(
+    seen: Spectrum, rows: int, length: Array, unlike: np.ndarray, expected: Array | float
+) -> Dependence:
     """Weigh the templates for about `rows` rows, in segments of this mean length.
 
     A scale without dof is ignored. Columns that are `unlike` the others share no template.
+    A fast template's prior grows with the cube of its inflation, up to the `expected` one.
     """
     dtype = seen.variance.dtype
     ladder = tuple(constant(table.astype(dtype)) for table in _ladder(rows, seen.scales))
     rung = jnp.maximum(jnp.round(2 * jnp.log2(length.astype(dtype))).astype(jnp.int32) - 2, 0)
     curves, (price, share, prior, fast, growing) = pick(ladder, rung)
+    prior *= jnp.exp(3 * fast * jnp.clip(price, 0, jnp.log(expected)))
+    prior /= jnp.sum(prior)
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
     level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)

@@ -42,6 +42,7 @@ class Terms(NamedTuple):
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: Array | float = 0.0  # the skew of those that the gain already allows for
     multiplied: bool = False  # whether the other scores are those times a predictor
+    expected: Array | float = 1.0  # an inflation of the variance that the fits could have hidden
     hidden: Array | float = 0.0  # the largest variance of a z for which no score stands
 
     def factor(self, scores: int) -> np.ndarray:
@@ -165,7 +166,7 @@ def guarded_law(
     longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
     usable = constant(np.array(allan.scales, np.int32))[:, None] <= longest
     allan = allan._replace(dof=jnp.where(usable, allan.dof, 0))
-    slow = dependence(allan, rows, n // (changes + 1), terms.factor(gain.scores))
+    slow = dependence(allan, rows, n // (changes + 1), terms.factor(gain.scores), terms.expected)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)

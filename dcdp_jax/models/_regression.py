@@ -204,7 +204,8 @@ class RegressionEngine(Engine):
         X = rows[:, :-1] * weights[:, None]
         slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
-        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow
+        choice = min(p / 64, 1)  # the more there are to choose from, the more they take up
+        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow**choice
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         spent = slopes * slow + levels
         return Terms(
@@ -212,10 +213,11 @@ class RegressionEngine(Engine):
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
-            used=(slow * (levels + slopes * min(p / 64, 1)) / n).astype(rows.dtype),
+            used=((levels / 6 + slow * slopes * choice) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
             linear=slice(-1, None),
             multiplied=True,
+            expected=slow,
         )
 
     def contrast(
