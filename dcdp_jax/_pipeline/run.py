@@ -71,7 +71,6 @@ def begin(series: Series, held: Held, settings: Settings, program: Program) -> S
         return rounds.begin(_task(series, settings, program), engine)
 
 
-@functools.cache
 def step(advance: Callable[[rounds.Task, State], State]) -> Callable[..., State]:
     """A step of `rounds`, as a function of the arguments of `begin` and a state."""
 
