@@ -29,6 +29,8 @@ _LARGEST_LOG_RATE = 40.0
 class _GeneralisedLinear(Linear):
     """A deviance that depends on x through x'beta + b."""
 
+    _unbounded: ClassVar[bool] = False  # whether y can have heavier tails than its law allows
+
     @abc.abstractmethod
     def _deviance(self, eta: Array, y: Array) -> Array: ...
 
@@ -96,6 +98,7 @@ class Poisson(_GeneralisedLinear):
     """Changes in the sparse Poisson regression, with a log link, of counts y on X."""
 
     _response: ClassVar[str] = "zero or more"
+    _unbounded: ClassVar[bool] = True
     intercept: bool = static(True)
 
     def _accepts(self, y: Any) -> Any:
@@ -159,12 +162,12 @@ class GLMEngine(SmoothEngine):
         return largest_predictor(rows)
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        """The deviance allows for the skew of y's own law. Only counts can have more than that."""
+        """The deviance allows for the skew of y's own law."""
         return Terms(
             floor=1.0,
             likelihood=True,
             kept=self._kept(segments, n),
-            linear=slice(-1, None) if isinstance(self.held.model, Poisson) else slice(0),
+            linear=slice(-1, None) if self.held.model._unbounded else slice(0),
             skew=1 / self.spread,
         )
 
