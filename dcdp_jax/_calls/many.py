@@ -153,7 +153,7 @@ def _compiled_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
 @on_host
 def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     first, devices = batch[0], 1 if mesh is None else mesh.size
-    if isinstance(first.rows, Reader):
+    if not lanes:
         return [search(first)]
     # Series are dealt to the devices in turn; spare lanes repeat the first and are not searched.
     order = np.arange(devices * lanes).reshape(lanes, devices).T.ravel()
@@ -178,15 +178,17 @@ class _Batch(NamedTuple):
     """Series that share a program, by their place in the input."""
 
     members: dict[int, Problem]
-    lanes: int
+    lanes: int  # 0 for a series that takes the programs of `detect`
 
 
 def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Batch]:
     """Each batch as soon as it is full, so that loading overlaps with searching."""
     devices, filling = 1 if mesh is None else mesh.size, {}
     for k, problem in enumerate(problems):
-        if isinstance(problem.rows, Reader):
-            yield _Batch({k: problem}, 1)
+        # So few series would not repay the time that a batch's program takes to compile.
+        few = total <= _CPU_SERIES and mesh is None and not problem.program.plan.wide
+        if few or isinstance(problem.rows, Reader):
+            yield _Batch({k: problem}, 0)
             continue
         key = problem.program, problem.rows.dtype, getattr(problem.rows, "sharding", None)
         if key not in filling:
