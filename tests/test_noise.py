@@ -249,6 +249,18 @@ def test_very_heavy_tails_are_named_and_their_remedy_works():
             assert not warned and result.gains.size == 0
             named += 1
     assert named
+    X = np.random.default_rng(0).standard_t(1.5, (1000, 20)) * np.repeat([1, 4], 500)[:, None]
+    result, warned = answer(X, model="precision")
+    assert np.mean(result._outcome.engine.guard.rows[:1000] < 1) > 0.2
+    assert result.gains.size == 1 and not warned  # a clear change needs no such doubt
+
+
+def test_surges_of_skewed_dependent_noise_are_named_and_their_remedy_works():
+    logs = [0.7 * autoregressive(np.random.default_rng(seed), 0.7, 500) for seed in range(60)]
+    alarms = [warned for result, warned in map(answer, np.exp(logs)) if result.gains.size]
+    assert sum(not warned for warned in alarms) <= 3
+    assert any("column 0 is both skewed" in text for warned in alarms for text in warned)
+    assert sum(answer(x)[0].gains.size > 0 for x in logs) <= 5
 
 
 @pytest.mark.parametrize("name", CORE)

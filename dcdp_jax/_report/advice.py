@@ -7,6 +7,8 @@ import numpy as np
 
 from .._input.problem import Problem
 from .._pipeline.run import Outcome
+from .._pipeline.steps import CLEAR
+from .._solvers.series import RUN
 from . import causes
 
 _MOST_ROWS = 4096  # looked at in one go
@@ -164,9 +166,9 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
 
 
 def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
-    """Whether changes were found with so many rows set aside that the rest prove little."""
-    guard, n = outcome.engine.guard, problem.n
-    if outcome.engine.apart or guard is None or not outcome.facts[0]:
+    """Whether a weak change was found with so many rows set aside that the rest prove little."""
+    guard, n, gains = outcome.engine.guard, problem.n, outcome.gains[: outcome.facts[0]]
+    if outcome.engine.apart or guard is None or np.all(gains > CLEAR * outcome.gamma):
         return []
     if (share := np.mean(np.asarray(guard.rows)[:n] < 1)) < _MOST_ASIDE:
         return []
@@ -182,6 +184,27 @@ def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
     ]
 
 
+def _surges(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether a weak change or a short segment may be noise that is skewed and dependent."""
+    n, count = problem.n, outcome.facts[0]
+    points, weak = outcome.points[:count], outcome.gains[:count] < CLEAR * outcome.gamma
+    doubted = points[weak | (np.diff(points, append=2 * n) < RUN)]
+    if not (doubted.size and outcome.engine.apart and np.any(outcome.engine.null.tails)):
+        return []
+    start = max(min(int(doubted[0]) - _MOST_ROWS // 2, n - _MOST_ROWS), 0)
+    rows = _rows(problem, np.arange(start, min(start + _MOST_ROWS, n)))
+    parts = [part for part in np.split(rows, np.maximum(points - start, 0)) if len(part) >= RUN]
+    if not parts:
+        return []
+    surging = causes.surging(np.concatenate([part - part.mean(axis=0) for part in parts]))
+    names = [name for name, bad in zip(_column_names(problem), surging, strict=True) if bad]
+    return [
+        f"The noise in {_listed(names)} is both skewed and autocorrelated, so a weak change or a "
+        "short segment may be only a surge of it. Take logarithms, or replace each column by the "
+        "normal quantiles of its ranks."
+    ] * bool(names)
+
+
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)
@@ -190,4 +213,5 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
         names = _column_names(problem)
         texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")
     tails = _heavy_tails(problem, outcome)  # these would also pass for a drift
-    return texts + (_drifts(problem, outcome) if outcome.facts[3] and not tails else tails)
+    drifts = _drifts(problem, outcome) if outcome.facts[3] and not tails else []
+    return texts + (tails or drifts or _surges(problem, outcome))

@@ -70,3 +70,11 @@ def is_trend(x: np.ndarray, steps: list[np.ndarray]) -> bool:
     both, stairs = left(*steps), _residuals(x, *steps)
     smooth = slowness(left()) < 0.5 or slowness(both) < min(1, slowness(stairs) / 2)
     return bool(smooth or both.var() < stairs.var() / 100)
+
+
+def surging(noise: np.ndarray) -> np.ndarray:
+    """The columns of centred noise (m, d) with a skew over 1 and an autocorrelation over 1 / 3."""
+    unit = noise / (noise.std(axis=0) + 1e-30)
+    chance = np.sqrt(2 * np.log(2 * noise.shape[1]) / len(noise))
+    skew, lagged = np.mean(unit**3, axis=0), np.mean(unit[1:] * unit[:-1], axis=0)
+    return (np.abs(skew) > 1 + chance) & (lagged > 1 / 3 + chance)
