@@ -35,7 +35,7 @@ class Terms(NamedTuple):
     floor: Array | float = 0.0  # the least noise variance; 1 for a likelihood
     likelihood: bool = False  # whether the noise variance is 1 if the model is right
     kept: Array | float = 1.0  # the share of the noise that the fit left in the scores
-    worth: float = 1.0  # what a row tells of the noise variance, against a Gaussian score
+    efficiency: float = 1.0  # what a row tells of the noise variance, against a Gaussian score
     used: Array | float = 0.0  # the share of the rows that fits to each score have used up
     doubt: Array | float = 0.0  # the variance that the fit explained, but perhaps only by chance
     rounding: Array | float = 0.0  # what rounding error may add to a gain
@@ -182,7 +182,8 @@ def guarded_law(
 
     # Slow noise holds fewer rows' worth of evidence.
     worth = jnp.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
-    dof = jnp.maximum(worth, jnp.minimum(jnp.mean(count), _FEWEST_ROWS)) * terms.kept * terms.worth
+    dof = jnp.maximum(worth, jnp.minimum(jnp.mean(count), _FEWEST_ROWS)) * terms.kept
+    dof *= terms.efficiency
     base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
     unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
     if apart:

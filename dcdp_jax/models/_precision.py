@@ -214,7 +214,7 @@ class PrecisionEngine(Engine):
             shares=constant(shares.astype(rows.dtype)),
             floor=1.0,
             likelihood=True,
-            worth=min(p / 3, 1),  # it takes fourth moments, which few columns show poorly
+            efficiency=min(p / 3, 1),  # it takes fourth moments, which few columns show poorly
             # The fewer the terms of a gain, the less a small error in its scale matters.
             used=self.rank / jnp.sum(weights) * min(p / 64, 1),
             witnesses=p,
