@@ -29,20 +29,25 @@ def rates(model, kind, n, p, trials):
     return f"{100 * alarms:.1f}% ({100 * np.mean(near):.0f}%)"
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
-    parser.add_argument("--trials", type=int, default=400, help="a quarter of it on costly sizes")
+def tabulate(description, sizes, kinds, cell, trials):
+    """Print `cell` for each size and kind of noise, and return the models that the user chose."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--models", nargs="+", choices=sizes, default=list(sizes))
+    parser.add_argument("--trials", type=int, default=trials, help="a quarter on costly sizes")
     options = parser.parse_args()
     announce()
-    heading("Model", "n", "p", "Trials", *noise.KINDS)
+    heading("Model", "n", "p", "Trials", *kinds)
     for model in options.models:
-        for n, p in SIZES[model]:
-            trials = options.trials // (
-                4 if n * p >= 20_000 or model in ("logistic", "poisson") else 1
-            )
-            line(model, n, p, trials, *(rates(model, kind, n, p, trials) for kind in noise.KINDS))
-    if "mean" in options.models:
+        for n, p in sizes[model]:
+            costly = n * p >= 20_000 or model in ("logistic", "poisson")
+            count = options.trials // (4 if costly else 1)
+            line(model, n, p, count, *(cell(model, kind, n, p, count) for kind in kinds))
+    return options.models
+
+
+def main():
+    models = tabulate(__doc__, SIZES, noise.KINDS, rates, trials=400)
+    if "mean" in models:
         draws = [
             dcdp.datasets.mean_shift(100_000, 20, delta=1, n_changes=100, seed=s) for s in range(10)
         ]
