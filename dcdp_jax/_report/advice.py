@@ -50,6 +50,7 @@ _HELD = (
     "held readings: most rows repeat the one before, so there is less evidence than there are "
     "rows. Keep only the rows at which a new reading arrived."
 )
+_TAME = "Take logarithms, or replace each column by the normal quantiles of its ranks."
 
 
 def _listed(names: list[str], more: int = 0) -> str:
@@ -165,10 +166,15 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
     return texts
 
 
+def _weak(outcome: Outcome) -> np.ndarray:
+    """For each change, whether an error in the noise level could explain it."""
+    return np.asarray(outcome.gains[: outcome.facts[0]] <= CLEAR * outcome.gamma)
+
+
 def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a weak change was found with so many rows set aside that the rest prove little."""
-    guard, n, gains = outcome.engine.guard, problem.n, outcome.gains[: outcome.facts[0]]
-    if outcome.engine.apart or guard is None or np.all(gains > CLEAR * outcome.gamma):
+    guard, n = outcome.engine.guard, problem.n
+    if outcome.engine.apart or guard is None or not _weak(outcome).any():
         return []
     if (share := np.mean(np.asarray(guard.rows)[:n] < 1)) < _MOST_ASIDE:
         return []
@@ -179,16 +185,14 @@ def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
     worst = [names[k] for k in order if peaked[k] >= min(2, peaked.max())]
     return [
         f"There are very heavy tails in {_listed(worst)}: {share:.0%} of the rows were set aside, "
-        "and a reported change may come from a few others. Take logarithms, or replace each "
-        "column by the normal quantiles of its ranks."
+        f"and a reported change may come from a few others. {_TAME}"
     ]
 
 
 def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a weak change or a short segment may be noise that is skewed and dependent."""
-    n, count = problem.n, outcome.facts[0]
-    points, weak = outcome.points[:count], outcome.gains[:count] < CLEAR * outcome.gamma
-    doubted = points[weak | (np.diff(points, append=2 * n) < RUN)]
+    n, points = problem.n, outcome.points[: outcome.facts[0]]
+    doubted = points[_weak(outcome) | (np.diff(points, append=2 * n) < RUN)]
     if not (doubted.size and outcome.engine.apart and np.any(outcome.engine.null.tails)):
         return []
     start = max(min(int(doubted[0]) - _MOST_ROWS // 2, n - _MOST_ROWS), 0)
@@ -200,8 +204,7 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     names = [name for name, bad in zip(_column_names(problem), surging, strict=True) if bad]
     return [
         f"The noise in {_listed(names)} is both skewed and autocorrelated, so a weak change or a "
-        "short segment may be only a surge of it. Take logarithms, or replace each column by the "
-        "normal quantiles of its ranks."
+        f"short segment may be only a surge of it. {_TAME}"
     ] * bool(names)
 
 
