@@ -90,26 +90,24 @@ def search(problem: Problem) -> Outcome:
     return Outcome._make([*fetch(outcome[:-1]), outcome.engine])
 
 
-def _finer(problem: Problem) -> Problem | None:
-    """The same problem on a finer grid, unless the user fixed the grid or it is at its limit."""
+def _roomier(problem: Problem) -> Problem | None:
+    """The same problem with room for more changes, unless the user or a limit forbids that."""
     plan = problem.program.plan
-    grid = min(plan.grid * plan.shape.growth, plan.shape.finest, plan.rows - 1)
-    finer = dataclasses.replace(plan, grid=grid)
-    allowed = problem.options.grid_size is None and grid > plan.grid
-    if not (allowed and fits(finer, problem.settings.levels.itemsize)):
+    larger = plan.enlarged()
+    if plan.fixed or larger == plan or not fits(larger, problem.settings.levels.itemsize):
         return None
-    return dataclasses.replace(problem, program=problem.program._replace(plan=finer))
+    return dataclasses.replace(problem, program=problem.program._replace(plan=larger))
 
 
 def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
-    """Refine the grid while changes crowd it. Raises on failure; returns what to warn about."""
+    """Enlarge the search while changes crowd it. Raises on failure; returns what to warn about."""
     while True:
-        _, status, detailed, _ = outcome.facts.tolist()
+        status = int(outcome.facts[1])
         if status == Status.NOT_FINITE:
             problem.refuse_values()
         if status == Status.INVALID_INPUT:
             raise ValueError(Status.INVALID_INPUT.message)
-        finer = _finer(problem) if status == Status.CROWDED_GRID or detailed else None
+        finer = _roomier(problem) if status == Status.CROWDED_GRID else None
         if finer is None:
             break
         problem, outcome = finer, search(finer)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._input.options import check_integer, check_options
-from .._input.problem import load
+from .._input.options import MOST_GRID_POINTS, check_integer, check_options
+from .._input.problem import Problem, load
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.chosen import every_count
@@ -31,7 +31,7 @@ def _of_series(
     series: Series, _: Held, settings: Settings, program: Program, state: State
 ) -> tuple[Array, Array]:
     found, summary = settled(series, settings, program, state)
-    return every_count(summary, found, settings.sizes[1], settings.sizes[2])
+    return every_count(summary, found, settings.sizes[1], settings.sizes[3] > 0, settings.sizes[2])
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -51,6 +51,14 @@ def _ranges(costs: np.ndarray) -> np.ndarray:
     low = np.max(slopes, axis=1, where=counts > counts[:, None], initial=0)
     high = np.min(slopes, axis=1, where=counts < counts[:, None], initial=np.inf)
     return np.where((low < high)[:, None], np.column_stack([low, high]), np.nan)
+
+
+def _make_room(problem: Problem, changes: int) -> None:
+    """Refine a default grid until it can hold this many changes."""
+    (n, shortest, *_), plan = problem.settings.sizes.tolist(), problem.program.plan
+    roomy = problem.options._replace(n_changes=min(changes, n // shortest - 1))
+    program = roomy.program(n, plan.width, problem.settings.levels.itemsize, plan.wide)
+    problem.program = problem.program._replace(plan=program.plan)
 
 
 @on_host
@@ -93,18 +101,16 @@ def penalty_path(
         sizes = {"min_size": min_size, "grid_size": grid_size, "memory_budget": memory_budget}
         options = check_options(y is not None, model=model, robust=robust, **sizes)
         problem = load(X, y, options, missing)
-        n, shortest, _ = problem.settings.sizes.tolist()
-        if most is not None:  # make room on the grid
-            roomy = options._replace(n_changes=min(most, n // shortest - 1))
-            plan = problem.program.plan
-            program = roomy.program(n, plan.width, problem.settings.levels.itemsize, plan.wide)
-            problem.program = problem.program._replace(plan=program.plan)
+        if most is not None:
+            _make_room(problem, most)
         problem, outcome, concerns = settle_grid(problem, search(problem))
         for concern in concerns:
             warn(concern)
-        plan = problem.program.plan
-        most = max(plan.grid // 4, int(outcome.facts[0]) + 1) if most is None else most
-        problem.settings.sizes[2] = min(most, plan.capacity)
+        if most is None:
+            most = max(problem.program.plan.grid // 4, int(outcome.facts[0]) + 1)
+            if most > problem.program.plan.room:
+                _make_room(problem, min(most, MOST_GRID_POINTS // 8))
+        problem.settings.sizes[2] = min(most, problem.program.plan.room)
         totals, points = jax.device_get(after_search(_of_series, problem))
         penalty, original = float(outcome.gamma), problem.original
     costs = totals[np.isfinite(totals)].astype(np.float64) - totals[0]

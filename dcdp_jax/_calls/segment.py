@@ -60,7 +60,7 @@ def segment(
     X, y = _as_array(X, "X"), None if y is None else _as_array(y, "y")
     n, p = check_shapes(X.shape, None if y is None else y.shape)
     width, dtype = p + (y is not None), working_dtype(X, y)
-    sizes = n, options.shortest(n, width), options.n_changes
+    sizes = options.sizes(n, width)
     program = options.program(n, width, dtype.itemsize, wide)
     scalars = jax.tree.map(
         functools.partial(_place, dtype=dtype),

@@ -19,7 +19,7 @@ from .._search.plan import on_accelerator
 from .._search.program import best_partition
 from .._search.refinement import local_refinement
 from .._search.summary import summarise
-from .._search.table import Table, grid_points, pair_costs
+from .._search.table import Table, full_table, grid_points
 from .._solvers.loops import tracing
 from .._solvers.series import Series, draw_sample
 from ..models import Model
@@ -46,7 +46,7 @@ def literal_engine(series: Series, held: Held, program: Program, lam: Array, zet
 def _table(series: Series, held: Held, settings: Settings, program: Program, lam: Array) -> Table:
     engine = literal_engine(series, held, program, lam, lam)
     summary = summarise(series, engine, program.plan)
-    return pair_costs(summary, engine, grid_points(series.n, program.plan.grid), settings.sizes[1])
+    return full_table(summary, engine, grid_points(series.n, program.plan.grid), settings.sizes[1])
 
 
 def _refined(

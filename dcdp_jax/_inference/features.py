@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._search.plan import Plan
-from .._search.refinement import edges
 from .._search.summary import summarise
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import each
+from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._search.plan import Plan
-from .._search.refinement import contrast_sums, edges, fit_segments
+from .._search.refinement import contrast_sums, fit_segments
 from .._search.summary import summarise
 from .._solvers.arrays import first_min, indices, pick, ratio, running_sum
 from .._solvers.loops import count_up, each
+from .._solvers.points import edges
 from .._solvers.series import ALIGN, Series, aligned
 from ..models._engine import Engine
 

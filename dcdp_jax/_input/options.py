@@ -147,6 +147,10 @@ class Options(NamedTuple):
             )
         return size
 
+    def sizes(self, n: int, width: int) -> tuple[int, ...]:
+        """`Settings.sizes` for n rows."""
+        return n, self.shortest(n, width), self.n_changes, int(self.min_size is None)
+
     def program(
         self, n: int, width: int, itemsize: int, wide: bool, missing: bool = False
     ) -> Program:
@@ -177,7 +181,7 @@ class Options(NamedTuple):
                 f"{_memory(wide) / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} points. "
                 "Lower grid_size (or n_changes), or use fewer columns."
             )
-        if self.n_changes > plan.capacity:
+        if self.n_changes > plan.room:
             raise ValueError(
                 f"n_changes={self.n_changes} needs grid_size of at least {2 * self.n_changes}; "
                 f"got {plan.grid}. Raise grid_size or leave it out."

@@ -174,7 +174,7 @@ def load(
     if kept is not None or holes:
         program = options.program(n, width, dtype.itemsize, wide, holes)
     settings = Settings(
-        np.array([n, options.shortest(n, width), options.n_changes], np.int32),
+        np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
     )
     labels = next((part.labels for part in source.parts if part.labels is not None), None)

@@ -61,12 +61,19 @@ class Law(NamedTuple):
     null: Null
     drifting: Array  # (d,): the scores that are slower than the variance allows for
     brief: Array  # (d,): the long-run variance of each score, without its slow part
+    fast: Array  # the share of `variance` that is not slow
     white: Array  # whether the noise is nearly white from row to row
     slow: Array  # whether the long-run variance is over twice what differences show
 
 
 def _pooled(values: Array, shares: Array) -> Array:
     return ratio(jnp.sum(shares * values), jnp.sum(shares))
+
+
+def _share(part: Array, whole: Array, terms: Terms, apart: bool) -> Array:
+    """The share of each score's variance, or of all together."""
+    shares = jnp.where(whole > 0, ratio(part, whole), 1)
+    return shares if apart else _pooled(shares, terms.shares + 0 * shares)
 
 
 def _null(gain: Gain, terms: Terms, live: Array, dof: Array, apart: bool) -> Null:
@@ -81,6 +88,10 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
     count = total(fine.fill)
     variance = ratio(total(fine.scores**2), count * terms.variances)
     live = variance > terms.floor * apart
+    # Differences of neighbours show what would be left if no change were missed.
+    steps = ratio(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
+    brief = jnp.minimum(variance * terms.variances, steps)
+    fast = _share(brief, variance * terms.variances, terms, apart)
     if not apart:
         variance = (
             _pooled(variance, terms.shares * live.astype(count.dtype)) * (not terms.likelihood)
@@ -89,7 +100,16 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
     base = _null(gain, terms, live, jnp.mean(count) * terms.kept, apart)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
     yes = jnp.array(True)
-    return Law(variance, terms.floor, base, jnp.zeros_like(live), variance, yes, ~yes)
+    return Law(
+        variance,
+        terms.floor,
+        base,
+        jnp.zeros_like(live),
+        jnp.maximum(brief, terms.floor),
+        fast,
+        yes,
+        ~yes,
+    )
 
 
 def _range(seen: Spectrum, deviations: float) -> tuple[Array, Array]:
@@ -208,4 +228,5 @@ def guarded_law(
         _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
     )
     brief = jnp.maximum(slow.brief * long_run, terms.floor)
-    return Law(variance, terms.floor, base, drifting, brief, near < _NEARLY_WHITE, far > 2)
+    fast = _share(slow.brief * long_run, long_run, terms, apart)
+    return Law(variance, terms.floor, base, drifting, brief, fast, near < _NEARLY_WHITE, far > 2)

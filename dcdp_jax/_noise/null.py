@@ -7,10 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from .._solvers.arrays import ratio, total
+from .._solvers.arrays import quick_log, ratio, total
 from .._solvers.loops import count_up
 
 POWER_STEPS = 4  # enough for any direction that stands out of the noise by a useful margin
+# A series has more places for a short segment than for a long one, so a segment of m rows pays this
+# times log(n / m) in log odds (Verzelen, Fromont, Lerasle and Reynaud-Bouret, 2020).
+_SHORTNESS = 0.7
+_USUAL_ODDS = 6.0  # about those of the default penalty
 
 
 class Gain(NamedTuple):
@@ -32,17 +36,43 @@ class Null(NamedTuple):
     tails: Array  # (2,): a segment of m rows may gain this, over sqrt(m) and m, from heavy tails
     freedom: Array  # the sum over the scores of their variance over their long-run variance
     shuffled: Array  # like `tails[1]`, from `shuffled_excess`
+    shortness: Array  # the log odds that a segment pays for each unit of log(n / m)
+    columns: Array  # how many z scores there are
+    overlap: Array  # their `correlation`
+    swell: Array  # the most that their variance may be on average
 
     @property
     def breadth(self) -> Array:
         """0 for a single chi-squared term, rising toward 1 as the sum becomes Gaussian."""
         return self.bulk / (self.bulk + 8)
 
-    def charge(self, rows: Array, n: Array) -> Array:
+    def quantile(self, odds: Array) -> Array:
+        """The gain that has these log odds against it, in the form of Laurent and Massart (2000)."""
+        # An estimated noise level has heavier tails, as Student's t has against the normal.
+        share = odds / jnp.maximum(self.dof, 1)
+        odds *= jnp.sqrt(1 + share**2) + share
+        return self.mean + 2 * jnp.sqrt(self.bulk * jnp.maximum(odds, 0)) + 2 * self.top * odds
+
+    def odds(self, gain: Array) -> Array:
+        """The inverse of `quantile`, and 0 up to the mean."""
+        excess = jnp.maximum(gain - self.mean, 0)
+        root = (jnp.sqrt(self.bulk + 2 * self.top * excess) - jnp.sqrt(self.bulk)) / (2 * self.top)
+        return root**2 * lax.rsqrt(1 + 2 * root**2 / jnp.maximum(self.dof, 1))
+
+    def length_odds(self, rows: Array, n: Array) -> Array:
+        """What a segment pays for being short, in log odds. A split in the middle pays nothing."""
+        return self.shortness * quick_log((n / (4 * jnp.maximum(rows, 1))).astype(self.mean.dtype))
+
+    def tail_charge(self, rows: Array, n: Array) -> Array:
         """What a segment pays for its tails, beyond those of half the series."""
         rows, half = (a.astype(self.mean.dtype) for a in (jnp.maximum(rows, 1), n / 2))
         root, inverse = lax.rsqrt(rows) - lax.rsqrt(half), 1 / rows - 1 / half
         return jnp.maximum(self.tails[0] * root + (self.tails[1] + self.shuffled) * inverse, 0)
+
+    def charge(self, rows: Array, n: Array) -> Array:
+        """All that is added to the cost of a segment."""
+        slope = 2 * self.top + jnp.sqrt(self.bulk / _USUAL_ODDS)
+        return self.tail_charge(rows, n) + slope * self.length_odds(rows, n)
 
 
 def _tail(t: Array) -> tuple[Array, Array]:
@@ -50,21 +80,30 @@ def _tail(t: Array) -> tuple[Array, Array]:
     return erfc(t / 2**0.5) / 2, jnp.exp(-t * t / 2) / (2 * jnp.pi) ** 0.5
 
 
-def gaussian_null(gain: Gain, dof: Array) -> Null:
-    """The null of such a gain."""
-    _, t, terms, free = gain
+def excess_moments(t: Array) -> tuple[Array, Array]:
+    """The mean of (z^2 - t^2)+ for a standard normal z, and half its variance."""
     tail, density = _tail(t)
     first = 2 * ((1 - t**2) * tail + t * density)
     second = 2 * ((3 - 2 * t**2 + t**4) * tail + (3 * t - t**3) * density)
-    bulk = jnp.maximum(terms * (second - first**2) / 2 - 1, 0) + free
+    return first, (second - first**2) / 2
+
+
+def gaussian_null(gain: Gain, dof: Array) -> Null:
+    """The null of such a gain."""
+    _, t, terms, free = gain
+    (mean, half_variance), zero = excess_moments(t), jnp.zeros_like(t)
     return Null(
-        terms * first + free,
-        bulk,
-        jnp.ones_like(t),
-        dof,
-        jnp.zeros(2, t.dtype),
-        terms + free + 0 * t,
-        0 * t,
+        mean=terms * mean + free,
+        bulk=jnp.maximum(terms * half_variance - 1, 0) + free,
+        top=zero + 1,
+        dof=dof,
+        tails=jnp.zeros(2, t.dtype),
+        freedom=zero + terms + free,
+        shuffled=zero,
+        shortness=zero + _SHORTNESS,
+        columns=zero + terms + free,
+        overlap=zero,
+        swell=zero + 1,
     )
 
 
@@ -95,9 +134,8 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
     """Widen a null for independent columns by their `correlation`."""
     top = 1 + jnp.sqrt(excess * (1 - 1 / columns))
     squares = (null.bulk + 1) * (1 + excess / columns)
-    return null._replace(
-        bulk=jnp.maximum(squares - top**2, null.bulk * (1 - top / columns)), top=top
-    )
+    bulk = jnp.maximum(squares - top**2, null.bulk * (1 - top / columns))
+    return null._replace(bulk=bulk, top=top, overlap=excess)
 
 
 def heavy_tails(

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import ratio, total
+from .._solvers.arrays import pick, ratio, total
+from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
 from .law import Law
@@ -12,22 +13,27 @@ from .law import Law
 _SLOPING = 1.8
 
 
-def gradual(view: View, bounds: Array, jumps: Array, law: Law) -> tuple[Array, Array]:
+def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> tuple[Array, Array]:
     """The columns whose steps are stairs on a hill, and the variance that those steps amount to.
 
     On a hill, the residuals rise toward each step up and start low after it. `bounds` are the
-    segments' edges, and `jumps` (K, d) each column's move at each change. Columns also count
-    together, since each may slope faintly.
+    edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each change. Columns also
+    count together, since each may slope faintly.
     """
     variance = law.variance
-    edges = bounds[:, None].astype(variance.dtype)
-    before, at, after = edges[:-2], edges[1:-1], edges[2:]
-    away = view.rows + 0.5 - at
-    reach = jnp.where(away < 0, at - before, after - at)
-    ramps = -jnp.sign(away) * jnp.maximum(0.5 - jnp.abs(away) / reach, 0) * (after > at)
-    ramps = jnp.where(reach > 0, ramps, 0)
-    size = ramps**2 @ view.fill
-    z = (ramps @ view.scores) * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
+    # Each place counts for the nearest change.
+    holder = rank(bounds[1:-1], view.rows, count)
+    start, stop = (pick(bounds, holder + k).astype(variance.dtype) for k in (0, 1))
+    along = (view.rows + 0.5 - start) / (stop - start)
+    change = jnp.where(along < 0.5, holder - 1, holder)
+    ramps = jnp.where((change >= 0) & (change < count) & (along < 1), along - 0.5, 0)[:, None]
+
+    def by_change(values: Array) -> Array:
+        blank = jnp.zeros((len(jumps), values.shape[1]), values.dtype)
+        return blank.at[change].add(values, mode="drop")
+
+    size = by_change(ramps**2 * view.fill)
+    z = by_change(ramps * view.scores) * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
     hill = jumps * jnp.sqrt(size * view.length / variance)  # what z would be on one
     # No single change may decide.
     damped = lax.rsqrt(1 + (hill / 6) ** 2)
@@ -41,7 +47,6 @@ def gradual(view: View, bounds: Array, jumps: Array, law: Law) -> tuple[Array, A
         score >= jnp.max(score) / 2
     )
     # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
-    count = jnp.sum(after > at, dtype=variance.dtype)
     gain = 6 * (score - 2 * jnp.sqrt(spread)) * (count > 2) / jnp.maximum(count, 1)
     return sloping, gain * variance
 

@@ -5,74 +5,106 @@ its value, and it adds its exact changes to the grid, so that none of them is re
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._search.program import Choice, best_partition, by_count, keep_all, with_count
+from .._search.evidence import credit_at, weigh_changes
+from .._search.program import Choice, by_count, with_count
 from .._search.refinement import fit_segments, rescan
 from .._search.summary import Summary
-from .._search.table import Table, grid_points, pair_costs
+from .._search.table import Table, full_table, grid_points
+from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import count_up, each
+from .._solvers.points import counted, joined, ordered
 from .._solvers.series import spread
 from .steps import Found, crowds, is_coarse
 
 _SCANS = 2  # a grid point's first scan uses parameters that the change contaminates
 
 
-def pooled_table(summary: Summary, found: Found, min_size: Array) -> Table:
-    """The costs between all grid points and all changes of the default search."""
-    points = jnp.append(grid_points(summary.series.n, summary.plan.grid), found.choice.points)
-    return pair_costs(summary, found.engine, jnp.sort(points), min_size)
+def _pooled(summary: Summary, found: Found, min_size: Array, grid: int, most: int) -> Windows:
+    """The search among a grid's points and the strongest changes of the default search."""
+    n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
+    credit = None
+    if engine.has_ladder:
+        credit = credit_at(points, weigh_changes(summary, engine, points).credits, n)
+    if most < len(points):
+        points = pick(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
+    nodes = ordered(joined(grid_points(n, grid), points, n), n)
+    return Windows(summary, engine, nodes, min_size, summary.plan.table, credit)
 
 
-def polish(summary: Summary, found: Found, points: Array, min_size: Array) -> Array:
-    """Move each point to its best row, keeping the count."""
-
-    def scan_once(_: Array, points: Array) -> Array:
-        return rescan(summary, found.engine, fit_segments(summary, found.engine, points), min_size)
-
-    return count_up(0, _SCANS, scan_once, points)
+def _one_table(search: Windows) -> Table:
+    table = full_table(search.summary, search.engine, search.points, search.min_size)
+    return search.credited(table)
 
 
-def _finish(summary: Summary, found: Found, table: Table, rough: Choice, min_size: Array) -> Found:
-    plan = summary.plan
-    points = polish(summary, found, rough.points, min_size)
-    final = pair_costs(summary, found.engine, points, min_size)
-    dense = crowds(rough.count, plan) & is_coarse(plan, summary.series.n, min_size)
-    return found._replace(
-        choice=keep_all(final),
-        converged=table.converged & final.converged,
-        crowded=found.crowded | dense | (rough.count > plan.capacity),
-    )
+def polish(
+    summary: Summary, found: Found, points: Array, min_size: Array, loose: Array, scans: int
+) -> tuple[Array, Array]:
+    """Move each point to its best row, keeping the count. Also returns their `Found.dates`."""
+
+    def scan_once(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        segments = fit_segments(summary, found.engine, state[0])
+        moved = rescan(summary, found.engine, segments, min_size, k == scans)[0]
+        return jnp.where(k == scans, state[0], moved), moved
+
+    return count_up(0, scans + loose.astype(jnp.int32), scan_once, (points, points))
 
 
-def at_penalty(summary: Summary, found: Found, min_size: Array, gamma: Array) -> Found:
+def _finish(summary: Summary, found: Found, points: Array, dates: Array) -> Found:
+    n, spare = summary.series.n, summary.plan.capacity - len(points)
+    gains, _, converged = weigh_changes(summary, found.engine, points)
+    points, dates = (jnp.append(rows, jnp.full(spare, n)) for rows in (points, dates))
+    choice = Choice(points, counted(points, n), jnp.pad(gains, (0, spare)))
+    return found._replace(choice=choice, dates=dates, converged=found.converged & converged)
+
+
+def at_penalty(
+    summary: Summary, found: Found, min_size: Array, loose: Array, gamma: Array
+) -> Found:
     """The best segmentation when each change costs `gamma`."""
-    table = pooled_table(summary, found, min_size)
-    rough = best_partition(table, gamma, summary.plan.capacity, summary.plan.wide)
-    return _finish(summary, found._replace(gamma=gamma), table, rough, min_size)
+    plan = summary.plan
+    search = _pooled(summary, found, min_size, plan.grid, plan.capacity)
+    rough, table = search.partition(gamma, search.blank())
+    # Changes beyond those of the default search have only the grid for their nodes.
+    dense = crowds(rough.count - found.choice.count * (not plan.fixed), plan)
+    dense &= is_coarse(plan, summary.series.n, min_size)
+    crowded = found.crowded | dense | (rough.count > plan.capacity)
+    found = found._replace(gamma=gamma, converged=table.converged, crowded=crowded)
+    return _finish(summary, found, *polish(summary, found, rough.points, min_size, loose, _SCANS))
 
 
-def at_count(summary: Summary, found: Found, min_size: Array, count: Array) -> Found:
-    """The best segmentation with exactly `count` changes."""
-    table, capacity = pooled_table(summary, found, min_size), summary.plan.capacity
-    layers = by_count(table, count, capacity)
-    rough = with_count(table, layers, count)
+def at_count(summary: Summary, found: Found, min_size: Array, loose: Array, count: Array) -> Found:
+    """The best segmentation with exactly `count` changes. No penalty has a say in it."""
+    plan, n, null = summary.plan, summary.series.n, found.engine.null
+    free = found._replace(engine=found.engine.replace(null=null._replace(shortness=0 * null.top)))
+    exact = plan.exhaustive
+    table = _one_table(
+        _pooled(summary, free, min_size, plan.rows - 1 if exact else plan.grid, plan.room)
+    )
+    layers = by_count(table, count, plan.room)
     # When the segments only just fit, no choice of grid points may; even spacing always does.
-    even = spread(0, summary.series.n, jnp.minimum(indices(capacity) + 1, count + 1), count + 1)
-    points = jnp.where(jnp.isfinite(pick(layers.totals, count)), rough.points, even)
-    return _finish(summary, found, table, rough._replace(points=points), min_size)
+    even = spread(0, n, jnp.minimum(indices(plan.room) + 1, count + 1), count + 1)
+    feasible = jnp.isfinite(pick(layers.totals, count))
+    rough = jnp.where(feasible, with_count(table, layers, count).points, even)
+    dense = crowds(count, plan) & is_coarse(plan, n, min_size) & (not exact)
+    found = found._replace(converged=table.converged, crowded=found.crowded | dense)
+    moved = polish(summary, found, rough, min_size, loose, 0 if exact else _SCANS)
+    return _finish(summary, found, *moved)
 
 
 def every_count(
-    summary: Summary, found: Found, min_size: Array, most: Array
+    summary: Summary, found: Found, min_size: Array, loose: Array, most: Array
 ) -> tuple[Array, Array]:
-    """The total cost (capacity + 1,) and the changes (capacity + 1, capacity) up to `most`."""
-    table, capacity = pooled_table(summary, found, min_size), summary.plan.capacity
-    layers = by_count(table, capacity, capacity)
+    """The total cost (room + 1,) and the changes (room + 1, room) up to `most`."""
+    plan = summary.plan
+    table = _one_table(_pooled(summary, found, min_size, plan.grid, plan.room))
+    layers = by_count(table, plan.room, plan.room)
 
     def changes(count: Array) -> Array:
-        return polish(summary, found, with_count(table, layers, count).points, min_size)
+        rough = with_count(table, layers, count).points
+        return polish(summary, found, rough, min_size, loose, _SCANS)[1]
 
     feasible = jnp.sum(jnp.isfinite(layers.totals), dtype=jnp.int32)
-    return layers.totals, each(changes, jnp.minimum(feasible, most + 1), capacity + 1, 1)
+    return layers.totals, each(changes, jnp.minimum(feasible, most + 1), plan.room + 1, 1)

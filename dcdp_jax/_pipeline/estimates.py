@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._search.plan import Plan
-from .._search.refinement import edges
 from .._search.summary import summarise
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import mapped
+from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import columns

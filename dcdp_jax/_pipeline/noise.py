@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._noise import factors, guard, law, signs
+from .._noise import factors, guard, ladder, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
 from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
 from .._noise.scale import step_size
 from .._noise.survey import in_chunks
 from .._search.plan import Plan
-from .._search.refinement import edges
+from .._search.scout import scout
 from .._search.summary import Summary
 from .._solvers.arrays import indices, on_rows, once, pick, ratio, select
 from .._solvers.loops import each
+from .._solvers.points import edges
 from .._solvers.series import ALIGN, Sample, Series, scattered
 from ..models._engine import Engine, Segments
 
@@ -30,7 +31,7 @@ def _try_shuffles(sample: Sample, engine: Engine, plan: Plan) -> Engine:
     """Find what the shortest segments gain when their rows are scattered, so nothing changes."""
     rows, weights = engine.clean(sample.rows, sample.index)
     weights, count = on_rows(sample.valid, weights), jnp.sum(sample.valid, dtype=jnp.int32)
-    most, whole = plan.shape.shortest, engine.summarise(rows, weights)
+    most, whole = plan.shortest, engine.summarise(rows, weights)
     size, tasks = jnp.minimum(most, count // 2), 2 * _SHUFFLES + 1
 
     def cost(task: Array) -> Array:
@@ -129,6 +130,39 @@ def reweigh(
     return engine.replace(guard=rows, noise=engine.noise * jnp.maximum(jump, 1))
 
 
+def _weighted(engine: Engine, scores: Array, weights: Array, index: Array) -> View:
+    """The scores of these rows, weighted so that all have one variance."""
+    weights = engine.cell_weights(weights, index)
+    weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
+    scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
+    if (cells := engine.guard) is not None:
+        scores *= cells.at(lax.rsqrt(cells.weights), index)
+        fill *= cells.at(cells.fill / cells.weights, index)
+    return View(scores, fill, index, 1)
+
+
+def scouted_nodes(
+    summary: Summary, engine: Engine, segments: Segments, fits: Any, found: law.Law
+) -> tuple[Array, Array]:
+    """`scout` in what these segments leave, against the fast part of the noise."""
+    unit, width = lax.rsqrt(found.brief + law.SILENCE), len(found.brief)
+
+    def scores(start: Array | int, size: int) -> Array:
+        rows, weights, index = summary.read(start, size)
+        own = engine.scores(fits, segments.holding(index), rows)
+        return _weighted(engine, own, weights, index).scores * unit
+
+    def judge(squares: Array, rows: Array) -> Array:
+        if engine.apart and engine.has_ladder:
+            null = found.null._replace(dof=summary.series.n.astype(rows.dtype))
+            return jnp.max(ladder.rung_odds(null, squares), axis=0)
+        # Other scores are products, whose sums over few rows have tails like Student's.
+        largest = jnp.max(squares, axis=1)
+        return ladder.largest_odds(largest if engine.apart else ladder.tame(largest, rows), width)
+
+    return scout(scores, width, summary.series.n, summary.plan, judge)
+
+
 def _row_view(
     summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any
 ) -> tuple[View, law.Terms]:
@@ -141,13 +175,7 @@ def _row_view(
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
         terms = terms._replace(hidden=noisiest_product(whitened, weights))
-    weights = engine.cell_weights(weights, index)
-    weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
-    scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
-    if (cells := engine.guard) is not None:
-        scores *= cells.at(lax.rsqrt(cells.weights), index)
-        fill *= cells.at(cells.fill / cells.weights, index)
-    return View(scores, fill, index, 1), terms
+    return _weighted(engine, scores, weights, index), terms
 
 
 def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any) -> View:
@@ -164,9 +192,11 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
     return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block)
 
 
-def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segments) -> law.Law:
-    """The law of the noise that these segments leave."""
-    plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole)
+def estimate(
+    summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any
+) -> law.Law:
+    """The law of the noise that these segments leave, whose gauged fits these are."""
+    plan, n = summary.plan, summary.series.n
     fine, terms = _row_view(summary, sample, engine, segments, fits)
     gain = engine.gain(sample.rows)
     if engine.guard is None:
@@ -175,6 +205,8 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
     jumps = on_rows(segments.live[1:], engine.jumps(fits))
-    sloping, steps = signs.gradual(views[-1], edges(segments.points, n), jumps, found)
+    sloping, steps = signs.gradual(
+        views[-1], edges(segments.points, n), segments.count, jumps, found
+    )
     variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
     return found._replace(variance=variance, drifting=found.drifting | sloping)

@@ -8,11 +8,14 @@ Massart's bound (2000). The search over splits adds a fitted term to x (`Calibra
 import jax.numpy as jnp
 from jax import Array
 
+from .._solvers.arrays import indices
 from ..models._engine import Engine
 
 # The grid search proposes changes that reach this share of the penalty's excess over the null
 # mean, because a grid point loses some of the gain of the exact split.
 _PROPOSAL = 0.7
+# A change is doubtful if its gain has under this many times that excess.
+_DOUBT = 2.0
 
 
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
@@ -21,28 +24,24 @@ def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
     return fitted.offset + fitted.length * length + fitted.width * engine.null.breadth
 
 
-def strictness(engine: Engine, changes: Array | int) -> Array:
-    """The factor by which the level is divided when there are K changes.
+def strictness(engine: Engine, count: Array | int, gains: Array, gamma: Array) -> Array:
+    """The factor by which the level is divided, once `gamma` has let so many changes pass.
 
-    A factor K pays for searching K segments. It is K^2 for the first few changes and 2 K later,
-    which makes a spare change beside real ones rarer than a false alarm in a quiet series.
+    A lone doubtful change among clear ones is likely to be a spare, since each of their segments
+    has been searched for one. Several doubtful ones vouch for each other.
     """
-    count = jnp.maximum(changes, 1)
-    few = jnp.minimum(count, engine.stricter_up_to)
-    return jnp.maximum(few**2, count * jnp.minimum(few, 2))
+    mean = engine.null.mean
+    doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
+    share = jnp.minimum(count, engine.stricter_up_to) / jnp.maximum(doubtful, 1)
+    return jnp.maximum(share**1.5, 1).astype(gamma.dtype)
 
 
 def default_penalty(
-    engine: Engine, n: Array, min_size: Array, false_alarm: Array, changes: Array | int = 1
+    engine: Engine, n: Array, min_size: Array, false_alarm: Array, stricter: Array | int = 1
 ) -> Array:
-    """The gain that each of `changes` changes must exceed."""
-    null = engine.null
-    odds = _search_odds(engine, n, min_size) - jnp.log(false_alarm)
-    odds += jnp.log(strictness(engine, changes).astype(odds.dtype))
-    # An estimated noise level has heavier tails, as Student's t has against the normal.
-    dof = jnp.maximum(null.dof, 1)
-    odds = dof / 2 * jnp.expm1(jnp.clip(2 * odds / dof, 0, 20))
-    return null.mean + 2 * jnp.sqrt(null.bulk * odds) + 2 * null.top * odds
+    """The gain that a change must exceed, at a level of `false_alarm` / `stricter`."""
+    odds = _search_odds(engine, n, min_size) - jnp.log(false_alarm / stricter)
+    return engine.null.quantile(jnp.maximum(odds, 0).astype(engine.lam.dtype))
 
 
 def proposal_penalty(engine: Engine, gamma: Array) -> Array:
@@ -52,11 +51,5 @@ def proposal_penalty(engine: Engine, gamma: Array) -> Array:
 
 def p_values(engine: Engine, n: Array, min_size: Array, gains: Array) -> Array:
     """The `false_alarm` at which `default_penalty` for one change equals each gain."""
-    null = engine.null
-    excess = jnp.maximum(gains - null.mean, 0)
-    root = (jnp.sqrt(null.bulk + 2 * null.top * excess) - jnp.sqrt(null.bulk)) / (2 * null.top)
-    dof = jnp.maximum(null.dof, 1)
-    odds = dof / 2 * jnp.log1p(2 * root**2 / dof)
-    return jnp.where(
-        excess > 0, jnp.minimum(jnp.exp(_search_odds(engine, n, min_size) - odds), 1), 1
-    )
+    odds = engine.null.odds(gains)
+    return jnp.where(odds > 0, jnp.minimum(jnp.exp(_search_odds(engine, n, min_size) - odds), 1), 1)

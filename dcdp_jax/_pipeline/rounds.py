@@ -13,12 +13,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._noise.law import SILENCE, Law
 from .._noise.signs import held
 from .._search.plan import Plan
 from .._search.program import Choice
-from .._search.refinement import fit_segments
+from .._search.refinement import fit_segments, pinned
 from .._search.summary import Summary, restore, summarise
+from .._solvers import arrays
 from .._solvers.loops import either, like, loop
+from .._solvers.points import rank
 from .._solvers.series import Sample, Series, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise
@@ -36,7 +39,7 @@ _STEADY = (0.7, 2.5)
 
 
 # What the next round does.
-STOP, PROPOSE, DECIDE = range(3)
+STOP, PROPOSE, DECIDE, RELEASE = range(4)
 
 
 class Task(NamedTuple):
@@ -45,6 +48,7 @@ class Task(NamedTuple):
     series: Series
     plan: Plan
     min_size: Array
+    loose: Array  # whether `min_size` is only a default, which must not misdate a change
     penalty: Penalty
 
 
@@ -57,6 +61,9 @@ class _Progress(NamedTuple):
     ceiling: Array  # the most that the noise variance may be
     proposed: Array  # the changes that the first search proposed, if the noise is nearly white
     slow: Array  # as in the last `Law`
+    scouted: Array  # the log of the fast noise variance against which nodes were last scouted
+    untried: Array  # whether those nodes are new
+    overflowed: Array  # whether there were too many of them
 
 
 class State(NamedTuple):
@@ -90,11 +97,9 @@ class _Signs(NamedTuple):
     slow: Array
 
 
-def estimate(
-    summary: Summary, sample: Sample, found: Found, segments: Segments, ceiling: Array
-) -> tuple[Found, _Signs]:
-    """Move the noise toward what these segments leave."""
-    engine, law = found.engine, noise.estimate(summary, sample, found.engine, segments)
+def _follow(summary: Summary, found: Found, law: Law, ceiling: Array) -> tuple[Found, _Signs]:
+    """Move the noise toward this law."""
+    engine = found.engine
     # Where shrinkage follows the noise level, fits made at too low a level understate it.
     room = _RISE[0] if summary.plan.shape.closed_form else _RISE[1]
     variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
@@ -111,7 +116,8 @@ def _calm(calm: Array, before: Choice, after: Found, n: Array, min_size: Array) 
     choice = after.choice
     same = choice.count == before.count
     # One that only dropped points, and left clear changes, needs no second look.
-    stayed = jnp.all(jnp.any(choice.points[:, None] == jnp.append(before.points, n), axis=1))
+    nearest = jnp.maximum(rank(before.points, choice.points, before.count) - 1, 0)
+    stayed = jnp.all((choice.points == n) | (choice.points == arrays.pick(before.points, nearest)))
     clear = jnp.all((choice.points == n) | (choice.gains > CLEAR * after.gamma))
     final = stayed & (same | clear & (2 * choice.count >= before.count))
     slight = jnp.max(jnp.abs(choice.points - before.points)) <= min_size
@@ -156,8 +162,12 @@ def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress
     again &= past.number < _ROUNDS - _CALM
     done = still & ~again | (past.number + 1 >= _ROUNDS) | ~found.finite
     proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
+    held_back = task.loose & jnp.any(pinned(found.choice.points, task.series.n, task.min_size))
     return past._replace(
-        next=jnp.where(done, STOP, jnp.where(again, PROPOSE, DECIDE)),
+        untried=jnp.array(False),
+        next=jnp.where(
+            done, jnp.where(held_back, RELEASE, STOP), jnp.where(again, PROPOSE, DECIDE)
+        ),
         calm=jnp.where(again, 0, calm),
         ceiling=jnp.where(fell, found.engine.noise, past.ceiling),
         proposed=jnp.where(past.number == 1, proposed, past.proposed),
@@ -174,13 +184,14 @@ def start_from(found: Found, summary: Summary, sample: Sample | None) -> State:
     """The state before the first round."""
     zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
     first, level = jnp.int32(PROPOSE), _level(found.engine)
-    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, jnp.array(True))
+    never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
+    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no, no)
     return State(found, progress, summary.stored, sample)
 
 
 def begin(task: Task, engine: Engine) -> State:
     """Take a first look at the rows, from a neutral `engine`, and reduce them to sums."""
-    series, plan, min_size, _ = task
+    series, plan, min_size, *_ = task
     sample = draw_sample(series, *plan.sample)
     engine = noise.first_look(series, sample, engine.prepare(sample), plan, min_size)
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
@@ -188,7 +199,10 @@ def begin(task: Task, engine: Engine) -> State:
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held(sample) & engine.mode.robust
     choice = no_changes(series.n, engine, plan.capacity)
-    found = Found(choice, engine, engine.lam, yes, yes, ~yes, drifting, repeats)
+    nodes = jnp.full(plan.scouted, series.n)
+    found = Found(
+        choice, choice.points, nodes, engine, engine.lam, yes, yes, ~yes, drifting, repeats
+    )
     return start_from(found, summary, sample)
 
 
@@ -219,19 +233,57 @@ def propose(task: Task, state: State) -> State:
     return _end_round(state, found, progress)
 
 
+def _scout(
+    summary: Summary, found: Found, segments: Segments, fits: Any, law: Law, past: _Progress
+) -> tuple[Found, _Progress]:
+    """Look for more nodes, at first and whenever the fast noise has fallen.
+
+    If there are any, the changes at them may have passed for slow noise. So what this returns keeps
+    the noise low, for a new search.
+    """
+    n, engine, level = summary.series.n, found.engine, jnp.mean(jnp.log(law.brief + SILENCE))
+    due = (level < past.scouted + jnp.log(_STEADY[0])) & (past.number < _ROUNDS - 2 * _CALM)
+    nodes, overflowed = either(
+        due,
+        lambda: noise.scouted_nodes(summary, engine, segments, fits, law),
+        lambda: (jnp.full_like(found.nodes, n), past.overflowed),
+    )
+    low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
+    return found._replace(nodes=nodes, engine=engine.replace(noise=low)), past._replace(
+        scouted=jnp.where(due, level, past.scouted), untried=nodes[0] < n, overflowed=overflowed
+    )
+
+
 def decide(task: Task, state: State) -> State:
-    """Estimate the noise that the proposals leave, and select among them."""
-    (found, summary), yes = _opened(task, state), jnp.array(True)
+    """Estimate the noise that the proposals leave, and select among them.
+
+    In a `RELEASE` round, all that counts is where the scan puts the changes that were `pinned`.
+    """
+    (before, summary), yes, past = _opened(task, state), jnp.array(True), state.progress
     if state.weighed is None:
-        segments = fit_segments(summary, found.engine, found.choice.points)
+        segments = fit_segments(summary, before.engine, before.choice.points)
     else:
         segments = state.weighed[0]
-    signs = _Signs(yes, yes, yes)
+    found, signs, anew = before, _Signs(yes, yes, yes), None
     if state.sample is not None:
-        found, signs = estimate(summary, state.sample, found, segments, state.progress.ceiling)
-    found = select(summary, found, segments, task.min_size, task.penalty)
+        fits = before.engine.gauge(segments, summary.whole)
+        law = noise.estimate(summary, state.sample, before.engine, segments, fits)
+        found, signs = _follow(summary, before, law, past.ceiling)
+        if task.plan.scouted:
+            anew = _scout(summary, before, segments, fits, law, past)
+    hints, release = jnp.where(past.untried, found.nodes, task.series.n), past.next == RELEASE
+    found = select(summary, found, segments, task.min_size, task.penalty, hints, release)
     found = found._replace(finite=summary.finite)
-    return _end_round(state, found, _advance(task, state, found, signs))
+    after = found, _advance(task, state, found, signs)
+    if anew is not None:
+        restart = (
+            anew[0]._replace(choice=found.choice),
+            anew[1]._replace(next=jnp.int32(PROPOSE), calm=0 * past.calm),
+        )
+        after = found, after[1]._replace(scouted=anew[1].scouted, overflowed=anew[1].overflowed)
+        after = arrays.select(anew[1].untried & found.finite, restart, after)
+    released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
+    return _end_round(state, *arrays.select(release, released, after))
 
 
 def settle(task: Task, state: State) -> State:
@@ -253,7 +305,9 @@ def settle(task: Task, state: State) -> State:
 def result(task: Task, state: State) -> tuple[Found, Summary]:
     """What a settled search found, and the series under its last weights."""
     (found, summary), past = _opened(task, state), state.progress
-    # Changes too dense for the grid pass for slow noise, and then hide each other.
-    dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
-    dense &= is_coarse(task.plan, task.series.n, task.min_size)
+    if not task.plan.fixed:
+        dense = past.overflowed & (4 * found.choice.count > task.plan.capacity)
+    else:  # changes too dense for the grid pass for slow noise, and then hide each other
+        dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
+        dense &= is_coarse(task.plan, task.series.n, task.min_size)
     return found._replace(crowded=found.crowded | dense), summary

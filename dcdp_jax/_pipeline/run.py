@@ -38,7 +38,7 @@ class Program(NamedTuple):
 class Settings(NamedTuple):
     """What may change without compiling again."""
 
-    sizes: Any  # int32 (3,): n, min_size, n_changes
+    sizes: Any  # int32 (4,): n, min_size, n_changes, and whether that min_size is a default
     levels: Any  # float (2,): false_alarm, the numeric penalty
 
 
@@ -58,10 +58,10 @@ def _task(series: Series, settings: Settings, program: Program) -> rounds.Task:
     """The search under the default penalty, with which every rule begins."""
     min_size, false_alarm = settings.sizes[1], settings.levels[0]
 
-    def penalty(engine: Engine, changes: Array | int) -> Array:
-        return default_penalty(engine, series.n, min_size, false_alarm, changes)
+    def penalty(engine: Engine, stricter: Array | int) -> Array:
+        return default_penalty(engine, series.n, min_size, false_alarm, stricter)
 
-    return rounds.Task(series, program.plan, min_size, penalty)
+    return rounds.Task(series, program.plan, min_size, settings.sizes[3] > 0, penalty)
 
 
 def begin(series: Series, held: Held, settings: Settings, program: Program) -> State:
@@ -105,25 +105,27 @@ def finish(
 ) -> Outcome:
     """Apply the program's rule to the settled default search, and check the answer."""
     plan, n = program.plan, series.n
-    (_, min_size, count), (false_alarm, gamma) = settings
+    (_, min_size, count, loose), (false_alarm, gamma) = settings
     found, summary = settled(series, settings, program, state)
     if program.rule == "number":
-        found = at_penalty(summary, found, min_size, gamma)
+        found = at_penalty(summary, found, min_size, loose > 0, gamma)
     elif program.rule == "count":
-        found = at_count(summary, found, min_size, count)
+        found = at_count(summary, found, min_size, loose > 0, count)
     elif program.rule == "cv":
-        found = cross_validated(summary, found, min_size, half_size(held, plan.width, min_size))
+        halved = half_size(held, plan.width, min_size)
+        found = cross_validated(summary, found, min_size, loose > 0, halved)
 
     valid = (false_alarm > 0) & (false_alarm < 1) & (gamma >= 0) & jnp.isfinite(gamma)
     valid &= held.model._sound()
-    choice = select(found.finite & valid, found.choice, no_changes(n, found.engine, plan.capacity))
+    choice = found.choice._replace(points=found.dates)
+    choice = select(found.finite & valid, choice, no_changes(n, found.engine, plan.capacity))
     status = jnp.where(found.converged & jnp.isfinite(found.gamma), 0, Status.NOT_CONVERGED.value)
     status = jnp.where(found.crowded, Status.CROWDED_GRID.value, status)
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     status = jnp.where(found.finite, status, Status.NOT_FINITE.value)
     # Predictors may be held without harm.
     repeats = found.held & ((indices(plan.width) == plan.width - 1) | (not held.model.needs_y))
-    detailed = has_short_segment(choice.points, plan, n) & is_coarse(plan, n, min_size)
+    detailed = has_short_segment(choice.points, plan, n) & is_coarse(plan, n, min_size) & plan.fixed
     facts = jnp.minimum(choice.count, plan.capacity), status, detailed, jnp.any(found.drifting)
     packed = jnp.stack([fact.astype(jnp.int32) for fact in facts])
     return Outcome(

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._solvers.arrays import indices, select
 from .._solvers.loops import tracing
+from .._solvers.points import rank
 from .._solvers.series import in_memory
 from ..models._generic import Held
 from .estimates import segment_params, total_cost
@@ -61,11 +62,11 @@ def segmentation(
     held: Held,
     false_alarm: Array,
     gamma: Array,
-    sizes: tuple[int, int, int],
+    sizes: tuple[int, ...],
     program: Program,
     max_changes: int,
 ) -> Segmentation:
-    """Search, then estimate. `sizes` holds n, `min_size` and `n_changes`."""
+    """Search, then estimate. `sizes` are those of `Settings`."""
     n, plan, model = sizes[0], program.plan, held.model
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:
@@ -91,7 +92,7 @@ def segmentation(
         status = jnp.where(~failed & (count > max_changes), Status.TOO_MANY_CHANGES.value, status)
         count = jnp.where(failed, 0, jnp.minimum(count, max_changes))
         points = jnp.where(failed, n, _resize(outcome.points, max_changes, n))
-        segment_ids = jnp.sum(indices(n)[:, None] >= points, axis=1, dtype=jnp.int32)
+        segment_ids = rank(points, indices(n), count)
 
         params = segment_params(in_memory(data, n), outcome.engine.following(held), plan, points)
         cost = total_cost(model, data, params, segment_ids, plan)

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._search.evidence import credit_at, shortlist
 from .._search.plan import Plan
-from .._search.program import Choice, best_partition
-from .._search.refinement import edges, local_refinement, rescan, thin
+from .._search.program import Choice
+from .._search.refinement import local_refinement, rescan, thin
 from .._search.summary import Summary
-from .._search.table import Table, grid_points, pair_costs
+from .._search.table import grid_points
+from .._search.windows import Windows
 from .._solvers.loops import loop
+from .._solvers.points import counted, edges, joined, ordered
 from ..models._engine import Engine, Segments
-from .penalty import proposal_penalty
+from .penalty import proposal_penalty, strictness
 
 # A gain of this many penalties is safe from any further change in the noise level.
 CLEAR = 3.0
@@ -22,18 +25,23 @@ _POINTS_PER_CHANGE = 3
 # So few rows cost little to scan, however fine the grid.
 _NEAR = 1024
 
-Penalty = Callable[[Engine, Array | int], Array]  # the engine and a count of changes to gamma
+# The nodes of a table in `select`, where nearly all of them are changes.
+_SELECT_TABLE = 36
+
+Penalty = Callable[[Engine, Array | int], Array]  # the engine and a `strictness` to gamma
 
 
 class Found(NamedTuple):
     """The outcome of a search."""
 
     choice: Choice
+    dates: Array  # the changes' rows once a default `min_size` has let go of them
+    nodes: Array  # from scouting, for the divide step
     engine: Engine
     gamma: Array
     converged: Array
     finite: Array
-    crowded: Array  # the grid has too few points for these changes
+    crowded: Array  # the search has too little room for these changes
     drifting: Array  # for each score, whether it moves in a way that steps do not explain
     held: Array  # for each column, whether it repeats its readings
 
@@ -54,35 +62,37 @@ def _reach(plan: Plan, n: Array, min_size: Array) -> Array:
 
 
 def _partition(
-    table: Table, plan: Plan, found: Found, gamma: Callable[[Array], Array], recount: bool
-) -> tuple[Found, Array]:
-    """The program's choice. With `recount`, gamma depends on the count, which a first try finds.
+    search: Windows, found: Found, gamma: Callable[[Array | int], Array], strict: bool
+) -> Found:
+    """The program's choice. If `strict`, gamma depends on what a first try finds.
 
-    Gamma doubles while the changes exceed the capacity. Also returns whether it had to.
+    Gamma doubles while the changes exceed the capacity, which leaves the search `crowded`.
     """
+    plan, engine = search.summary.plan, found.engine
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, boost, last, _ = state
-        boost, level = jnp.where(last.count > plan.capacity, 2 * boost, boost), gamma(last.count)
-        choice = best_partition(table, boost * level, plan.capacity, plan.wide)
-        again = (choice.count > plan.capacity) & jnp.isfinite(boost)
-        return again | recount & (last.count == 0) & (choice.count > 1), boost, choice, level
+        _, boost, stricter, _, table = state
+        choice, table = search.partition(boost * gamma(stricter), table)
+        full = (choice.count > plan.capacity) & jnp.isfinite(boost)
+        wanted = strictness(engine, choice.count, choice.gains, gamma(1)) if strict else stricter
+        again = ~full & (stricter == 1) & (wanted > 1)
+        return full | again, boost * (1 + full), jnp.where(again, wanted, stricter), choice, table
 
     one = jnp.ones_like(found.gamma)
-    nothing = no_changes(table.nodes[-1], found.engine, plan.capacity)
-    start: tuple[Any, ...] = (True, one, nothing, one)
-    _, boost, choice, level = loop(lambda state: state[0], attempt, start)
-    return found._replace(choice=choice, gamma=level), boost > 1
+    start: tuple[Any, ...] = (True, one, one, found.choice, search.blank())
+    _, boost, stricter, choice, table = loop(lambda state: state[0], attempt, start)
+    return found._replace(
+        choice=choice, gamma=gamma(stricter), converged=table.converged, crowded=boost > 1
+    )
 
 
 def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) -> Found:
-    """Propose changes among the grid's points and those found so far (Algorithm 2)."""
-    plan, engine = summary.plan, found.engine
-    nodes = jnp.append(grid_points(summary.series.n, plan.grid), found.choice.points)
-    table = pair_costs(summary, engine, jnp.sort(nodes), min_size)
+    """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2)."""
+    plan, engine, n = summary.plan, found.engine, summary.series.n
+    nodes = joined(joined(grid_points(n, plan.grid), found.choice.points, n), found.nodes, n)
+    search = Windows(summary, engine, ordered(nodes, n), min_size, plan.table)
     gamma = proposal_penalty(engine, penalty(engine, 1))
-    found, crowded = _partition(table, plan, found, lambda _: gamma, recount=False)
-    return found._replace(converged=table.converged, crowded=crowded)
+    return _partition(search, found, lambda _: gamma, strict=False)
 
 
 def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
@@ -98,21 +108,40 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     points = thin(
         jnp.where(paired & (evidence < CLEAR * found.gamma), coarse, refined), n, min_size
     )
-    choice = Choice(points, jnp.sum(points < n, dtype=jnp.int32), found.choice.gains)
+    choice = Choice(points, counted(points, n), found.choice.gains)
     return found._replace(choice=choice, converged=found.converged & converged)
 
 
 def select(
-    summary: Summary, found: Found, segments: Segments, min_size: Array, penalty: Penalty
+    summary: Summary,
+    found: Found,
+    segments: Segments,
+    min_size: Array,
+    penalty: Penalty,
+    hints: Array,
+    release: Array,
 ) -> Found:
-    """Scan again with whole segments' fits, and keep the changes that pay the full penalty."""
+    """Scan again with whole segments' fits, and keep the changes that pay the full penalty.
+
+    An engine with a ladder also tries the `hints`, rows in which the costs alone saw no change.
+    With `release`, only the `dates` are of use.
+    """
     plan, engine, n = summary.plan, found.engine, summary.series.n
     limits = _reach(plan, n, min_size), _two_cells(plan, n, min_size)
-    nodes = rescan(summary, engine, segments, min_size, limits)
-    table = pair_costs(summary, engine, jnp.sort(nodes), min_size)
-    kept, crowded = _partition(table, plan, found, lambda k: penalty(engine, k), recount=True)
+    moved, merged = rescan(summary, engine, segments, min_size, release, limits)
+    nodes, credit = joined(moved, merged, n), None
+    if engine.has_ladder:
+        nodes = ordered(joined(nodes, hints, n), n)
+        nodes, credits = shortlist(summary, engine, nodes, penalty(engine, 1), min_size)
+        credit = credit_at(nodes, credits, n)
+    else:
+        nodes = ordered(nodes, n)
+    search = Windows(summary, engine, nodes, min_size, _SELECT_TABLE, credit)
+    kept = _partition(search, found, lambda stricter: penalty(engine, stricter), strict=True)
     return kept._replace(
-        converged=found.converged & table.converged, crowded=found.crowded | crowded
+        dates=jnp.where(release, moved, kept.choice.points),
+        converged=found.converged & kept.converged,
+        crowded=found.crowded | kept.crowded,
     )
 
 

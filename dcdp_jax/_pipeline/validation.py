@@ -8,11 +8,12 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.program import best_partition
-from .._search.refinement import contrast_sums, edges, local_refinement, thin
+from .._search.refinement import contrast_sums, local_refinement, thin
 from .._search.summary import Summary, summarise
-from .._search.table import grid_points, pair_costs
+from .._search.table import full_table, grid_points
 from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each
+from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
 from .rounds import Task, result, settle, start_from
@@ -57,13 +58,11 @@ def held_out_scores(
 
     def per_lambda(i: Array) -> tuple[Array, Array]:
         shrinking = engine.replace(lam=pick(tried.lams, i))
-        table = pair_costs(summary, shrinking, grid_points(n, plan.grid), min_size)
+        table = full_table(summary, shrinking, grid_points(n, plan.grid), min_size)
 
         def score(j: Array) -> Array:
             tuned = shrinking.replace(zeta=pick(tried.zetas, j // shape[1]))
-            coarse = best_partition(
-                table, pick(tried.gammas, j % shape[1]), plan.capacity, plan.wide
-            )
+            coarse = best_partition(table, pick(tried.gammas, j % shape[1]), plan.room, plan.wide)
             points = thin(local_refinement(summary, tuned, coarse.points, min_size)[0], n, min_size)
             bounds = edges(points, n)
 
@@ -91,7 +90,9 @@ def best_candidate(scores: Array, tried: Candidates, unit: Array) -> Candidates:
     return Candidates(tried.lams[i], tried.zetas[j], tried.gammas[k])
 
 
-def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: Array) -> Found:
+def cross_validated(
+    summary: Summary, found: Found, min_size: Array, loose: Array, half_size: Array
+) -> Found:
     """Choose gamma, zeta and lambda on alternate rows, then search all rows with them.
 
     `half_size` is the `min_size` that leaves enough rows for a fit once half are held out.
@@ -101,6 +102,6 @@ def cross_validated(summary: Summary, found: Found, min_size: Array, half_size: 
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     engine = found.engine.replace(lam=lam, zeta=zeta)
     start = found._replace(engine=engine, choice=no_changes(n, engine, plan.capacity))
-    task = Task(summary.series, plan, min_size, lambda *_: gamma)
+    task = Task(summary.series, plan, min_size, loose, lambda *_: gamma)
     final = result(task, settle(task, start_from(start, summary, None)))[0]
     return final._replace(crowded=found.crowded | final.crowded)

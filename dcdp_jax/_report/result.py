@@ -89,7 +89,8 @@ class Result:
         self.n_rows: int = problem.source.n
         self.feature_names: list[str] | None = problem.source.parts[0].names
         self.model: Model = problem.options.model
-        self.min_size: int = int(problem.settings.sizes[1])
+        lengths = np.diff(outcome.points[: self._count], prepend=0, append=problem.n)
+        self.min_size: int = int(min(problem.settings.sizes[1], lengths.min()))
         self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
 
     @property

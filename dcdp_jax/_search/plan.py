@@ -23,6 +23,13 @@ _LEVEL_CELLS = 2**14
 # A series is reduced to at most this many blocks, holding about this many numbers.
 _BLOCKS = 1024
 _BLOCK_CELLS = 2**20
+# Narrow series get more blocks, up to this many numbers, since each change reads a few in full.
+_FINE_BLOCK_CELLS = 2**16
+# The most sums that are scouted at once.
+_SCOUT_CELLS = 2**16
+_EXHAUSTIVE_WORK = 2**25
+# By default the search has room for the fits of this many numbers.
+_FIT_CELLS = 2**18
 # A series whose per-row sums fit in this many numbers keeps one block per row.
 _ROW_BLOCK_CELLS = 2**15
 # The largest series of which a clean copy is kept: under costly models, and under cheap ones.
@@ -40,6 +47,10 @@ def _power_of_two(size: float) -> int:
     return 1 << max(int(size), 1).bit_length() - 1
 
 
+def _room(grid: int, rows: int) -> int:
+    return grid if grid + 1 >= rows or grid <= 8 else grid // 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The sizes of one compiled search. `budget`, `wide` and `mesh` affect only its speed."""
@@ -48,14 +59,55 @@ class Plan:
     width: int
     shape: Shape
     grid: int
+    capacity: int  # the most changes that the search holds
+    shortest: int  # the default `min_size`
+    fixed: bool  # whether the user chose the grid, so that the search adds no nodes to it
     budget: int  # numbers held per batch
     wide: bool  # prefer few large operations to less work
     mesh: Any = None  # devices that share the cost table
 
     @property
-    def capacity(self) -> int:
-        """The most changes the search holds. More would crowd the grid in any case."""
-        return self.grid if self.grid + 1 >= self.rows or self.grid <= 8 else self.grid // 2
+    def room(self) -> int:
+        """The most changes that the grid can hold by itself."""
+        return _room(self.grid, self.rows)
+
+    def enlarged(self) -> "Plan":
+        """A plan with a finer grid and room for more changes, as far as the model allows."""
+        grid = max(min(self.grid * self.shape.growth, self.shape.finest, self.rows - 1), self.grid)
+        most = self.rows // 2 if self.shape.sums else self.shape.finest
+        capacity = max(min(4 * self.capacity, most), self.capacity, _room(grid, self.rows))
+        return dataclasses.replace(self, grid=grid, capacity=capacity)
+
+    @property
+    def table(self) -> int:
+        """The nodes of a table in the divide step: enough for the grid and as many changes."""
+        return self.grid + max(self.room, 16) + 2
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether a table over all rows is cheap enough to find a given number of changes in."""
+        work = self.rows**2 * self.shape.work * (1 if self.shape.closed_form else 8)
+        cheap = self.rows <= 64 or self.rows <= 1024 and work <= _EXHAUSTIVE_WORK
+        return cheap and not self.fixed or self.grid + 1 >= self.rows
+
+    @property
+    def scales(self) -> list[int]:
+        """The scales at which nodes are scouted. Under costly models the grid has the large ones."""
+        top = self.rows // (16 if self.shape.closed_form else 2 * self.grid)
+        finest = max(_power_of_two(0.7 * self.shortest), 2)
+        return [] if self.fixed else [finest << k for k in range((top // finest).bit_length())]
+
+    @property
+    def scouted(self) -> int:
+        """The most nodes from scouting. A change may show at several scales."""
+        return 2 * self.capacity if self.scales else 0
+
+    def scout_stages(self, scores: int) -> tuple[list[int], list[int], int]:
+        """The `scales` that are scanned in chunks; those scanned at once; the rows of a chunk."""
+        limit = min(self.rows * scores / _SCOUT_CELLS, math.sqrt(self.rows / 8))
+        small = [b for b in self.scales if b < limit]
+        chunk = max(min(self.chunk_of(scores), _SCOUT_CELLS), 32 * max(small, default=0))
+        return small, self.scales[len(small) :], chunk
 
     @property
     def block(self) -> int:
@@ -63,6 +115,7 @@ class Plan:
         if self.rows * self.shape.sums <= _ROW_BLOCK_CELLS:
             return 1
         blocks = min(max(_BLOCK_CELLS // self.shape.sums, 16), _BLOCKS)
+        blocks = max(blocks, _FINE_BLOCK_CELLS // self.shape.sums)
         block = max(_power_of_two(1.5 * self.rows / blocks), ALIGN)
         # Where columns have their own weights, those are constant within a block.
         return min(block, self._stretch(self.width)) if self.shape.closed_form else block
@@ -75,9 +128,9 @@ class Plan:
         """Whether to keep a clean copy of the rows, which saves cleaning some of them again."""
         return self.rows * self.width <= _HELD_CELLS[self.shape.closed_form]
 
-    def chunk_of(self, width: int) -> int:
+    def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
-        return min(self.rows, max(_power_of_two(self.budget / (2 * width + 8)), 64))
+        return min(most or self.rows, max(_power_of_two(self.budget / (2 * width + 8)), 64))
 
     @property
     def chunk(self) -> int:
@@ -94,6 +147,23 @@ class Plan:
         return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
 
     @property
+    def piece(self) -> int:
+        """Rows in one piece of a scan of many windows. Large fits are shared by more rows."""
+        wanted = max(_power_of_two(6 * self.shape.params / self.width), 128)
+        return min(max(wanted, self.chunk // 256), self.chunk)
+
+    @property
+    def pieces(self) -> int:
+        """How many of those are scanned at once."""
+        return int(
+            np.clip(min(self.chunk_of(self.width, 4 * self.rows), 2**16) // self.piece, 1, 32)
+        )
+
+    def changes_at_once(self, work: int, least: int = 1) -> int:
+        """The batch for a task per change. Only a long series is likely to fill a large one."""
+        return min(self.batch(work, max(self.capacity // 256, least)), 16)
+
+    @property
     def sample(self) -> tuple[int, bool]:
         """The number of sampled runs, and whether they are the whole series."""
         rows = int(np.clip(_SAMPLE_CELLS // self.width, *_SAMPLE_ROWS))
@@ -104,8 +174,9 @@ class Plan:
 
     @property
     def coarse(self) -> int:
-        """Rows per block in the noise layer's view of the whole series: about a grid cell."""
-        return max(_power_of_two(1.5 * self.rows / max(self.grid, 128)), RUN // 2, self.block)
+        """Rows per block in the noise layer's view of the whole series: a grid cell or less."""
+        blocks = max(self.grid, 128, min(_SAMPLE_CELLS // self.shape.sums, _SAMPLE_ROWS[1]))
+        return max(_power_of_two(1.5 * self.rows / blocks), RUN // 2, self.block)
 
     def batch(self, work: int, most: int = 2**30) -> int:
         """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""
@@ -119,8 +190,9 @@ class Plan:
 
     def fixed_bytes(self, itemsize: int) -> int:
         """About the memory that no batch size can reduce, beside the data."""
-        nodes = self.grid + self.capacity + 2
+        nodes = self.table
         sums = self.shape.sums * (3 * nodes + 4 * math.ceil(self.rows / self.block))
+        sums += 6 * self.capacity * max(self.shape.params, self.width)
         masks = 0 if self.shape.sums else 4 * self.rows * self.width
         weights = 6 * self.rows  # the guard's, and what they are made from
         return itemsize * (
@@ -154,5 +226,12 @@ def make_plan(
     grid = grid_size or (rows if rows <= 64 and shape.closed_form else shape.grid)
     while grid_size is None and grid < 4 * changes:
         grid *= 2
-    budget = memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)
-    return Plan(rows, width, shape, min(grid, rows - 1), budget // itemsize, wide, mesh)
+    grid, shortest = min(grid, rows - 1), model.min_size(rows, width - model.needs_y)
+    capacity = _room(grid, rows)
+    if grid_size is None:
+        wanted = min(max(rows // 16, 256), max(rows // 128, 2**14)) if shape.sums else 128
+        most = min(rows // max(shortest, 4), _FIT_CELLS // max(shape.params, width))
+        capacity = max(min(wanted, most), capacity)
+    budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize
+    fixed = grid_size is not None
+    return Plan(rows, width, shape, grid, capacity, shortest, fixed, budget, wide, mesh)

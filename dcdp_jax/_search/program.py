@@ -20,8 +20,8 @@ class Choice(NamedTuple):
     gains: Array  # (capacity,): what removing each change would add to the cost; padded with 0
 
 
-def _by_node(table: Table, gamma: Array) -> Array:
-    """Each node's best predecessor, one node at a time: the least work."""
+def _by_node(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:
+    """One node at a time: the least work."""
 
     def extend(right: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         best, previous = state
@@ -29,23 +29,34 @@ def _by_node(table: Table, gamma: Array) -> Array:
         left = first_min(totals)
         return best.at[right].set(pick(totals, left) + gamma), previous.at[right].set(left)
 
-    return count_up(1, table.last + 1, extend, (_origin(table), jnp.zeros_like(table.nodes)))[1]
+    return count_up(first, table.last + 1, extend, (start, jnp.zeros_like(table.nodes)))
 
 
-def _by_sweep(table: Table, gamma: Array) -> Array:
-    """The same, relaxing all nodes at once: as many steps as there are segments."""
-    by_left = table.costs.T
+def _by_sweep(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:
+    """All nodes at once: as many steps as there are segments."""
+    by_left = jnp.where(indices(len(start)) >= first, table.costs.T, jnp.inf)
 
-    def relax(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
         best = jnp.minimum(state[0], jnp.min(state[0][:, None] + by_left, axis=0) + gamma)
         return best, jnp.all(best == state[0])
 
-    start = _origin(table), jnp.array(False)
-    (best, _), _ = converge(relax, lambda s: s[1], start, block=_SWEEPS, limit=len(table.nodes))
-    return first_min(best + table.costs)
+    state = start, jnp.array(False)
+    (best, _), _ = converge(sweep, lambda s: s[1], state, block=_SWEEPS, limit=len(start))
+    return best, first_min(best + table.costs)
 
 
-def _origin(table: Table) -> Array:
+def relax(
+    table: Table, gamma: Array, start: Array, first: Array | int, wide: bool
+) -> tuple[Array, Array]:
+    """The least cost up to each node from the `first` on, and its best predecessor.
+
+    `start` has the costs up to the nodes before those, and then inf.
+    """
+    return (_by_sweep if wide else _by_node)(table, gamma, start, first)
+
+
+def origin(table: Table) -> Array:
+    """The `start` from which only the first node has been reached."""
     return jnp.where(indices(len(table.nodes)) == 0, 0, jnp.inf).astype(table.costs.dtype)
 
 
@@ -61,7 +72,7 @@ def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choic
 
 def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
-    previous = (_by_sweep if wide else _by_node)(table, gamma)
+    previous = relax(table, gamma, origin(table), 1, wide)[1]
 
     def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         node, count, backward = state
@@ -70,12 +81,6 @@ def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Cho
     start = pick(previous, table.last), jnp.int32(0), jnp.zeros_like(previous)
     _, count, backward = loop(lambda s: (s[0] > 0) & (s[1] < len(previous)), retreat, start)
     return _choice(table, backward, count, capacity)
-
-
-def keep_all(table: Table) -> Choice:
-    """The choice of every node of the table."""
-    size = len(table.nodes)
-    return _choice(table, table.last - 1 - indices(size), table.last - 1, size - 2)
 
 
 class Layers(NamedTuple):
@@ -100,7 +105,7 @@ def by_count(table: Table, most: Array | int, capacity: int) -> Layers:
         jnp.full(capacity + 1, jnp.inf, table.costs.dtype),
         jnp.zeros((capacity + 1, len(table.nodes)), jnp.int32),
     )
-    return count_up(0, most + 1, deepen, (_origin(table), empty))[1]
+    return count_up(0, most + 1, deepen, (origin(table), empty))[1]
 
 
 def with_count(table: Table, layers: Layers, count: Array) -> Choice:

@@ -6,63 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, greater, indices, lesser, pick, running_sum, select
+from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each, loop
+from .._solvers.points import counted, edges, ordered, packed
 from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
+from .scans import Window, scan_windows
 from .summary import Summary
-
-# No row adds more than this to a scan, so that rounding error in its sum cannot drown any other.
-_DECISIVE = 1e4
-
-
-def edges(points: Array, n: Array) -> Array:
-    """0, the points and n: segment k is [edges[k], edges[k + 1])."""
-    return jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
-
-
-def scan(
-    summary: Summary,
-    engine: Engine,
-    sides: tuple[Any, Any],
-    span: tuple[Array, Array],
-    stay: Array,
-    fitted: tuple[Array, Array, Array, Array] | None,
-) -> tuple[Array, Array]:
-    """The split in `span`, ends included, that minimises the loss under frozen parameters.
-
-    It sees every row. If the two sides tell no row apart, the answer is `stay`. `fitted` gives the
-    start and stop of the rows behind each side, if the engine is to allow for them.
-
-    Also returns the evidence for the split: how much lower its loss is than at the better end.
-    """
-    size, (low, high) = summary.plan.scan, span
-
-    def share(index: Array) -> Array:
-        if fitted is None:
-            return jnp.zeros(size, engine.lam.dtype)
-        a, b, c, d = fitted
-        shares = jnp.where(index < b, 1 / (b - a), jnp.where(index >= c, 1 / (c - d), 0))
-        return shares.astype(engine.lam.dtype)
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        start, best, height, fall = state  # the least loss lies this far below the last and first
-        index = start + indices(size)
-        inside = (index >= low) & (index < high)
-        counted = inside if summary.keep is None else inside & summary.keep(index)
-        steps = jnp.where(counted, summary.contrasts(engine, sides, start, size, share(index)), 0)
-        if engine.mode.robust:
-            steps = lesser(greater(steps, -_DECISIVE), _DECISIVE)
-        walk = height + running_sum(steps)
-        lowest = first_min(jnp.where(inside, walk, jnp.inf))
-        depth = jnp.minimum(pick(walk, lowest), 0)
-        best = jnp.where(depth < 0, start + lowest + 1, best)
-        return start + size, best, walk[-1] - depth, fall - depth
-
-    zero = jnp.zeros_like(engine.lam)
-    start: tuple[Array, ...] = (jnp.where(low < high, aligned(low), low), low, zero, zero)
-    _, best, height, fall = loop(lambda s: s[0] < high, advance, start)
-    return jnp.where(height + fall > 0, best, stay), jnp.minimum(height, fall)
 
 
 def contrast_sums(
@@ -127,49 +77,60 @@ def local_refinement(
     With `reach`, no point moves further than that.
     """
     n, plan = summary.series.n, summary.plan
-    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+    bounds, count = edges(points, n), counted(points, n)
 
-    def refine(k: Array) -> tuple[Array, Array, Array]:
+    def thirds(k: Array) -> tuple[Array, Array, Array]:
         before, point, after = pick(bounds, k + indices(3))
-        start, stop = before + (point - before) // 3, after - (after - point) // 3
-        split = joint_split(summary, engine, (start, point, stop), margin, zoom)
-        span = start + 1, stop - 1
-        if reach is not None:
-            span = jnp.maximum(span[0], point - reach), jnp.minimum(span[1], point + reach)
-        moved, evidence = scan(summary, engine, (split.left, split.right), span, point, None)
-        return moved, split.converged, evidence
+        return before + (point - before) // 3, point, after - (after - point) // 3
 
-    work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work) + plan.scan * plan.width
-    moved, converged, evidence = each(refine, count, len(points), min(plan.batch(work, 1), 16))
+    def window(k: Array) -> Window:
+        (start, point, stop), most = thirds(k), n if reach is None else reach
+        low, high = jnp.maximum(start + 1, point - most), jnp.minimum(stop - 1, point + most)
+        return Window(low, high, point)
+
+    def split(k: Array) -> Split:
+        return joint_split(summary, engine, thirds(k), margin, zoom)
+
+    work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work)
+    splits = each(split, count, len(points), plan.changes_at_once(work))
+    moved, evidence = scan_windows(
+        summary, engine, window, lambda k: pick(splits[:2], k), count, len(points)
+    )
     live = indices(len(points)) < count
-    return jnp.where(live, moved, n), jnp.all(converged | ~live), evidence
+    return jnp.where(live, moved, n), jnp.all(splits.converged | ~live), evidence
 
 
 def thin(points: Array, n: Array, min_size: Array) -> Array:
     """Sort the points, and drop those that would leave a segment under `min_size` rows."""
-    ordered = jnp.sort(jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n))
+    rows = ordered(jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n), n)
 
     def admit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, count, latest = state
-        point = pick(ordered, k)
-        return select(
-            point - latest >= min_size, (kept.at[count].set(point), count + 1, point), state
-        )
+        point = pick(rows, k)
+        room = point - latest >= min_size
+        kept = kept.at[count].set(jnp.where(room, point, n))
+        return kept, count + room, jnp.where(room, point, latest)
 
     start = jnp.full_like(points, n), jnp.int32(0), jnp.int32(0)
-    return count_up(0, jnp.sum(points < n, dtype=jnp.int32), admit, start)[0]
+    return count_up(0, counted(points, n), admit, start)[0]
 
 
 def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
     """Unshrunk parameters on each whole segment."""
     n, plan = summary.series.n, summary.plan
-    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+    bounds, count = edges(points, n), counted(points, n)
 
     def fit(k: Array) -> Any:
         return engine.refit(summary.interval(*pick(bounds, k + indices(2))))
 
-    batch = min(plan.batch(plan.shape.work + 2 * plan.mark_work, 4), 16)
+    batch = plan.changes_at_once(plan.shape.work + 2 * plan.mark_work, 4)
     return Segments(points, each(fit, count + 1, len(points) + 1, batch), count, jnp.diff(bounds))
+
+
+def pinned(points: Array, n: Array, min_size: Array) -> Array:
+    """The changes that `min_size` may be holding away from their rows."""
+    lengths = jnp.diff(edges(points, n))
+    return (points < n) & (jnp.minimum(lengths[:-1], lengths[1:]) <= min_size + 1)
 
 
 def rescan(
@@ -177,38 +138,49 @@ def rescan(
     engine: Engine,
     segments: Segments,
     min_size: Array,
+    release: Array,
     limits: tuple[Array, Array] | None = None,
-) -> Array:
+) -> tuple[Array, Array]:
     """Scan for each change with the fits of its two segments, keeping `min_size` everywhere.
+
+    To `release` is to move only the `pinned` changes, and as near to their neighbours as they like.
 
     With `limits`, no point moves further than the first. And each pair of changes within the second
     also yields the best single split between their outer segments, since the grid fences off a cell
-    that holds one strong change. Those follow the moved points in a result of twice the length,
-    padded with n.
+    that holds one strong change. Those are the second result, in no order.
     """
-    reach, close = limits or (summary.series.n, None)
-    n, plan, count = summary.series.n, summary.plan, segments.count
-    bounds, capacity = edges(segments.points, n), len(segments.points)
-    tasks = count if close is None else jnp.maximum(2 * count - 1, 0)
+    n, count, points = summary.series.n, segments.count, segments.points
+    reach, close = limits or (n, jnp.int32(0))
+    bounds, capacity = edges(points, n), len(points)
+    moving = pinned(points, n, min_size) | ~release
 
-    def move(task: Array) -> Array:
+    def rows_of(task: Array) -> tuple[Array, Array, Array]:
         merging = task >= count
         k = jnp.where(merging, task - count, task)
-        before, first, second, after = pick(bounds, k + jnp.array([0, 1, 1, 2]) + merging * late)
-        # Neighbours move at once, so each may use half of the room between them.
-        room = jnp.stack([first - before, after - second]) - min_size
-        alone = jnp.stack([before == 0, after == n]) | merging
-        back, forth = jnp.where(alone, room, room // 2)
-        most = reach if close is None else jnp.where(merging, close, reach)
-        back, forth = jnp.minimum(back, most), jnp.minimum(forth, most)
-        wanted = ~merging if close is None else ~merging | (second - first <= close)
-        low, high = first - back, jnp.where(wanted, second + forth, 0)
-        size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
-        sides = engine.sharpen(pick(segments.fits, k), pick(segments.fits, k + 1 + merging), size)
-        stay = jnp.where(merging, n, first)
-        return scan(summary, engine, sides, (low, high), stay, (before, first, second, after))[0]
+        return k, merging, pick(bounds, k + jnp.array([0, 1, 1, 2]) + merging * (indices(4) > 1))
 
-    late = jnp.array([0, 0, 1, 1])
-    size = capacity if close is None else 2 * capacity
-    moved = each(move, tasks, size, min(plan.batch(plan.scan * plan.width, 1), 16))
-    return jnp.where(indices(size) < tasks, moved, n).astype(jnp.int32)
+    def window(task: Array) -> Window:
+        k, merging, (before, first, second, after) = rows_of(task)
+        # Neighbours move at once, so each may use half of the room between them.
+        room = jnp.stack([first - before, after - second]) - jnp.where(release, 1, min_size)
+        alone = jnp.stack([before == 0, after == n]) | merging | release
+        most = jnp.where(merging, close, reach)
+        back, forth = jnp.minimum(jnp.where(alone, room, room // 2), most)
+        wanted = jnp.where(merging, second - first <= close, pick(moving, k))
+        high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
+        return Window(first - back, high, stay, (before, first, second, after))
+
+    def sides(task: Array) -> tuple[Any, Any]:
+        k, merging, (before, first, second, after) = rows_of(task)
+        size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
+        return engine.sharpen(pick(segments.fits, k), pick(segments.fits, k + 1 + merging), size)
+
+    tasks = count if limits is None else jnp.maximum(2 * count - 1, 0)
+    splits = scan_windows(summary, engine, window, sides, tasks, 2 * capacity)[0]
+    moved = jnp.where(points < n, splits[:capacity], n)
+    crossed = jnp.diff(edges(moved, n)) <= 0
+    crossed &= jnp.diff(bounds) > 0
+    merged = jnp.where(
+        count + indices(capacity) < tasks, pick(splits, count + indices(capacity)), n
+    )
+    return jnp.where(crossed[:-1] | crossed[1:], points, moved), packed(merged, n)

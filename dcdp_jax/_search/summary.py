@@ -76,7 +76,7 @@ def _read(
     series: Series, engine: Engine, held: Rows | None, start: Array | int, size: int
 ) -> tuple[Array, Array, Array]:
     """Clean rows from an aligned start, their weights and their indices."""
-    index = start + indices(size)
+    index = jnp.maximum(start + indices(size), 0)
     rows, weights = engine.clean(series.at(index), index) if held is None else pick(held, index)
     return rows, weights, index
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .._solvers.arrays import indices, pick, running_sum
 from .._solvers.loops import each
+from .._solvers.points import counted, edges
 from .._solvers.series import spread
 from ..models._engine import Cost, Engine
 from .summary import Summary
@@ -17,10 +18,10 @@ _CPU_PAIRS = 128
 
 
 class Table(NamedTuple):
-    """Costs between sorted nodes that run from 0 to n, and are then padded with n."""
+    """Costs between sorted nodes. Those of a whole series run from 0 to n, padded with n."""
 
     nodes: Array  # (size,)
-    last: Array  # the index of the first node that equals n
+    last: Array  # the index of the last node that is no padding
     costs: Array  # (size, size): costs[r, l] is that of [nodes[l], nodes[r]), inf if forbidden
     converged: Array
 
@@ -58,11 +59,17 @@ def _solve_all(solve: Any, count: Array, capacity: int, batch: int, mesh: Any) -
     return jax.tree.map(lambda a: lax.all_gather(a, axes, axis=1).ravel()[:capacity], mine)
 
 
-def pair_costs(summary: Summary, engine: Engine, points: Array, min_size: Array) -> Table:
-    """The table over 0, the sorted `points` and n. Intervals under `min_size` are forbidden."""
-    plan, n = summary.plan, summary.series.n
-    nodes = jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
-    size, last = len(nodes), jnp.sum(nodes < n, dtype=jnp.int32)
+def full_table(summary: Summary, engine: Engine, points: Array, min_size: Array) -> Table:
+    """The table over 0, the sorted `points` and n."""
+    n = summary.series.n
+    return pair_costs(summary, engine, edges(points, n), counted(points, n) + 1, min_size)
+
+
+def pair_costs(
+    summary: Summary, engine: Engine, nodes: Array, last: Array, min_size: Array
+) -> Table:
+    """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden."""
+    plan, n, size = summary.plan, summary.series.n, len(nodes)
     marks = summary.marks(nodes, last + 1)
     closed_form = plan.shape.closed_form
     cells = None

@@ -28,7 +28,7 @@ def pick(tree: T, index: Array | int | slice) -> T:
 
 def select(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` over pytrees, with a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 def ratio(top: Array | float, bottom: Array) -> Array:

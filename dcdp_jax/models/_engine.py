@@ -20,6 +20,7 @@ from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
 from .._noise.null import Gain, Null
 from .._solvers.arrays import greater, lesser, pick
+from .._solvers.points import rank
 from .._solvers.series import Sample
 
 
@@ -58,7 +59,7 @@ class Segments(NamedTuple):
 
     def holding(self, index: Array) -> Array:
         """The segment that holds each row."""
-        return jnp.minimum(jnp.sum(index[..., None] >= self.points, -1), self.count)
+        return rank(self.points, index, self.count)
 
 
 class Calibration(NamedTuple):
@@ -125,8 +126,13 @@ class Engine(abc.ABC):
             "lam": zero,
             "zeta": zero,
             "noise": one,
-            "null": Null(one, zero, one, one, jnp.zeros(2, dtype), one, zero),
+            "null": Null(one, zero, one, one, jnp.zeros(2, dtype), one, zero, zero, one, zero, one),
         }
+
+    @property
+    def has_ladder(self) -> bool:
+        """Whether it has `squared_moves`, by which each change is judged at its own sparsity."""
+        return False
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other field values."""
@@ -258,6 +264,10 @@ class Engine(abc.ABC):
 
         For a cost in closed form, `parts` holds the interval less its last cell, and that cell.
         """
+
+    def squared_moves(self, left: Any, right: Any) -> Array:
+        """(scores,): the squared z score of each one's difference between two adjacent intervals."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def split(self, left: Any, right: Any) -> Split:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._noise.ladder import best_threshold
 from .._noise.law import SILENCE, Terms
 from .._noise.null import Gain
 from .._noise.scale import rough_center
@@ -18,10 +19,10 @@ from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Model, Shape
 
-# The soft threshold is sqrt(log(1 + p / this)): near zero for a few columns, where it would only
-# cost power, and growing like the largest of p noise terms.
+# The soft threshold is sqrt(log(1 + (p - 1) / this)): near zero for a few columns, where it would
+# only cost power, and growing like the largest of p noise terms.
 _DENSE_COLUMNS = 60
-_MIN_SIZE = 5
+_MIN_SIZE = 3
 # The degrees of freedom of a noise column that passed `sharpen`: the mean of 1 + t^2 / z^2.
 _SELECTED = 1.5
 
@@ -50,7 +51,7 @@ class Mean(Model):
         return jnp.sum((X - params[None]) ** 2, axis=1)
 
     def min_size(self, n: int, p: int) -> int:
-        """Five rows, or fewer in a very short series."""
+        """Three rows, or fewer in a very short series."""
         return min(_MIN_SIZE, max(n // 4, 1))
 
     def _shape(self, rows: int, width: int) -> Shape:
@@ -96,11 +97,15 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.76, 0.24, -2.60)
+    calibration: ClassVar[Calibration] = Calibration(1.2, 0.05, 0.5)
 
     apart: ClassVar[bool] = True
 
     baseline: Array  # (p,): the mean of the whole series, about which means are sparse
+
+    @property
+    def has_ladder(self) -> bool:
+        return len(self.center) > 1
 
     def _damp(self, values: Array) -> Array:
         return values if self.factors is None else self.factors.damp(values)
@@ -121,7 +126,7 @@ class MeanEngine(Engine):
         return self.replace(center=center, baseline=-center)
 
     def prepare(self, sample: Sample) -> Self:
-        lam = jnp.full_like(self.lam, 2 * math.sqrt(math.log1p(len(self.center) / _DENSE_COLUMNS)))
+        lam = 2 * math.sqrt(math.log1p((len(self.center) - 1) / _DENSE_COLUMNS)) + 0 * self.lam
         return self.replace(center=rough_center(sample), lam=lam, zeta=lam)
 
     def begin(self, whole: Sums) -> Self:
@@ -192,11 +197,14 @@ class MeanEngine(Engine):
             carried += last.squares - last.total @ last.mean
         return Cost(own, jnp.array(True), carried)
 
+    def squared_moves(self, left: Sums, right: Sums) -> Array:
+        return self._apart(left, right) ** 2 / self.noise
+
     def split(self, left: Sums, right: Sums) -> Split:
         """In closed form: shrink each column's pair of z scores toward zero."""
         z = jnp.stack([self._z(left), self._z(right)])
         both = Sums(left.size + right.size, left.total + right.total, None)
-        apart = self._apart(left, right) ** 2 / self.noise
+        apart = self.squared_moves(left, right)
         joint, single, threshold = jnp.hypot(*z), jnp.abs(self._z(both)), self.zeta / 2
         # The gain over no split, arranged so that a far-off baseline does not cancel it away.
         gain = jnp.where(
@@ -219,9 +227,15 @@ class MeanEngine(Engine):
         return self.baseline + z * jnp.sqrt(ratio(self.noise, interval.size))
 
     def sharpen(self, left: Array, right: Array, size: Array) -> tuple[Array, Array]:
-        """Breiman's garrote: it drops small differences and leaves large ones almost whole."""
+        """Breiman's garrote: it drops small differences and leaves large ones almost whole.
+
+        Its threshold is that of the test that sees the change best.
+        """
+        if not self.has_ladder:
+            return left, right
         middle, half = (left + right) / 2, (right - left) / 2
-        kept = jnp.maximum(1 - ratio(self.lam**2 * self.noise, 16 * size * half**2), 0)
+        squares = 4 * size * half**2 / self.noise
+        kept = jnp.maximum(1 - ratio(best_threshold(self.null, squares), squares), 0)
         return middle - kept * half, middle + kept * half
 
     def _apart(self, first: Sums, second: Sums) -> Array:

@@ -72,7 +72,7 @@ class Precision(Model):
             work=3 * width**2,
             candidates=8,
             run=8,
-            shortest=self.min_size(rows, width),
+            params=2 * width**2,
             growth=4,
         )
 
@@ -120,7 +120,7 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(-0.04, 0.37, -1.76)
+    calibration: ClassVar[Calibration] = Calibration(0.7, 0.1, -1.76)
 
     quadratic: ClassVar[bool] = True
 

@@ -138,7 +138,7 @@ def _residuals(params: Array, rows: Array) -> Array:
 class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
-    calibration: ClassVar[Calibration] = Calibration(-0.54, 0.25, 0.39)
+    calibration: ClassVar[Calibration] = Calibration(0.0, 0.05, 0.39)
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
     stricter_up_to: ClassVar[int] = 2  # a split already pays the threshold on each real coefficient

@@ -1,0 +1,62 @@
+"""Evidence for a change in any number of columns, from one to all of them.
+
+Three tests look at the columns' squared z scores: their maximum, the sum of their excess over a
+threshold, and their sum. Each is turned into log odds against noise, and the best one counts.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solvers.arrays import first_min, greater, pick, quick_log
+from .null import Null, excess_moments
+
+_MIDDLE = 4.0  # the threshold of the second test, on z^2
+# The tail of that test's sum is this much longer than a chi-squared one with its variance.
+_MIDDLE_SCALE = 1.15
+
+
+def tame(squares: Array, dof: Array) -> Array:
+    """Squares of Student's t as about the squares of normal z scores that are as rare."""
+    return squares * lax.rsqrt(1 + squares * (1 / dof))
+
+
+def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
+    """Log odds against a scan of a weighted chi-squared sum reaching this excess over its mean.
+
+    `squares` is the sum of the squared weights, and `top` the largest weight.
+    """
+    terms, excess = jnp.maximum(squares / top**2, 1), greater(excess, 0) / top
+    share = excess / terms
+    # Chernoff's exponent, by a series where the difference of the two terms would cancel.
+    near = share**2 * (1 / 2 - share * (1 / 3 - share * (1 / 4 - share / 5)))
+    exponent = terms / 2 * jnp.where(share < 0.2, near, share - quick_log(1 + share))
+    return exponent - quick_log(1 + excess * lax.rsqrt(22 * terms))
+
+
+def largest_odds(largest: Array, columns: Array | float) -> Array:
+    """The log odds of the first test alone, whatever the columns' correlation."""
+    return largest / 2 - quick_log(columns * (1 + 0.15 * largest**0.5))
+
+
+def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
+    """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
+    tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
+    mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
+    overlap = columns + null.overlap
+    several = jnp.sum(greater(tamed - _MIDDLE, 0), axis=-1) - columns * mean * null.swell**3
+    every = jnp.sum(tamed, axis=-1) - columns * null.swell
+    wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
+    return jnp.stack(
+        [
+            largest_odds(greater(jnp.max(tamed, axis=-1) - charge, 0), columns),
+            _gamma_odds(several - charge, half_variance * overlap, _MIDDLE_SCALE * null.top),
+            _gamma_odds(every - charge * wider, overlap, null.top),
+        ]
+    )
+
+
+def best_threshold(null: Null, squares: Array) -> Array:
+    """The size under which the best test of these squares (d,) ignores them."""
+    single = jnp.minimum(2 * jnp.log(null.columns), jnp.max(squares) / 2)
+    thresholds = jnp.stack([single, jnp.minimum(single, _MIDDLE), 0 * single])
+    return pick(thresholds, first_min(-rung_odds(null, squares)))

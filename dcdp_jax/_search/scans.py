@@ -1,0 +1,115 @@
+"""Step 2 of the paper's refinement for many changes at once: a scan of every row of each window.
+
+Windows are cut into pieces of one length, and a batch takes the next pieces whichever change they
+belong to. So the work follows the rows scanned, be they in one window or in thousands.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._solvers.arrays import first_min, greater, indices, lesser, pick, running_sum
+from .._solvers.loops import loop
+from .._solvers.series import aligned
+from ..models._engine import Engine
+from .summary import Summary
+
+# No row adds more than this to a scan, so that rounding error in its sum cannot drown any other.
+_DECISIVE = 1e4
+
+
+class Window(NamedTuple):
+    """Where one scan looks."""
+
+    low: Array  # the first and the last split that it may choose
+    high: Array
+    stay: Array  # its answer if the two sides tell no row apart
+    # The start and stop of the rows behind each side, if the engine is to allow for them.
+    fitted: tuple[Array, Array, Array, Array] | None = None
+
+
+class _Walk(NamedTuple):
+    """The loss of each split so far, as a walk along the rows."""
+
+    best: Array  # where it is lowest
+    height: Array  # how far that is below its last value
+    fall: Array  # and below its first
+
+
+def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: Array) -> Array:
+    """What each row of one piece adds to the loss as the split passes it."""
+    index, share = start + indices(summary.plan.piece), 0
+    if window.fitted is not None:
+        a, b, c, d = window.fitted
+        shares = jnp.where(index < b, 1 / (b - a), jnp.where(index >= c, 1 / (c - d), 0))
+        share = shares.astype(engine.lam.dtype)
+    counted = (index >= window.low) & (index < window.high)
+    counted = counted if summary.keep is None else counted & summary.keep(index)
+    steps = jnp.where(counted, summary.contrasts(engine, sides, start, len(index), share), 0)
+    return lesser(greater(steps, -_DECISIVE), _DECISIVE) if engine.mode.robust else steps
+
+
+def scan_windows(
+    summary: Summary,
+    engine: Engine,
+    window: Callable[[Array], Window],
+    sides: Callable[[Array], tuple[Any, Any]],
+    count: Array,
+    capacity: int,
+) -> tuple[Array, Array]:
+    """For k below `count`, the split in `window(k)` with the least loss under frozen `sides(k)`.
+
+    Also returns the evidence for each: how much lower its loss is than at the better end.
+    """
+    size, lanes = summary.plan.piece, indices(summary.plan.pieces)
+    earlier = lanes < lanes[:, None]
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first, skipped, past, answers = state  # so many pieces of the `first` window are `past`
+        numbers = jnp.minimum(first + lanes, count - 1)
+        windows, resumed = jax.vmap(window)(numbers), (lanes == 0) & (skipped > 0)
+        starts = aligned(windows.low) + resumed * skipped * size
+        wanted = (first + lanes < count) & (windows.low < windows.high)
+        needed = wanted * -((starts - windows.high) // size)
+        offsets = jnp.sum(earlier * needed, axis=1, dtype=jnp.int32)
+        owner = jnp.sum(offsets + needed <= lanes[:, None], axis=1, dtype=jnp.int32)
+        owned = owner == lanes[:, None]  # (windows, pieces)
+        start = pick(starts, owner) + size * (lanes - pick(offsets, owner)) * (owner < len(lanes))
+
+        def piece(k: Array, own: Window, start: Array) -> Array:
+            return _steps(summary, engine, sides(k), own, start)
+
+        steps = jax.vmap(piece)(*pick((numbers, windows), owner), start)
+        walks = jax.vmap(running_sum)(steps)
+        index = start[:, None] + indices(size)
+        inside = (index >= pick(windows.low, owner)[:, None]) & (
+            index < pick(windows.high, owner)[:, None]
+        )
+        within = jnp.where(inside, walks, jnp.inf)
+        before = jnp.sum(jnp.where(earlier & pick(owned, owner), walks[:, -1], 0), axis=1)
+        lows = jnp.where(owned, before + jnp.min(within, axis=1), jnp.inf)
+        height, fall = (jnp.where(resumed, value, 0) for value in past[1:])
+        depth = jnp.minimum(height + jnp.min(lows, axis=1), 0)
+        lowest = pick(start + first_min(within) + 1, first_min(lows))
+        walk = _Walk(
+            jnp.where(depth < 0, lowest, jnp.where(resumed, past.best, windows.low)),
+            height + jnp.sum(jnp.where(owned, walks[:, -1], 0), axis=1) - depth,
+            fall - depth,
+        )
+        told = walk.height + walk.fall > 0
+        found = jnp.where(told, walk.best, windows.stay), jnp.minimum(walk.height, walk.fall)
+        answers = tuple(
+            lax.dynamic_update_slice_in_dim(old, new, first, 0)
+            for old, new in zip(answers, found, strict=True)
+        )
+        ended = jnp.sum(offsets + needed <= len(lanes), dtype=jnp.int32)
+        begun = (len(lanes) - pick(offsets, ended)) * (ended < len(lanes)) + skipped * (ended == 0)
+        return first + ended, begun, pick(walk, ended), answers
+
+    zero, room = jnp.int32(0), capacity + len(lanes)
+    blank = jnp.zeros(room, jnp.int32), jnp.zeros(room, engine.lam.dtype)
+    start = zero, zero, _Walk(zero, 0 * engine.lam, 0 * engine.lam), blank
+    return pick(loop(lambda state: state[0] < count, advance, start)[3], slice(capacity))

@@ -1,0 +1,64 @@
+"""Lists of rows that are padded with n, the length of the series."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import indices, pick, running_sum
+from .loops import count_up, either
+
+# Most lists hold no more points than this, however many they have room for.
+_FEW = 256
+
+
+def edges(points: Array, n: Array) -> Array:
+    """0, the points and n: segment k is [edges[k], edges[k + 1])."""
+    return jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
+
+
+def joined(first: Array, second: Array, n: Array) -> Array:
+    """The points of both lists, with the padding last."""
+    room = jnp.concatenate([first, jnp.full_like(second, n)])
+    return lax.dynamic_update_slice_in_dim(room, second, counted(first, n), 0)
+
+
+def where_true(flags: Array, size: int) -> Array:
+    """The indices of the first `size` true flags, padded with the number of flags."""
+    seen = running_sum(flags.astype(jnp.float32)).astype(jnp.int32)
+    if len(flags) <= 4 * size:
+        slots = jnp.where(flags, seen - 1, size)
+        return jnp.full(size, len(flags), jnp.int32).at[slots].set(indices(len(flags)), mode="drop")
+    return rank(seen, indices(size), jnp.int32(len(flags)))
+
+
+def packed(points: Array, n: Array) -> Array:
+    """The points in their order, with the padding last."""
+    return pick(jnp.append(points, n), where_true(points < n, len(points)))
+
+
+def ordered(points: Array, n: Array) -> Array:
+    """The points, sorted. It is quick if all but the first few are padding."""
+    if len(points) <= 4 * _FEW:
+        return jnp.sort(points)
+    return either(
+        jnp.all(points[_FEW:] == n),
+        lambda: points.at[:_FEW].set(jnp.sort(points[:_FEW])),
+        lambda: jnp.sort(points),
+    )
+
+
+def rank(points: Array, rows: Array, count: Array) -> Array:
+    """How many of the first `count` sorted points lie at or before each row."""
+    if len(points) <= _FEW // 4:
+        return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
+    bits = 32 - lax.clz(jnp.minimum(count, len(points)))
+
+    def halve(k: Array, known: Array) -> Array:
+        tried = known + (1 << bits - 1 - k)
+        return jnp.where((tried <= count) & (pick(points, tried - 1) <= rows), tried, known)
+
+    return count_up(0, bits, halve, jnp.zeros_like(rows))
+
+
+def counted(points: Array, n: Array) -> Array:
+    """How many points there are."""
+    return jnp.sum(points < n, dtype=jnp.int32)
