@@ -16,6 +16,7 @@ from ..models._engine import Engine
 _PROPOSAL = 0.7
 # A change is doubtful if its gain has under this many times that excess.
 _DOUBT = 2.0
+_MOST_CLEAR = 4  # beyond so many, the segments' own charges pay for searching them
 
 
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
@@ -32,7 +33,7 @@ def strictness(engine: Engine, count: Array | int, gains: Array, gamma: Array) -
     """
     mean = engine.null.mean
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
-    share = jnp.minimum(count, engine.stricter_up_to) / jnp.maximum(doubtful, 1)
+    share = jnp.minimum(count, _MOST_CLEAR) / jnp.maximum(doubtful, 1)
     return jnp.maximum(share**1.5, 1).astype(gamma.dtype)
 
 

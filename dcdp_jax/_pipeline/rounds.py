@@ -25,6 +25,7 @@ from .._solvers.points import rank
 from .._solvers.series import Sample, Series, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise
+from .baseline import about_whole_fit
 from .steps import CLEAR, Found, Penalty, conquer, crowds, divide, is_coarse, no_changes, select
 
 # The most rounds. Three or four are usual; a trend, whose noise level keeps rising, takes more.
@@ -193,7 +194,10 @@ def begin(task: Task, engine: Engine) -> State:
     """Take a first look at the rows, from a neutral `engine`, and reduce them to sums."""
     series, plan, min_size, *_ = task
     sample = draw_sample(series, *plan.sample)
-    engine = noise.first_look(series, sample, engine.prepare(sample), plan, min_size)
+    engine = engine.prepare(sample)
+    if engine.rebases:
+        engine = about_whole_fit(series, sample, engine, plan)
+    engine = noise.first_look(series, sample, engine, plan, min_size)
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
     engine, yes = engine.begin(summary.whole), jnp.array(True)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)

@@ -83,7 +83,7 @@ def scan_windows(
             return _steps(summary, engine, sides(k), own, start)
 
         steps = jax.vmap(piece)(*pick((numbers, windows), owner), start)
-        walks = jax.vmap(running_sum)(steps)
+        walks = running_sum(steps.T).T
         index = start[:, None] + indices(size)
         inside = (index >= pick(windows.low, owner)[:, None]) & (
             index < pick(windows.high, owner)[:, None]

@@ -100,10 +100,10 @@ class Engine(abc.ABC):
     apart: ClassVar[bool] = False
     reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
+    rebases: ClassVar[bool] = False  # whether it has `rebased`
     scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
     # Whether its cost is a determinant, and its gain made of all products of its `residuals`.
     quadratic: ClassVar[bool] = False
-    stricter_up_to: ClassVar[int] = 4  # see `penalty.strictness`
 
     mode: Mode = static()
     center: Array  # (d,)
@@ -192,6 +192,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def prepare(self, sample: Sample) -> Self:
         """Choose scaling and shrinkage."""
+
+    def rebased(self, sample: Sample, whole: Any, dense: Array) -> Self:
+        """A copy whose rows have lost their fit on this interval; a sparse one unless `dense`."""
+        raise NotImplementedError
 
     def begin(self, whole: Any) -> Self:
         """Learn from the whole series as an interval."""

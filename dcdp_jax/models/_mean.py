@@ -55,7 +55,7 @@ class Mean(Model):
         return min(_MIN_SIZE, max(n // 4, 1))
 
     def _shape(self, rows: int, width: int) -> Shape:
-        grid = min(max(int(1.75 * math.sqrt(rows)), 40), 128)
+        grid = min(max(int(1.75 * math.sqrt(rows)), 40), 64)
         return Shape(
             grid,
             2048,
@@ -97,7 +97,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(1.2, 0.05, 0.5)
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.19, -0.27)
 
     apart: ClassVar[bool] = True
 

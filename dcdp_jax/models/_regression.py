@@ -24,9 +24,6 @@ from ._protocol import Model, Shape
 _ROWS_PER_COLUMN = 8
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
-# The noise level never falls below this times p / n times y's variance. Below it the lasso
-# interpolates short intervals, converges slowly and tells nothing apart.
-_NOISE_FLOOR = 0.02
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
@@ -109,7 +106,8 @@ class Regression(Linear):
         )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
-        return RegressionEngine(**Engine.neutral(width, dtype, mode), intercept=self.intercept)
+        fields = Engine.neutral(width, dtype, mode)
+        return RegressionEngine(**fields, intercept=self.intercept, base=fields["center"][:-1])
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.full(width, self.intercept), np.ones(width, bool)
@@ -141,9 +139,23 @@ class RegressionEngine(Engine):
     calibration: ClassVar[Calibration] = Calibration(0.0, 0.05, 0.39)
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
-    stricter_up_to: ClassVar[int] = 2  # a split already pays the threshold on each real coefficient
+    rebases: ClassVar[bool] = True
 
     intercept: bool = static()
+    base: Array  # (p,): the standardised slopes that `standardise` takes out of y
+
+    def standardise(self, raw: Array) -> Array:
+        rows = super().standardise(raw)
+        if self.mode.literal:
+            return rows
+        rest = self.bounded(rows[..., -1] - rows[..., :-1] @ self.base)
+        return jnp.where(indices(rows.shape[-1]) < len(self.base), rows, rest[..., None])
+
+    @property
+    def _rounding(self) -> Array:
+        """The variance that rounding error may have left in a standardised y."""
+        sizes = 1 + (self.center / self.scale) ** 2
+        return (2 * jnp.finfo(sizes.dtype).eps) ** 2 * (sizes[:-1] @ self.base**2 + sizes[-1])
 
     def anchor(self, sample: Sample) -> Self:
         return self.replace(center=rough_center(sample) * self.intercept)
@@ -153,6 +165,19 @@ class RegressionEngine(Engine):
         lam = jnp.full_like(self.lam, default_lambda(len(center) - 1))
         noise = jnp.full_like(lam, _FIRST_NOISE)
         return self.replace(center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise)
+
+    def rebased(self, sample: Sample, whole: Rows | Array, dense: Array) -> Self:
+        noise = jnp.ones_like(self.noise)
+        slopes = self.replace(noise=noise)._refit(whole, 1 - dense.astype(noise.dtype))[:-1]
+        moved = self.replace(base=self.base + slopes)
+        rest = sample._replace(rows=moved.standardise(sample.rows)[:, -1:])
+        (shift,), (unit,) = locate(rest, self.intercept)
+        unit = jnp.maximum(unit, jnp.sqrt(moved._rounding))
+        return self.replace(
+            center=self.center.at[-1].add(shift * self.scale[-1]),
+            scale=self.scale.at[-1].multiply(unit),
+            base=moved.base / unit,
+        )
 
     def span(self, rows: Array) -> Array:
         """The costs hold squares of y, which may be as large as the predictors make it."""
@@ -178,8 +203,7 @@ class RegressionEngine(Engine):
         return (factor * _residuals(params, rows))[:, None]
 
     def residual_floor(self, n: Array) -> Array:
-        p, dtype = len(self.center) - 1, self.lam.dtype
-        return (_NOISE_FLOOR * p / n + 2 * jnp.finfo(dtype).eps * n).astype(dtype)
+        return self._rounding + 2 * jnp.finfo(self.lam.dtype).eps * n.astype(self.lam.dtype)
 
     def leverage(self, rows: Array) -> Array:
         return largest_predictor(rows)
@@ -295,16 +319,22 @@ class RegressionEngine(Engine):
         )
 
     def refit(self, interval: Rows | Array) -> Array:
-        """Least squares on what the lasso selects, then again on what stands out in that fit."""
+        return self._refit(interval, 1.0)
+
+    def _refit(self, interval: Rows | Array, bar: Array | float) -> Array:
+        """Least squares on what the lasso selects, then again on what stands out in that fit.
+
+        With a `bar` of 0 in place of 1, all predictors are selected.
+        """
         problem = self._problem(interval)
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
-        cut = _KEEP * math.log(len(quadratic.linear)) * self.noise * quadratic.diagonal
+        cut = bar * _KEEP * math.log(len(quadratic.linear)) * self.noise * quadratic.diagonal
 
         def solve(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             slopes, image = last
             pull = quadratic.linear - image + quadratic.diagonal * slopes
             barred = jnp.where(k == 1, slopes == 0, pull**2 <= cut)
-            weight = jnp.where(k == 0, self._weight(problem), barred * limits.max**0.5)
+            weight = bar * jnp.where(k == 0, self._weight(problem), barred * limits.max**0.5)
             return lasso(quadratic, weight, self._tolerance(problem))[:2]
 
         zero = jnp.zeros_like(quadratic.linear)
@@ -313,8 +343,11 @@ class RegressionEngine(Engine):
     def estimate(self, interval: Rows | Array) -> Array:
         slopes = self.refit(lax.stop_gradient(interval))[:-1]
         problem = self._problem(interval)
-        slopes = on_support(problem.quadratic, slopes != 0, slopes)
-        return unscale(problem.complete(slopes), self.center, self.scale)
+        # A segment that is too short to fit the whole series' predictors keeps their slopes.
+        shared = self.base != 0
+        shared &= lax.stop_gradient(problem.size) > 2 * jnp.sum(shared | (slopes != 0))
+        slopes = on_support(problem.quadratic, shared | (slopes != 0), slopes)
+        return unscale(problem.complete(slopes).at[:-1].add(self.base), self.center, self.scale)
 
     def z_scores(self, left: Rows | Array, right: Rows | Array) -> Array:
         """Least squares on both sides, over the predictors that either side selects."""
