@@ -13,7 +13,7 @@ from .._solvers.loops import count_up
 POWER_STEPS = 4  # enough for any direction that stands out of the noise by a useful margin
 # A series has more places for a short segment than for a long one, so a segment of m rows pays this
 # times log(n / m) in log odds (Verzelen, Fromont, Lerasle and Reynaud-Bouret, 2020).
-_SHORTNESS = 0.7
+_SHORTNESS = 0.5
 _USUAL_ODDS = 6.0  # about those of the default penalty
 
 

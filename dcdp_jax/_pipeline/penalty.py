@@ -13,10 +13,10 @@ from ..models._engine import Engine
 
 # The grid search proposes changes that reach this share of the penalty's excess over the null
 # mean, because a grid point loses some of the gain of the exact split.
-_PROPOSAL = 0.7
+_PROPOSAL = 0.55
 # A change is doubtful if its gain has under this many times that excess.
 _DOUBT = 2.0
-_MOST_CLEAR = 4  # beyond so many, the segments' own charges pay for searching them
+_FEW = 24  # beyond so many, the segments' own charges pay for searching them
 
 
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
@@ -33,8 +33,9 @@ def strictness(engine: Engine, count: Array | int, gains: Array, gamma: Array) -
     """
     mean = engine.null.mean
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
-    share = jnp.minimum(count, _MOST_CLEAR) / jnp.maximum(doubtful, 1)
-    return jnp.maximum(share**1.5, 1).astype(gamma.dtype)
+    k = jnp.maximum(count, 1)
+    most = jnp.minimum(jnp.minimum(k**2, 16), jnp.maximum(_FEW / k, k / 6))
+    return jnp.maximum(most / jnp.maximum(doubtful, 1) ** 1.5, 1).astype(gamma.dtype)
 
 
 def default_penalty(

@@ -56,6 +56,8 @@ class Mean(Model):
 
     def _shape(self, rows: int, width: int) -> Shape:
         grid = min(max(int(1.75 * math.sqrt(rows)), 40), 64)
+        if rows <= 4096:  # a table over few columns costs little beside the rest
+            grid = max(grid, int(160 / math.sqrt(width)))
         return Shape(
             grid,
             2048,
@@ -97,7 +99,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.2, 0.19, -0.27)
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, -0.27)
 
     apart: ClassVar[bool] = True
 
