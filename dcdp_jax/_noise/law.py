@@ -138,6 +138,15 @@ class _Scores(NamedTuple):
     dof: Array  # behind the long-run variance
 
 
+def _swell(slowest: Spectrum, variance: Array, live: Array) -> Array:
+    """`Null.swell`, from the Allan variance at the largest scales.
+
+    An error of 1% in every column's variance is lost on each, but shows in a sum over thousands.
+    """
+    weights = jnp.max(slowest.dof, axis=1, keepdims=True) * live
+    return jnp.maximum(_pooled(slowest.variance / variance, weights), 1)
+
+
 def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple[Array, Null]:
     """One variance for each score. What correlation is left widens the null."""
     variance = seen.long_run + terms.floor
@@ -185,8 +194,8 @@ def guarded_law(
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
-    usable = constant(np.array(allan.scales, np.int32))[:, None] <= longest
-    allan = allan._replace(dof=jnp.where(usable, allan.dof, 0))
+    scales = constant(np.array(allan.scales, np.int32))[:, None]
+    allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     slow = dependence(allan, rows, n // (changes + 1), terms.factor(gain.scores), terms.expected)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
@@ -207,7 +216,7 @@ def guarded_law(
     base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
     unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
     if apart:
-        excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
+        excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1), terms.kept)
     if (linear := unit[:, terms.linear]).size:
         # Missed changes also look slow and skewed, so only what neighbouring rows show counts.
         fast = jnp.minimum(
@@ -220,6 +229,10 @@ def guarded_law(
     variance, base = (
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
     )
+
+    if apart:
+        slowest = allan._replace(dof=jnp.where(6 * scales > longest, allan.dof, 0))
+        base = base._replace(swell=_swell(slowest, variance, live))
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
     walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)

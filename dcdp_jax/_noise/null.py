@@ -107,10 +107,11 @@ def gaussian_null(gain: Gain, dof: Array) -> Null:
     )
 
 
-def correlation(scores: Array, columns: Array) -> Array:
+def correlation(scores: Array, columns: Array, kept: Array | float) -> Array:
     """The sum of squared correlations between distinct columns, beyond chance.
 
     It is that of sums over blocks of rows, since slow noise may be shared where fast noise is not.
+    The fits have `kept` this share of the rows' freedom.
     """
     if scores.shape[1] == 1:
         return jnp.zeros_like(columns)
@@ -126,6 +127,7 @@ def correlation(scores: Array, columns: Array) -> Array:
     gram = unit.T @ unit if unit.shape[1] <= len(unit) else unit @ unit.T
     scale = ratio(columns, jnp.sum(energy)) ** 2
     chance = scale * (energy @ energy) * (1 - 1 / columns) * lagging
+    chance /= jnp.maximum(1 - block * (1 - kept), 0.5)
     excess = scale * jnp.sum(gram**2) - columns - chance
     return jnp.where(excess > 5 * chance / columns, excess, 0)
 

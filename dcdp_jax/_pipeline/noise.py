@@ -107,7 +107,7 @@ def reweigh(
     size = step_size(sample, values.at(sample.index))
     width = len(size.usual)
     residuals = width - engine.leverage(sample.rows).shape[1]
-    floor = jnp.where(indices(width) < residuals, engine.residual_floor(n), 1)
+    floor = jnp.where(indices(width) < residuals, engine.residual_floor(segments, n), 1)
     units = jnp.maximum(size.usual * (size.moving > 0), jnp.sqrt(floor + law.SILENCE))
 
     if engine.scale_free:  # half of the residuals' variance errs low

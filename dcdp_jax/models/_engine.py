@@ -231,7 +231,7 @@ class Engine(abc.ABC):
         """(m, c): values whose size shows the noise, for one that `reweighs` or is `quadratic`."""
         return self.scores(fits, holder, rows)
 
-    def residual_floor(self, n: Array) -> Array:
+    def residual_floor(self, segments: Segments, n: Array) -> Array:
         """The least variance that residuals are taken to have."""
         return jnp.ones_like(self.lam)
 

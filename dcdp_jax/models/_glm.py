@@ -152,7 +152,7 @@ class GLMEngine(SmoothEngine):
         size = jnp.sqrt(jnp.maximum(model._deviance(eta, rows[:, -1]), 0))
         return self.bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]
 
-    def residual_floor(self, n: Array) -> Array:
+    def residual_floor(self, segments: Segments, n: Array) -> Array:
         return jnp.ones_like(self.lam)
 
     def gain(self, rows: Array) -> Gain:

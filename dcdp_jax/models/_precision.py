@@ -120,7 +120,7 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.7, 0.1, -1.76)
+    calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, -1.50)
 
     quadratic: ClassVar[bool] = True
 

@@ -24,6 +24,9 @@ from ._protocol import Model, Shape
 _ROWS_PER_COLUMN = 8
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
+# With under this many rows per predictor a lasso can fit any y, slowly and to no purpose. Such an
+# interval is shrunk as if the noise variance were at least the second times p / n of y's.
+_INTERPOLATING = (1.2, 0.02)
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
@@ -107,7 +110,8 @@ class Regression(Linear):
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         fields = Engine.neutral(width, dtype, mode)
-        return RegressionEngine(**fields, intercept=self.intercept, base=fields["center"][:-1])
+        zeros = {"guess": fields["lam"], "base": fields["center"][:-1]}
+        return RegressionEngine(**fields, **zeros, intercept=self.intercept)
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.full(width, self.intercept), np.ones(width, bool)
@@ -136,12 +140,13 @@ def _residuals(params: Array, rows: Array) -> Array:
 class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.0, 0.05, 0.39)
+    calibration: ClassVar[Calibration] = Calibration(-1.66, 0.30, 2.58)
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
     rebases: ClassVar[bool] = True
 
     intercept: bool = static()
+    guess: Array  # the least noise variance by which an interval that could interpolate is shrunk
     base: Array  # (p,): the standardised slopes that `standardise` takes out of y
 
     def standardise(self, raw: Array) -> Array:
@@ -164,7 +169,10 @@ class RegressionEngine(Engine):
         center, scale = locate(sample, self.intercept)
         lam = jnp.full_like(self.lam, default_lambda(len(center) - 1))
         noise = jnp.full_like(lam, _FIRST_NOISE)
-        return self.replace(center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise)
+        guess = (_INTERPOLATING[1] * (len(center) - 1) / sample.n).astype(lam.dtype)
+        return self.replace(
+            center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise, guess=guess
+        )
 
     def rebased(self, sample: Sample, whole: Rows | Array, dense: Array) -> Self:
         noise = jnp.ones_like(self.noise)
@@ -202,8 +210,17 @@ class RegressionEngine(Engine):
         params, factor = pick(fits, holder)
         return (factor * _residuals(params, rows))[:, None]
 
-    def residual_floor(self, n: Array) -> Array:
+    def _least_noise(self, n: Array) -> Array:
+        """What the rounding error of the rows and of their summed squares could pass for."""
         return self._rounding + 2 * jnp.finfo(self.lam.dtype).eps * n.astype(self.lam.dtype)
+
+    def _guessed(self, rows: Array) -> Array:
+        return jnp.where(rows < _INTERPOLATING[0] * len(self.base), self.guess, 0)
+
+    def residual_floor(self, segments: Segments, n: Array) -> Array:
+        """A segment that could interpolate is not quiet for having done so."""
+        shortest = jnp.min(jnp.where(segments.live, segments.lengths, n))
+        return self._least_noise(n) + self._guessed(shortest)
 
     def leverage(self, rows: Array) -> Array:
         return largest_predictor(rows)
@@ -235,7 +252,7 @@ class RegressionEngine(Engine):
         return Terms(
             variances=ratio(weights @ design**2, jnp.sum(weights)),
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
-            floor=self.residual_floor(n),
+            floor=self._least_noise(n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
             used=((levels / 6 + slow * slopes * choice) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
@@ -282,11 +299,17 @@ class RegressionEngine(Engine):
             Quadratic(product, cross[:-1], spread[:-1]), size, means, cross[-1], rounding
         )
 
+    def _level(self, rows: Array) -> Array:
+        """The noise variance by which a fit to so many rows is shrunk."""
+        return jnp.maximum(self.noise, self._guessed(rows))
+
     def _tolerance(self, problem: _Problem) -> Array:
-        return problem.rounding + (0 if self.mode.literal else _TOLERANCE * self.noise)
+        return problem.rounding + (
+            0 if self.mode.literal else _TOLERANCE * self._level(problem.size)
+        )
 
     def _weight(self, problem: _Problem) -> Array:
-        return self.lam * jnp.sqrt(self.noise * problem.size)
+        return self.lam * jnp.sqrt(self._level(problem.size) * problem.size)
 
     def cost(self, interval: Rows | Array, parts: None) -> Cost:
         problem = self._problem(interval)
@@ -306,7 +329,7 @@ class RegressionEngine(Engine):
 
         linear = shrink * jnp.stack([side.quadratic.linear for side in sides])
         diagonal = shrink**2 * jnp.stack([side.quadratic.diagonal for side in sides])
-        weight = self.zeta * jnp.sqrt(self.noise)
+        weight = self.zeta * jnp.sqrt(self._level(jnp.minimum(sides[0].size, sides[1].size)))
         tolerance = self._tolerance(sides[0]) + self._tolerance(sides[1])
         pair, image, converged = group_lasso(
             Quadratic(product, linear, diagonal), weight, tolerance
@@ -328,7 +351,13 @@ class RegressionEngine(Engine):
         """
         problem = self._problem(interval)
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
-        cut = bar * _KEEP * math.log(len(quadratic.linear)) * self.noise * quadratic.diagonal
+        cut = (
+            bar
+            * _KEEP
+            * math.log(len(quadratic.linear))
+            * self._level(problem.size)
+            * quadratic.diagonal
+        )
 
         def solve(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             slopes, image = last

@@ -155,7 +155,7 @@ class SmoothEngine(GenericEngine):
         size = len(ravel_pytree(self.start)[0])
         return Gain(size, self.lam / 2, size)
 
-    def residual_floor(self, n: Array) -> Array:
+    def residual_floor(self, segments: Segments, n: Array) -> Array:
         return jnp.zeros_like(self.lam)
 
     def _kept(self, segments: Segments, n: Array) -> Array:
