@@ -25,6 +25,10 @@ from .survey import (
     probe,
 )
 
+# A row this many deviations out may be part of a level. One in a hundred is so by chance, and would
+# turn two wild rows beside it into a segment.
+_SUSTAINED = 2.3
+
 
 class Bounds(NamedTuple):
     """Where values may lie: within `reach` and `slack` of the range from `low` to `high`."""
@@ -149,7 +153,7 @@ def watch(
     reach = greater(_reach(seen, assumed, size.moving, brief) * noisy, REACH * jnp.sqrt(floor))
     deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
-    slack, energy = each_row(stream, n, run, layout, levels, REACH / 2 * deviation)
+    slack, energy = each_row(stream, n, run, layout, levels, _SUSTAINED * deviation)
     lone = None if energy is None else _lone_weights(energy, assumed, layout.stretch)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)

@@ -17,6 +17,8 @@ _CUT = 50.0
 # Fits that use up a share u of the rows hide this times sqrt(u) of the log of the noise's
 # inflation. It holds the false alarms of AR(1) noise down in wide and in short series.
 _EVENING = 2.2
+# Blocks understate the long-run variance of dependent noise, so they may lower it only this far.
+_LEAST_SWELL = 0.98
 _FEWEST_ROWS = 20.0  # that the slowest noise is taken to be worth
 # The noise variance of a column without noise, in its own units.
 SILENCE = 1e-20
@@ -144,7 +146,7 @@ def _swell(slowest: Spectrum, variance: Array, live: Array) -> Array:
     An error of 1% in every column's variance is lost on each, but shows in a sum over thousands.
     """
     weights = jnp.max(slowest.dof, axis=1, keepdims=True) * live
-    return jnp.maximum(_pooled(slowest.variance / variance, weights), 1)
+    return jnp.maximum(_pooled(slowest.variance / variance, weights), _LEAST_SWELL)
 
 
 def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple[Array, Null]:

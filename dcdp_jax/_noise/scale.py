@@ -18,6 +18,8 @@ _CORE = 4.0
 # The share of values outside the core from which they are noise too. One wild row in four leaves
 # about this share of the differences there.
 _MOST_WILD = 0.38
+# The autocorrelation from which noise counts as persistent, and the most that is allowed for.
+_PERSISTENT = (0.4, 0.98)
 
 
 class Size(NamedTuple):
@@ -90,3 +92,16 @@ def locate(sample: Sample, centered: bool = True) -> tuple[Array, Array]:
     shift = total(unit) / count * centered
     scale = usual * jnp.sqrt(total(jnp.where(valid, unit - shift, 0) ** 2) / count)
     return center + usual * shift, jnp.where(scale > 0, scale, 1)
+
+
+def persistent_variance(sample: Sample, values: Array) -> Array:
+    """The long-run variance of columns that clearly follow their last value; 0 for the others.
+
+    It is that of an AR(1) with the same differences at lags one and two, which steps barely touch.
+    """
+    near, far = (sample.steps(values, lag) for lag in (1, 2))
+    size = typical_size(jnp.hstack([near[0], far[0]]) * 0.5**0.5, far[1][:, :1])
+    one, two = jnp.split(size.usual**2, 2)
+    rho = jnp.minimum(two / one - 1, _PERSISTENT[1])
+    clear = rho > _PERSISTENT[0] + 3 * len(values) ** -0.5
+    return jnp.where(clear, one * size.moving[: len(one)] * (1 + rho) / (1 - rho) ** 2, 0)

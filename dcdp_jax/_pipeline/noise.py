@@ -10,7 +10,7 @@ from .._noise import factors, guard, ladder, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
 from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
-from .._noise.scale import step_size
+from .._noise.scale import persistent_variance, step_size
 from .._noise.survey import in_chunks
 from .._search.plan import Plan
 from .._search.scout import scout
@@ -18,12 +18,14 @@ from .._search.summary import Summary
 from .._solvers.arrays import indices, on_rows, once, pick, ratio, select
 from .._solvers.loops import each
 from .._solvers.points import edges
-from .._solvers.series import ALIGN, Sample, Series, scattered
+from .._solvers.series import ALIGN, RUN, Sample, Series, scattered
 from ..models._engine import Engine, Segments
 
 # A stretch loses at most this factor of its weight in one round, so that a change that is still
 # to be found does not pass for a loud stretch.
 _FADE = 4.0
+# From this many rows, cutting persistent noise into steps and joining them again takes too long.
+_LONG = 4096
 _SHUFFLES = 64  # draws of scattered rows; their spread is then known to a tenth
 
 
@@ -142,10 +144,15 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array) -> Vi
 
 
 def scouted_nodes(
-    summary: Summary, engine: Engine, segments: Segments, fits: Any, found: law.Law
+    summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any, found: law.Law
 ) -> tuple[Array, Array]:
     """`scout` in what these segments leave, against the fast part of the noise."""
-    unit, width = lax.rsqrt(found.brief + law.SILENCE), len(found.brief)
+    variance, width = found.brief + law.SILENCE, len(found.brief)
+    if summary.plan.rows >= _LONG:
+        few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
+        seen = _row_view(summary, few, engine, segments, fits)[0]
+        variance = jnp.maximum(variance, persistent_variance(few, seen.scores))
+    unit = lax.rsqrt(variance)
 
     def scores(start: Array | int, size: int) -> Array:
         rows, weights, index = summary.read(start, size)

@@ -238,18 +238,20 @@ def propose(task: Task, state: State) -> State:
 
 
 def _scout(
-    summary: Summary, found: Found, segments: Segments, fits: Any, law: Law, past: _Progress
+    summary: Summary, state: State, found: Found, segments: Segments, fits: Any, law: Law
 ) -> tuple[Found, _Progress]:
     """Look for more nodes, at first and whenever the fast noise has fallen.
 
     If there are any, the changes at them may have passed for slow noise. So what this returns keeps
     the noise low, for a new search.
     """
+    assert state.sample is not None
+    sample, past = state.sample, state.progress
     n, engine, level = summary.series.n, found.engine, jnp.mean(jnp.log(law.brief + SILENCE))
     due = (level < past.scouted + jnp.log(_STEADY[0])) & (past.number < _ROUNDS - 2 * _CALM)
     nodes, overflowed = either(
         due,
-        lambda: noise.scouted_nodes(summary, engine, segments, fits, law),
+        lambda: noise.scouted_nodes(summary, sample, engine, segments, fits, law),
         lambda: (jnp.full_like(found.nodes, n), past.overflowed),
     )
     low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
@@ -274,7 +276,7 @@ def decide(task: Task, state: State) -> State:
         law = noise.estimate(summary, state.sample, before.engine, segments, fits)
         found, signs = _follow(summary, before, law, past.ceiling)
         if task.plan.scouted:
-            anew = _scout(summary, before, segments, fits, law, past)
+            anew = _scout(summary, state, before, segments, fits, law)
     hints, release = jnp.where(past.untried, found.nodes, task.series.n), past.next == RELEASE
     found = select(summary, found, segments, task.min_size, task.penalty, hints, release)
     found = found._replace(finite=summary.finite)
@@ -284,7 +286,12 @@ def decide(task: Task, state: State) -> State:
             anew[0]._replace(choice=found.choice),
             anew[1]._replace(next=jnp.int32(PROPOSE), calm=0 * past.calm),
         )
-        after = found, after[1]._replace(scouted=anew[1].scouted, overflowed=anew[1].overflowed)
+        after = (
+            found,
+            after[1]._replace(
+                scouted=anew[1].scouted, overflowed=anew[1].overflowed | before.crowded
+            ),
+        )
         after = arrays.select(anew[1].untried & found.finite, restart, after)
     released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
     return _end_round(state, *arrays.select(release, released, after))
@@ -310,7 +317,7 @@ def result(task: Task, state: State) -> tuple[Found, Summary]:
     """What a settled search found, and the series under its last weights."""
     (found, summary), past = _opened(task, state), state.progress
     if not task.plan.fixed:
-        dense = past.overflowed & (4 * found.choice.count > task.plan.capacity)
+        dense = past.overflowed & (past.slow | (4 * found.choice.count > task.plan.capacity))
     else:  # changes too dense for the grid pass for slow noise, and then hide each other
         dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
         dense &= is_coarse(task.plan, task.series.n, task.min_size)

@@ -99,7 +99,7 @@ class Plan:
 
     @property
     def scouted(self) -> int:
-        """The most nodes from scouting. A change may show at several scales."""
+        """The most nodes from scouting."""
         return 2 * self.capacity if self.scales else 0
 
     def scout_stages(self, scores: int) -> tuple[list[int], list[int], int]:
@@ -229,7 +229,7 @@ def make_plan(
     grid, shortest = min(grid, rows - 1), model.min_size(rows, width - model.needs_y)
     capacity = _room(grid, rows)
     if grid_size is None:
-        wanted = min(max(rows // 16, 256), max(rows // 128, 2**14)) if shape.sums else 128
+        wanted = min(max(rows // 8, 256), max(rows // 64, 2**14)) if shape.sums else 128
         most = min(rows // max(shortest, 4), _FIT_CELLS // max(shape.params, width))
         capacity = max(min(wanted, most), capacity)
     budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, indices, lesser, pick, running_sum
+from .._solvers.arrays import first_min, greater, indices, lesser, pick, row_sums
 from .._solvers.loops import loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
@@ -83,17 +83,19 @@ def scan_windows(
             return _steps(summary, engine, sides(k), own, start)
 
         steps = jax.vmap(piece)(*pick((numbers, windows), owner), start)
-        walks = running_sum(steps.T).T
+        walks = row_sums(steps)
         index = start[:, None] + indices(size)
         inside = (index >= pick(windows.low, owner)[:, None]) & (
             index < pick(windows.high, owner)[:, None]
         )
         within = jnp.where(inside, walks, jnp.inf)
         before = jnp.sum(jnp.where(earlier & pick(owned, owner), walks[:, -1], 0), axis=1)
-        lows = jnp.where(owned, before + jnp.min(within, axis=1), jnp.inf)
+        least = jnp.min(within, axis=1)
+        at = jnp.min(jnp.where(within == least[:, None], index, summary.series.n), axis=1)
+        lows = jnp.where(owned, before + least, jnp.inf)
         height, fall = (jnp.where(resumed, value, 0) for value in past[1:])
         depth = jnp.minimum(height + jnp.min(lows, axis=1), 0)
-        lowest = pick(start + first_min(within) + 1, first_min(lows))
+        lowest = pick(at + 1, first_min(lows))
         walk = _Walk(
             jnp.where(depth < 0, lowest, jnp.where(resumed, past.best, windows.low)),
             height + jnp.sum(jnp.where(owned, walks[:, -1], 0), axis=1) - depth,

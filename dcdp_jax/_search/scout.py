@@ -5,23 +5,26 @@ rows after. Peaks of that contrast become nodes. The dynamic program decides if 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
 from .._solvers.loops import each, loop
-from .._solvers.points import where_true
+from .._solvers.points import by_size, packed, where_true
 from .plan import Plan
 
 # The squared z scores (places, d) and the rows on each side (places,), to log odds against noise.
 Judge = Callable[[Array, Array], Array]
 
-# A peak counts from these log odds, beyond those that pay for the places at its scale.
+# A peak is clear from these log odds, beyond those that pay for the places at its scale.
 _EVIDENCE = 2.0
-# With more peaks than this the bar is lowered, so that a small share of them are there by chance.
-_MANY = 8
+# Once any is clear, the search must run again, and fainter peaks cost little more. They count from
+# these odds, and from less the more clear ones there are beyond so many.
+_FAINT, _MANY = -1.0, 32
+_PEAKS_PER_NODE = 3  # a change shows at several scales
 
 
 def _places(rows: int, scales: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +45,7 @@ def _peaks(
 
     `sums` are those of blocks at the smallest scale, from row `start` on.
     """
-    at, scale = map(constant, _places(len(sums) * scales[0], scales))
+    at, scale = map(constant, own := _places(len(sums) * scales[0], scales))
     levels, blank = [sums], jnp.zeros((2, sums.shape[1]), sums.dtype)
     for _ in scales[1:]:
         levels.append(_merged(levels[-1], 2))
@@ -56,12 +59,21 @@ def _peaks(
     odds = judge(z * z, (before + after) / 2)
     odds = once(jnp.pad(jnp.where(unit > 0, odds, -jnp.inf), 1))
     peak = (odds[1:-1] > odds[:-2]) & (odds[1:-1] >= odds[2:])
-    bars = constant(np.log(_places(len(sums) * scales[0], scales)[1]).astype(a.dtype))
-    return jnp.where(peak, odds[1:-1] + bars - jnp.log(n.astype(a.dtype)), -jnp.inf), levels[-1]
+    places = jnp.log(n.astype(a.dtype)) - constant(np.log(own[1]).astype(a.dtype))
+    return jnp.where(peak, odds[1:-1] - places, -jnp.inf), levels[-1]
 
 
-def _bar(strengths: Array, most: int) -> tuple[Array, Array]:
-    """The strength from which a peak is a node, and whether it was raised to leave only `most`."""
+class _Stage(NamedTuple):
+    """The peaks at some scales."""
+
+    strengths: Array  # (chunks, places)
+    rows: np.ndarray  # (places,): in the first chunk
+    scales: np.ndarray
+    stride: int  # rows from one chunk to the next
+
+
+def _bar(strengths: Array, most: int) -> tuple[Array, Array, Array]:
+    """The strength from which at most so many peaks count; how many do; and how many are clear."""
 
     def count(bar: Array) -> Array:
         return jnp.sum(strengths > bar, dtype=jnp.int32)
@@ -70,16 +82,51 @@ def _bar(strengths: Array, most: int) -> tuple[Array, Array]:
         bar = state[0] + jnp.maximum(state[0] / 2, 1)
         return bar, count(bar)
 
-    usual = jnp.full((), _EVIDENCE, strengths.dtype)
-    clear = count(usual)
-    bar = usual - jnp.log(jnp.maximum(clear / _MANY, 1)).astype(usual.dtype)
-    return loop(lambda state: state[1] > most, raise_it, (bar, count(bar)))[0], clear > most
+    clear = count(jnp.full((), _EVIDENCE, strengths.dtype))
+    bar = _FAINT - jnp.log(jnp.maximum(clear / _MANY, 1)).astype(strengths.dtype)
+    bar = jnp.where(clear > 0, bar, _EVIDENCE)
+    return *loop(lambda state: state[1] > most, raise_it, (bar, count(bar))), clear
+
+
+def _finest(rows: Array, scales: Array, n: Array) -> Array:
+    """The rows, sorted, without those that a peak at a smaller scale places more exactly."""
+    # One key sorts many times faster than two. Rows of peaks are even, and under 2^29.
+    level = jnp.minimum(30 - lax.clz(scales), 15).astype(jnp.uint32)
+    keys = jnp.sort(jnp.where(rows < n, rows.astype(jnp.uint32) << 3 | level, ~jnp.uint32(0)))
+    rows, scales = (
+        jnp.minimum((keys >> 3).astype(jnp.int32) & -2, n),
+        2 << (keys & 15).astype(jnp.int32),
+    )
+    near = jnp.diff(rows) * 4 <= 3 * jnp.maximum(scales[:-1], scales[1:])
+    near &= rows[1:] < n
+    finer = jnp.sign(jnp.diff(scales)) * near
+    return packed(
+        jnp.where((jnp.pad(finer, (1, 0)) > 0) | (jnp.pad(finer, (0, 1)) < 0), n, rows), n
+    )
+
+
+def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
+    strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
+    room = _PEAKS_PER_NODE * size
+    bar, count, clear = _bar(strengths, room)
+
+    def gather(most: int) -> Array:
+        chosen, rows, scales = where_true(strengths > bar, most), n, n
+        for stage in stages:
+            here, places = (chosen >= 0) & (chosen < stage.strengths.size), len(stage.rows)
+            at, scale = pick((constant(stage.rows), constant(stage.scales)), chosen % places)
+            rows = jnp.where(here, chosen // places * stage.stride + at, rows)
+            scales, chosen = jnp.where(here, scale, scales), chosen - stage.strengths.size
+        return jnp.append(_finest(rows, scales, n), jnp.full(room - most, n))
+
+    nodes = by_size(count, room, gather)
+    return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
 def scout(
     scores: Callable[[Array | int, int], Array], width: int, n: Array, plan: Plan, judge: Judge
 ) -> tuple[Array, Array]:
-    """Unsorted nodes, (plan.scouted,) padded with n; and whether there were too many to hold.
+    """Sorted nodes, (plan.scouted,) padded with n; and whether there were too many.
 
     `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start. Small
     scales are scanned a chunk of rows at a time, which leaves the sums for the large ones.
@@ -91,35 +138,24 @@ def scout(
         index = start + indices(rows)
         return _merged(on_rows((index >= 0) & (index < n), scores(start, rows)), finest)
 
-    strengths, fine = [], 0
+    stages = []
     if small:
-        halo = max(4 * small[-1], 8)
-        own = _places(size + 2 * halo, small)[0] - halo
+        halo, chunks, seen = max(4 * small[-1], 8), -(-plan.rows // size), -(-n // size)
+        at, scale = _places(size + 2 * halo, small)
+        owned = (at >= halo) & (at < halo + size)
 
         def chunk(k: Array) -> tuple[Array, Array]:
             start = k * size - halo
             found, sums = _peaks(read(start, size + 2 * halo), start, n, small, judge)
             inner = sums[halo // small[-1] : -halo // small[-1]]
-            return jnp.where(constant((own >= 0) & (own < size)), found, -jnp.inf), _merged(
-                inner, 2
-            )
+            return jnp.where(constant(owned), found, -jnp.inf), _merged(inner, 2)
 
-        chunks, seen = -(-plan.rows // size), -(-n // size)
-        found, sums = each(chunk, seen, chunks, 1)
-        live = indices(chunks) < seen
-        strengths, fine = [jnp.where(live[:, None], found, -jnp.inf).ravel()], found.size
+        (found, sums), live = each(chunk, seen, chunks, 1), indices(chunks) < seen
+        stages.append(_Stage(jnp.where(live[:, None], found, -jnp.inf), at - halo, scale, size))
         sums = on_rows(live, sums).reshape(-1, width)[: plan.rows // (2 * small[-1])]
     else:
         sums = read(0, plan.rows)
     if large:
-        strengths.append(_peaks(sums, 0, n, large, judge)[0])
-
-    strength = jnp.concatenate(strengths)
-    bar, overflowed = _bar(strength, plan.scouted)
-    chosen, nodes = where_true(strength > bar, plan.scouted), n
-    if large:
-        nodes = pick(constant(_places(plan.rows, large)[0]), jnp.maximum(chosen - fine, 0))
-    if small:
-        within = chosen // len(own) * size + pick(constant(own), chosen % len(own))
-        nodes = jnp.where(chosen < fine, within, nodes)
-    return jnp.where(chosen < len(strength), nodes, n), overflowed
+        found = _peaks(sums, 0, n, large, judge)[0]
+        stages.append(_Stage(found[None], *_places(plan.rows, large), 0))
+    return _nodes(stages, n, plan.scouted)

@@ -73,6 +73,14 @@ def running_sum(values: Array) -> Array:
     return (inner + before[:, None]).reshape(-1, *rest)[:size]
 
 
+def row_sums(values: Array) -> Array:
+    """`running_sum` along each row of a matrix whose width is a multiple of 32."""
+    triangle = constant(np.tri(_RUN, dtype=values.dtype).T)
+    inner = (values.reshape(-1, _RUN) @ triangle).reshape(len(values), -1, _RUN)
+    before = running_sum(jnp.pad(inner[:, :-1, -1].T, ((1, 0), (0, 0)))).T
+    return (inner + before[..., None]).reshape(values.shape)
+
+
 def long_sum(values: Array) -> Array:
     """The sum of a vector in two stages, so that rounding error grows slowly with its length."""
     padded = jnp.pad(values, (0, -len(values) % _RUN))

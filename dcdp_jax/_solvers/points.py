@@ -1,5 +1,7 @@
 """Lists of rows that are padded with n, the length of the series."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,20 +32,27 @@ def where_true(flags: Array, size: int) -> Array:
     return rank(seen, indices(size), jnp.int32(len(flags)))
 
 
+def by_size(count: Array, room: int, work: Callable[[int], Array]) -> Array:
+    """`work(size)` for a static size from `count` up to `room`, which is small if the count is."""
+    if room <= 4 * _FEW:
+        return work(room)
+    return either(count <= _FEW, lambda: work(_FEW), lambda: work(room))
+
+
+def _on_head(points: Array, n: Array, work: Callable[[Array], Array]) -> Array:
+    """`work` on the list, in little time if all but its first few entries are padding."""
+    used = jnp.max(jnp.where(points < n, indices(len(points)) + 1, 0))
+    return by_size(used, len(points), lambda size: jnp.append(work(points[:size]), points[size:]))
+
+
 def packed(points: Array, n: Array) -> Array:
     """The points in their order, with the padding last."""
-    return pick(jnp.append(points, n), where_true(points < n, len(points)))
+    return _on_head(points, n, lambda a: pick(jnp.append(a, n), where_true(a < n, len(a))))
 
 
 def ordered(points: Array, n: Array) -> Array:
-    """The points, sorted. It is quick if all but the first few are padding."""
-    if len(points) <= 4 * _FEW:
-        return jnp.sort(points)
-    return either(
-        jnp.all(points[_FEW:] == n),
-        lambda: points.at[:_FEW].set(jnp.sort(points[:_FEW])),
-        lambda: jnp.sort(points),
-    )
+    """The points, sorted."""
+    return _on_head(points, n, jnp.sort)
 
 
 def rank(points: Array, rows: Array, count: Array) -> Array:

@@ -37,10 +37,10 @@ class Sample(NamedTuple):
         """Which rows lie inside the series."""
         return self.index < self.n
 
-    def steps(self, values: Array) -> tuple[Array, Array]:
-        """Each row of `values` less the one before it in its run, and where that is a number."""
-        steps = values - pick(values, jnp.maximum(indices(len(values)) - 1, 0))
-        inside = self.valid & (indices(len(values)) % RUN > 0)
+    def steps(self, values: Array, lag: int = 1) -> tuple[Array, Array]:
+        """Each row of `values` less that `lag` before it in its run, and where that is a number."""
+        steps = values - pick(values, jnp.maximum(indices(len(values)) - lag, 0))
+        inside = self.valid & (indices(len(values)) % RUN >= lag)
         return steps, inside[:, None] & (steps == steps)
 
 
