@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import greater, lesser, once, pick, quick_log, ratio, rough_log, total
+from .._solvers.arrays import (
+    greater,
+    indices,
+    lesser,
+    once,
+    pick,
+    quick_log,
+    ratio,
+    rough_log,
+    total,
+)
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
@@ -104,15 +114,28 @@ class Watch(NamedTuple):
     assumed: Array
     mass: Array  # (stretches, 1 or c): the share of each stretch that was seen
     moving: Array  # (c,): as in `Size`
-    lone: Array | None  # (rows,): weights for single rows that are loud in many columns
+    lone: Array | None  # (rows,): weights for one or two rows that are loud in many columns
 
 
-def _lone_weights(energy: Array, levels: Array, stretch: int) -> Array:
-    """Weights that hold each row's variance within four standard errors of its stretch's."""
+def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int) -> Array:
+    """Weights that hold each row's variance within four standard errors of its stretch's.
+
+    A row is judged by its smaller difference from a neighbour. Two that are alike but part of no
+    calm three add up in any sum, so they fade faster.
+    """
     expected = jnp.repeat(jnp.mean(lesser(levels, REACH**2), axis=1), stretch)
-    own = 2 * energy / expected - 1  # half of a row's energy is its neighbour's
-    usual = 1 + 4 * math.sqrt(2 / levels.shape[1])
-    return usual / greater(jnp.full_like(own, usual), own)
+    usual, index = 1 + 4 * math.sqrt(2 / levels.shape[1]), indices(len(energy))
+    steps = jnp.where((index > 0) & (index < n), energy, REACH**2)
+    steps = jnp.pad(steps, (1, 2), constant_values=REACH**2)
+    a, b, c, d = (steps[k : k + len(energy)] for k in range(4))
+
+    def weight(energy: Array) -> Array:
+        own = 2 * energy / expected - 1  # half of a row's energy is its neighbour's
+        return usual / greater(jnp.full_like(own, usual), own)
+
+    single = weight(lesser(b, c))
+    double = weight(lesser(greater(a, b), lesser(greater(b, c), greater(c, d))))
+    return jnp.where(index < n, jnp.where(single < 1, single, double**2), 1)
 
 
 def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
@@ -143,7 +166,9 @@ def watch(
     """
     # A level is a run of rows that could be a segment, and that wild rows form by chance in fewer
     # than one series in a hundred.
-    chance = jnp.log(100.0 * n) / -jnp.log(jnp.clip(jnp.max(size.wild), 1e-6, 0.5))
+    tries = jnp.stack([100.0 * n, 100.0 * n * len(size.wild)])  # the wildest column, and them all
+    wild = jnp.clip(jnp.stack([jnp.max(size.wild), jnp.mean(size.wild)]), 1e-6, 0.5)
+    chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
     seen, noisy = probe(stream, n, layout, size.wild, brief), size.moving > 0
     wide = seen.energy.shape[1] >= WIDE
@@ -154,7 +179,7 @@ def watch(
     deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
     slack, energy = each_row(stream, n, run, layout, levels, _SUSTAINED * deviation)
-    lone = None if energy is None else _lone_weights(energy, assumed, layout.stretch)
+    lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
     return Watch(bounds, measured, assumed, seen.mass, size.moving, lone)

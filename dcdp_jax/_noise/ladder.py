@@ -38,19 +38,28 @@ def largest_odds(largest: Array, columns: Array | float) -> Array:
     return largest / 2 - quick_log(columns * (1 + 0.15 * largest**0.5))
 
 
+def _sum_odds(null: Null, total: Array) -> Array:
+    return _gamma_odds(total - null.columns * null.swell, null.columns + null.overlap, null.top)
+
+
+def quick_odds(null: Null, squares: Array) -> Array:
+    """The better log odds of the first and the last test, if the noise were known exactly."""
+    single = largest_odds(jnp.max(squares, axis=-1), null.columns)
+    return jnp.maximum(single, _sum_odds(null, jnp.sum(squares, axis=-1)))
+
+
 def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
     tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
     mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
-    overlap = columns + null.overlap
     several = jnp.sum(greater(tamed - _MIDDLE, 0), axis=-1) - columns * mean * null.swell**3
-    every = jnp.sum(tamed, axis=-1) - columns * null.swell
+    spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * null.top
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     return jnp.stack(
         [
             largest_odds(greater(jnp.max(tamed, axis=-1) - charge, 0), columns),
-            _gamma_odds(several - charge, half_variance * overlap, _MIDDLE_SCALE * null.top),
-            _gamma_odds(every - charge * wider, overlap, null.top),
+            _gamma_odds(several - charge, *spread),
+            _sum_odds(null, jnp.sum(tamed, axis=-1) - charge * wider),
         ]
     )
 

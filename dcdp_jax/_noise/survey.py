@@ -151,7 +151,7 @@ def each_row(
     """How far beyond a `level_range` each row lies as part of a `run` of rows, over all columns.
 
     Distances up to `least`, which noise could sustain, count as 0. For a wide stream it also
-    gives each row's energy: that of its smaller difference from a neighbour.
+    gives each row's energy: that of its difference from the row before.
     """
 
     def chunk(index: Array) -> tuple[Array, Array | None]:
@@ -173,9 +173,7 @@ def each_row(
         energy = (
             jnp.nan_to_num(jnp.nanmean(squares, axis=1)) if layout.gaps else jnp.mean(squares, 1)
         )
-        before, after = energy[:-1], energy[1:]
-        either = jnp.where(index == n - 1, before, lesser(before, after))
-        return excess, jnp.where(index == 0, after, either)
+        return excess, energy[:-1]
 
     excess, energy = in_chunks(chunk, n, layout)
     return _opening(excess, run, layout.run), energy

@@ -134,12 +134,14 @@ def reweigh(
 
 def _weighted(engine: Engine, scores: Array, weights: Array, index: Array) -> View:
     """The scores of these rows, weighted so that all have one variance."""
-    weights = engine.cell_weights(weights, index)
+    weights = weights[:, None]
     weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
     scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
     if (cells := engine.guard) is not None:
-        scores *= cells.at(lax.rsqrt(cells.weights), index)
-        fill *= cells.at(cells.fill / cells.weights, index)
+        # Unless the columns have their own, `weights` already hold those of the stretches.
+        own = cells.weights if engine.apart else 1
+        scores *= cells.at(own * lax.rsqrt(cells.weights), index)
+        fill *= cells.at(own * cells.fill / cells.weights, index)
     return View(scores, fill, index, 1)
 
 
@@ -152,6 +154,9 @@ def scouted_nodes(
         few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
         seen = _row_view(summary, few, engine, segments, fits)[0]
         variance = jnp.maximum(variance, persistent_variance(few, seen.scores))
+    elif engine.apart:  # a short segment can make its column seem more dependent than the others
+        excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
+        variance = jnp.minimum(variance, engine.noise * jnp.exp(jnp.mean(excess)))
     unit = lax.rsqrt(variance)
 
     def scores(start: Array | int, size: int) -> Array:
@@ -161,8 +166,10 @@ def scouted_nodes(
 
     def judge(squares: Array, rows: Array) -> Array:
         if engine.apart and engine.has_ladder:
-            null = found.null._replace(dof=summary.series.n.astype(rows.dtype))
-            return jnp.max(ladder.rung_odds(null, squares), axis=0)
+            # Changes that are still to be found also make the columns seem correlated.
+            overlap = jnp.minimum(found.null.overlap, width / 2)
+            null = found.null._replace(overlap=overlap, top=jnp.minimum(found.null.top, 1.5))
+            return ladder.quick_odds(null._replace(swell=1 + 0 * overlap), squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = jnp.max(squares, axis=1)
         return ladder.largest_odds(largest if engine.apart else ladder.tame(largest, rows), width)

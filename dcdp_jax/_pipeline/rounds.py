@@ -37,7 +37,8 @@ _RISE = (2.5, 1.1)
 # The grid is searched again if the noise level has left this range, or if the levels of columns or
 # stretches have moved against each other by more than the square of its end.
 _STEADY = (0.7, 2.5)
-
+# Nodes are scouted again once the fast noise has fallen to this share.
+_RESCOUT = 0.85
 
 # What the next round does.
 STOP, PROPOSE, DECIDE, RELEASE = range(4)
@@ -63,7 +64,6 @@ class _Progress(NamedTuple):
     proposed: Array  # the changes that the first search proposed, if the noise is nearly white
     slow: Array  # as in the last `Law`
     scouted: Array  # the log of the fast noise variance against which nodes were last scouted
-    untried: Array  # whether those nodes are new
     overflowed: Array  # whether there were too many of them
 
 
@@ -121,7 +121,8 @@ def _calm(calm: Array, before: Choice, after: Found, n: Array, min_size: Array) 
     stayed = jnp.all((choice.points == n) | (choice.points == arrays.pick(before.points, nearest)))
     clear = jnp.all((choice.points == n) | (choice.gains > CLEAR * after.gamma))
     final = stayed & (same | clear & (2 * choice.count >= before.count))
-    slight = jnp.max(jnp.abs(choice.points - before.points)) <= min_size
+    # Among many changes, a few always waver between two places.
+    slight = 20 * jnp.sum(jnp.abs(choice.points - before.points) > min_size) <= choice.count
     return jnp.where(final, _CALM, jnp.where(same, calm + jnp.where(slight, _CALM // 2, 1), 0))
 
 
@@ -165,7 +166,6 @@ def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress
     proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
     held_back = task.loose & jnp.any(pinned(found.choice.points, task.series.n, task.min_size))
     return past._replace(
-        untried=jnp.array(False),
         next=jnp.where(
             done, jnp.where(held_back, RELEASE, STOP), jnp.where(again, PROPOSE, DECIDE)
         ),
@@ -186,7 +186,7 @@ def start_from(found: Found, summary: Summary, sample: Sample | None) -> State:
     zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
     first, level = jnp.int32(PROPOSE), _level(found.engine)
     never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
-    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no, no)
+    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no)
     return State(found, progress, summary.stored, sample)
 
 
@@ -248,7 +248,7 @@ def _scout(
     assert state.sample is not None
     sample, past = state.sample, state.progress
     n, engine, level = summary.series.n, found.engine, jnp.mean(jnp.log(law.brief + SILENCE))
-    due = (level < past.scouted + jnp.log(_STEADY[0])) & (past.number < _ROUNDS - 2 * _CALM)
+    due = (level < past.scouted + jnp.log(_RESCOUT)) & (past.number < _ROUNDS - 2 * _CALM)
     nodes, overflowed = either(
         due,
         lambda: noise.scouted_nodes(summary, sample, engine, segments, fits, law),
@@ -256,7 +256,7 @@ def _scout(
     )
     low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
     return found._replace(nodes=nodes, engine=engine.replace(noise=low)), past._replace(
-        scouted=jnp.where(due, level, past.scouted), untried=nodes[0] < n, overflowed=overflowed
+        scouted=jnp.where(due, level, past.scouted), overflowed=overflowed
     )
 
 
@@ -277,8 +277,8 @@ def decide(task: Task, state: State) -> State:
         found, signs = _follow(summary, before, law, past.ceiling)
         if task.plan.scouted:
             anew = _scout(summary, state, before, segments, fits, law)
-    hints, release = jnp.where(past.untried, found.nodes, task.series.n), past.next == RELEASE
-    found = select(summary, found, segments, task.min_size, task.penalty, hints, release)
+    release = past.next == RELEASE
+    found = select(summary, found, segments, task.min_size, task.penalty, release)
     found = found._replace(finite=summary.finite)
     after = found, _advance(task, state, found, signs)
     if anew is not None:
@@ -292,7 +292,7 @@ def decide(task: Task, state: State) -> State:
                 scouted=anew[1].scouted, overflowed=anew[1].overflowed | before.crowded
             ),
         )
-        after = arrays.select(anew[1].untried & found.finite, restart, after)
+        after = arrays.select((anew[0].nodes[0] < task.series.n) & found.finite, restart, after)
     released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
     return _end_round(state, *arrays.select(release, released, after))
 

@@ -14,7 +14,7 @@ from .._search.summary import Summary
 from .._search.table import grid_points
 from .._search.windows import Windows
 from .._solvers.loops import loop
-from .._solvers.points import counted, edges, joined, ordered
+from .._solvers.points import counted, edges, joined, ordered, packed, rank
 from ..models._engine import Engine, Segments
 from .penalty import proposal_penalty, strictness
 
@@ -105,9 +105,13 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     # That one would go anywhere, so without evidence it waits on the grid for `select`.
     gaps = jnp.diff(edges(coarse, n))
     paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(summary.plan, n, min_size)
-    points = thin(
-        jnp.where(paired & (evidence < CLEAR * found.gamma), coarse, refined), n, min_size
-    )
+    points = jnp.where(paired & (evidence < CLEAR * found.gamma), coarse, refined)
+    if found.engine.has_ladder and len(found.nodes):
+        # The ladder may see a change at a scouted node where the costs see none.
+        nodes, count = found.nodes, found.choice.count
+        passed_over = rank(coarse, nodes + min_size, count) == rank(coarse, nodes - min_size, count)
+        points = joined(points, packed(jnp.where(passed_over, nodes, n), n), n)[: len(points)]
+    points = thin(points, n, min_size)
     choice = Choice(points, counted(points, n), found.choice.gains)
     return found._replace(choice=choice, converged=found.converged & converged)
 
@@ -118,24 +122,19 @@ def select(
     segments: Segments,
     min_size: Array,
     penalty: Penalty,
-    hints: Array,
     release: Array,
 ) -> Found:
     """Scan again with whole segments' fits, and keep the changes that pay the full penalty.
 
-    An engine with a ladder also tries the `hints`, rows in which the costs alone saw no change.
     With `release`, only the `dates` are of use.
     """
     plan, engine, n = summary.plan, found.engine, summary.series.n
     limits = _reach(plan, n, min_size), _two_cells(plan, n, min_size)
     moved, merged = rescan(summary, engine, segments, min_size, release, limits)
-    nodes, credit = joined(moved, merged, n), None
+    nodes, credit = ordered(joined(moved, merged, n), n), None
     if engine.has_ladder:
-        nodes = ordered(joined(nodes, hints, n), n)
         nodes, credits = shortlist(summary, engine, nodes, penalty(engine, 1), min_size)
         credit = credit_at(nodes, credits, n)
-    else:
-        nodes = ordered(nodes, n)
     search = Windows(summary, engine, nodes, min_size, _SELECT_TABLE, credit)
     kept = _partition(search, found, lambda stricter: penalty(engine, stricter), strict=True)
     return kept._replace(

@@ -29,7 +29,7 @@ _FINE_BLOCK_CELLS = 2**16
 _SCOUT_CELLS = 2**16
 _EXHAUSTIVE_WORK = 2**25
 # By default the search has room for the fits of this many numbers.
-_FIT_CELLS = 2**18
+_FIT_CELLS = 2**17
 # A series whose per-row sums fit in this many numbers keeps one block per row.
 _ROW_BLOCK_CELLS = 2**15
 # The largest series of which a clean copy is kept: under costly models, and under cheap ones.

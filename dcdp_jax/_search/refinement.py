@@ -14,6 +14,8 @@ from ..models._engine import Engine, Segments, Split
 from .scans import Window, scan_windows
 from .summary import Summary
 
+_SMALL = 16  # rows of room between two changes, beyond `min_size`
+
 
 def contrast_sums(
     summary: Summary, engine: Engine, left: Any, right: Any, start: Array, stop: Array
@@ -152,7 +154,7 @@ def rescan(
     n, count, points = summary.series.n, segments.count, segments.points
     reach, close = limits or (n, jnp.int32(0))
     bounds, capacity = edges(points, n), len(points)
-    moving = pinned(points, n, min_size) | ~release
+    moving, least = pinned(points, n, min_size) | ~release, jnp.where(release, 1, min_size)
 
     def rows_of(task: Array) -> tuple[Array, Array, Array]:
         merging = task >= count
@@ -161,11 +163,11 @@ def rescan(
 
     def window(task: Array) -> Window:
         k, merging, (before, first, second, after) = rows_of(task)
-        # Neighbours move at once, so each may use half of the room between them.
-        room = jnp.stack([first - before, after - second]) - jnp.where(release, 1, min_size)
-        alone = jnp.stack([before == 0, after == n]) | merging | release
-        most = jnp.where(merging, close, reach)
-        back, forth = jnp.minimum(jnp.where(alone, room, room // 2), most)
+        room = jnp.stack([first - before, after - second]) - least
+        alone = jnp.stack([before == 0, after == n]) | merging
+        # Neighbours move at once, so each has half of the room between them, or all of a small one.
+        room = jnp.where(alone, room, jnp.maximum(room // 2, jnp.minimum(room, min_size + _SMALL)))
+        back, forth = jnp.minimum(room, jnp.where(merging, close, reach))
         wanted = jnp.where(merging, second - first <= close, pick(moving, k))
         high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
         return Window(first - back, high, stay, (before, first, second, after))
@@ -178,9 +180,12 @@ def rescan(
     tasks = count if limits is None else jnp.maximum(2 * count - 1, 0)
     splits = scan_windows(summary, engine, window, sides, tasks, 2 * capacity)[0]
     moved = jnp.where(points < n, splits[:capacity], n)
-    crossed = jnp.diff(edges(moved, n)) <= 0
-    crossed &= jnp.diff(bounds) > 0
+    # Two that came too near each other fall back to their halves.
+    half = (jnp.diff(bounds) - least) // 2
+    clash = (jnp.diff(edges(moved, n)) < least) & (bounds[1:] < n)
+    moved = jnp.where(clash[:-1], jnp.maximum(moved, points - half[:-1]), moved)
+    moved = jnp.where(clash[1:], jnp.minimum(moved, points + half[1:]), moved)
     merged = jnp.where(
         count + indices(capacity) < tasks, pick(splits, count + indices(capacity)), n
     )
-    return jnp.where(crossed[:-1] | crossed[1:], points, moved), packed(merged, n)
+    return moved, packed(merged, n)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
-from .._solvers.loops import each, loop
+from .._solvers.loops import each, either, loop
 from .._solvers.points import by_size, packed, where_true
 from .plan import Plan
 
@@ -119,7 +119,7 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
             scales, chosen = jnp.where(here, scale, scales), chosen - stage.strengths.size
         return jnp.append(_finest(rows, scales, n), jnp.full(room - most, n))
 
-    nodes = by_size(count, room, gather)
+    nodes = either(count > 0, lambda: by_size(count, room, gather), lambda: jnp.full(room, n))
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
@@ -136,7 +136,7 @@ def scout(
 
     def read(start: Array | int, rows: int) -> Array:
         index = start + indices(rows)
-        return _merged(on_rows((index >= 0) & (index < n), scores(start, rows)), finest)
+        return _merged(once(on_rows((index >= 0) & (index < n), scores(start, rows))), finest)
 
     stages = []
     if small:

@@ -15,6 +15,7 @@ from .._noise.null import Gain
 from .._noise.scale import rough_center
 from .._solvers.arrays import pick, ratio
 from .._solvers.lasso import group_shrink
+from .._solvers.loops import either
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Model, Shape
@@ -138,7 +139,9 @@ class MeanEngine(Engine):
         return Gain(rows.shape[1], self.lam / 2, rows.shape[1])
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
-        return self._damp(rows) - pick(fits, holder)
+        if self.factors is not None:  # most series have none, and are spared two products
+            rows = either(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
+        return rows - pick(fits, holder)
 
     def jumps(self, fits: Array) -> Array:
         return jnp.diff(fits, axis=0)
