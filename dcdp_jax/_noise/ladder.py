@@ -50,7 +50,8 @@ def quick_odds(null: Null, squares: Array) -> Array:
 
 def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
-    tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
+    # A skewed column's variance is poorly known, and errs together with its means.
+    tamed, columns = tame(squares, jnp.maximum(null.dof / (1 + 2 * null.skew), 1)), null.columns
     mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
     several = jnp.sum(greater(tamed - _MIDDLE, 0), axis=-1) - columns * mean * null.swell**3
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * null.top

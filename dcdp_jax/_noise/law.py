@@ -226,8 +226,8 @@ def guarded_law(
         )
         own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied
-        tails = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
-        base = base._replace(tails=tails)
+        tails, skew = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
+        base = base._replace(tails=tails, skew=skew)
     variance, base = (
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
     )

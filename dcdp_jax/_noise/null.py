@@ -40,6 +40,7 @@ class Null(NamedTuple):
     columns: Array  # how many z scores there are
     overlap: Array  # their `correlation`
     swell: Array  # the most that their variance may be on average
+    skew: Array  # their mean squared skew
 
     @property
     def breadth(self) -> Array:
@@ -104,6 +105,7 @@ def gaussian_null(gain: Gain, dof: Array) -> Null:
         columns=zero + terms + free,
         overlap=zero,
         swell=zero + 1,
+        skew=zero,
     )
 
 
@@ -149,8 +151,8 @@ def heavy_tails(
     n: Array,
     allowed: Array | float,
     multiplied: bool,
-) -> Array:
-    """`Null.tails` for columns of unit long-run variance on `count` rows, under the threshold t.
+) -> tuple[Array, Array]:
+    """`Null.tails` and `skew` for columns of unit long-run variance on `count` rows; t as in `Gain`.
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
@@ -166,6 +168,9 @@ def heavy_tails(
     chance = jnp.sqrt(2 * math.log(2 * width) / jnp.maximum(count, 1))
     lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
     lasting = jnp.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
+    # Many columns together show a skew that chance could hide in each.
+    shared = jnp.maximum(jnp.mean(third**2 - ratio(6 + 20 / width**0.5, count)), 0)
+    lasting = jnp.maximum(lasting, (jnp.sqrt(shared) - allowed) * (width > 1))
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, lasting)
     kurtosis = fourth - 3 * second**2
     peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
@@ -174,7 +179,7 @@ def heavy_tails(
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
     if width == 1:
-        return tails
+        return tails, shared
     tail, density = _tail(t)
     energy, rows = jnp.sum(unit**2, axis=1), jnp.max(count)
     alone = jnp.sum(fourth - second**2) + 2 * excess
@@ -182,7 +187,7 @@ def heavy_tails(
         1 + 3 * chance[0]
     )
     loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
-    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3])
+    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3]), shared
 
 
 def noisiest_product(rows: Array, weights: Array) -> Array:

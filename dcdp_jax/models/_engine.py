@@ -18,7 +18,7 @@ from jax import Array
 from .._noise.factors import Factors
 from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
-from .._noise.null import Gain, Null
+from .._noise.null import Gain, Null, gaussian_null
 from .._solvers.arrays import greater, lesser, pick
 from .._solvers.points import rank
 from .._solvers.series import Sample
@@ -126,7 +126,7 @@ class Engine(abc.ABC):
             "lam": zero,
             "zeta": zero,
             "noise": one,
-            "null": Null(one, zero, one, one, jnp.zeros(2, dtype), one, zero, zero, one, zero, one),
+            "null": gaussian_null(Gain(1, zero, 1.0), one)._replace(shortness=zero),
         }
 
     @property
