@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import first_min, greater, pick, quick_log
-from .null import Null, excess_moments
+from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
 # The tail of that test's sum is this much longer than a chi-squared one with its variance.
@@ -38,8 +38,12 @@ def largest_odds(largest: Array, columns: Array | float) -> Array:
     return largest / 2 - quick_log(columns * (1 + 0.15 * largest**0.5))
 
 
+def _top(null: Null) -> Array:
+    return largest_weight(null.overlap, null.columns)
+
+
 def _sum_odds(null: Null, total: Array) -> Array:
-    return _gamma_odds(total - null.columns * null.swell, null.columns + null.overlap, null.top)
+    return _gamma_odds(total - null.columns * null.swell, null.columns + null.overlap, _top(null))
 
 
 def quick_odds(null: Null, squares: Array) -> Array:
@@ -54,7 +58,7 @@ def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     tamed, columns = tame(squares, jnp.maximum(null.dof / (1 + 2 * null.skew), 1)), null.columns
     mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
     several = jnp.sum(greater(tamed - _MIDDLE, 0), axis=-1) - columns * mean * null.swell**3
-    spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * null.top
+    spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     return jnp.stack(
         [

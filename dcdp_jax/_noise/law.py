@@ -173,7 +173,10 @@ def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
     top = jnp.maximum(top, terms.hidden * ratio(pooled, own) / variance)
     uneven = jnp.maximum(_pooled(lead**2, shares), 1)
-    return variance, base._replace(mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top)
+    freedom = base.freedom / (top * jnp.maximum(ratio(pooled, own), 1))
+    return variance, base._replace(
+        mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top, freedom=freedom
+    )
 
 
 def guarded_law(
@@ -217,7 +220,7 @@ def guarded_law(
     dof *= terms.efficiency
     base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
     unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
-    if apart:
+    if apart or terms.multiplied:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1), terms.kept)
     if (linear := unit[:, terms.linear]).size:
         # Missed changes also look slow and skewed, so only what neighbouring rows show counts.
@@ -232,6 +235,7 @@ def guarded_law(
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
     )
 
+    base = base._replace(overlap=excess)
     if apart:
         slowest = allan._replace(dof=jnp.where(6 * scales > longest, allan.dof, 0))
         base = base._replace(swell=_swell(slowest, variance, live))

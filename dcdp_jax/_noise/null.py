@@ -134,12 +134,17 @@ def correlation(scores: Array, columns: Array, kept: Array | float) -> Array:
     return jnp.where(excess > 5 * chance / columns, excess, 0)
 
 
+def largest_weight(excess: Array, columns: Array) -> Array:
+    """The most variance that any direction can have in columns with this `correlation`."""
+    return 1 + jnp.sqrt(excess * (1 - 1 / columns))
+
+
 def correlated(null: Null, excess: Array, columns: Array) -> Null:
     """Widen a null for independent columns by their `correlation`."""
-    top = 1 + jnp.sqrt(excess * (1 - 1 / columns))
+    top = largest_weight(excess, columns)
     squares = (null.bulk + 1) * (1 + excess / columns)
     bulk = jnp.maximum(squares - top**2, null.bulk * (1 - top / columns))
-    return null._replace(bulk=bulk, top=top, overlap=excess)
+    return null._replace(bulk=bulk, top=top)
 
 
 def heavy_tails(

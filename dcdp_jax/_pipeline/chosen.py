@@ -7,7 +7,7 @@ its value, and it adds its exact changes to the grid, so that none of them is re
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._search.evidence import credit_at, weigh_changes
+from .._search.evidence import Ladder, cost_gains
 from .._search.program import Choice, by_count, with_count
 from .._search.refinement import fit_segments, rescan
 from .._search.summary import Summary
@@ -15,7 +15,7 @@ from .._search.table import Table, full_table, grid_points
 from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import count_up, each
-from .._solvers.points import counted, joined, ordered
+from .._solvers.points import counted, joined, ordered, value_at
 from .._solvers.series import spread
 from .steps import Found, crowds, is_coarse
 
@@ -23,11 +23,14 @@ _SCANS = 2  # a grid point's first scan uses parameters that the change contamin
 
 
 def _pooled(summary: Summary, found: Found, min_size: Array, grid: int, most: int) -> Windows:
-    """The search among a grid's points and the strongest changes of the default search."""
+    """The search among a grid's points and the strongest changes of the default search.
+
+    Each of those is credited with what the ladder saw in it beyond its gain in cost.
+    """
     n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
     credit = None
     if engine.has_ladder:
-        credit = credit_at(points, weigh_changes(summary, engine, points).credits, n)
+        credit = value_at(points, gains - cost_gains(summary, engine, points)[0], n)
     if most < len(points):
         points = pick(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
     nodes = ordered(joined(grid_points(n, grid), points, n), n)
@@ -54,7 +57,10 @@ def polish(
 
 def _finish(summary: Summary, found: Found, points: Array, dates: Array) -> Found:
     n, spare = summary.series.n, summary.plan.capacity - len(points)
-    gains, _, converged = weigh_changes(summary, found.engine, points)
+    gains, converged = cost_gains(summary, found.engine, points)
+    if found.engine.has_ladder:
+        ladder = Ladder(summary, found.engine, fit_segments(summary, found.engine, points))
+        gains = jnp.maximum(gains, ladder.gains(points))
     points, dates = (jnp.append(rows, jnp.full(spare, n)) for rows in (points, dates))
     choice = Choice(points, counted(points, n), jnp.pad(gains, (0, spare)))
     return found._replace(choice=choice, dates=dates, converged=found.converged & converged)

@@ -167,9 +167,9 @@ def scouted_nodes(
     def judge(squares: Array, rows: Array) -> Array:
         if engine.apart and engine.has_ladder:
             # Changes that are still to be found also make the columns seem correlated.
-            overlap = jnp.minimum(found.null.overlap, width / 2)
-            null = found.null._replace(overlap=overlap, top=jnp.minimum(found.null.top, 1.5))
-            return ladder.quick_odds(null._replace(swell=1 + 0 * overlap), squares)
+            overlap = jnp.minimum(found.null.overlap, jnp.where(found.slow, 1, jnp.inf))
+            null = found.null._replace(overlap=overlap, swell=jnp.ones_like(overlap))
+            return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = jnp.max(squares, axis=1)
         return ladder.largest_odds(largest if engine.apart else ladder.tame(largest, rows), width)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._search.evidence import credit_at, shortlist
+from .._search.evidence import Ladder
 from .._search.plan import Plan
 from .._search.program import Choice
 from .._search.refinement import local_refinement, rescan, thin
@@ -14,7 +14,7 @@ from .._search.summary import Summary
 from .._search.table import grid_points
 from .._search.windows import Windows
 from .._solvers.loops import loop
-from .._solvers.points import counted, edges, joined, ordered, packed, rank
+from .._solvers.points import counted, edges, joined, ordered, packed, rank, value_at
 from ..models._engine import Engine, Segments
 from .penalty import proposal_penalty, strictness
 
@@ -106,7 +106,7 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     gaps = jnp.diff(edges(coarse, n))
     paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(summary.plan, n, min_size)
     points = jnp.where(paired & (evidence < CLEAR * found.gamma), coarse, refined)
-    if found.engine.has_ladder and len(found.nodes):
+    if found.engine.has_ladder and found.engine.apart and len(found.nodes):
         # The ladder may see a change at a scouted node where the costs see none.
         nodes, count = found.nodes, found.choice.count
         passed_over = rank(coarse, nodes + min_size, count) == rank(coarse, nodes - min_size, count)
@@ -131,12 +131,17 @@ def select(
     plan, engine, n = summary.plan, found.engine, summary.series.n
     limits = _reach(plan, n, min_size), _two_cells(plan, n, min_size)
     moved, merged = rescan(summary, engine, segments, min_size, release, limits)
-    nodes, credit = ordered(joined(moved, merged, n), n), None
-    if engine.has_ladder:
-        nodes, credits = shortlist(summary, engine, nodes, penalty(engine, 1), min_size)
-        credit = credit_at(nodes, credits, n)
-    search = Windows(summary, engine, nodes, min_size, _SELECT_TABLE, credit)
+    search = Windows(summary, engine, ordered(joined(moved, merged, n), n), min_size, _SELECT_TABLE)
     kept = _partition(search, found, lambda stricter: penalty(engine, stricter), strict=True)
+    if engine.has_ladder:
+        # The fits may tell little about a change that only the ladder sees, so it may also stay.
+        stays = (moved != segments.points) & (
+            value_at(kept.choice.points, kept.choice.points, n)(moved) == 0
+        )
+        others = jnp.append(moved, jnp.where(stays, segments.points, n))
+        choice = Ladder(summary, engine, segments).extend(kept.choice, others, kept.gamma, min_size)
+        crowded, count = choice.count > plan.capacity, jnp.minimum(choice.count, plan.capacity)
+        kept = kept._replace(choice=choice._replace(count=count), crowded=kept.crowded | crowded)
     return kept._replace(
         dates=jnp.where(release, moved, kept.choice.points),
         converged=found.converged & kept.converged,

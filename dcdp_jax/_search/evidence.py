@@ -1,8 +1,8 @@
-"""Each change judged against its two neighbours: by the costs, and at its own sparsity.
+"""Each change judged against its two neighbours, at its own sparsity.
 
-Costs that add up over segments need one threshold for all changes, about one baseline. A change in
-far fewer or far more columns than that threshold suits is owed a credit: what the tests of
-`_noise.ladder` see in it beyond its gain in cost. The dynamic program then adds that credit.
+Costs that add up over segments need one threshold for all changes, about one baseline. They miss a
+change in far fewer or far more columns than that threshold suits. The tests of `_noise.ladder` give
+a second opinion, and a change's gain is the larger of the two.
 """
 
 from collections.abc import Callable
@@ -15,40 +15,26 @@ from jax import Array
 from .._noise.ladder import rung_odds
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import each, either, loop
-from .._solvers.points import counted, edges, joined, ordered, packed, rank
-from ..models._engine import Engine
+from .._solvers.points import counted, edges, joined, ordered, packed, rank, value_at
+from ..models._engine import Engine, Segments
+from .program import Choice
 from .summary import Summary
 from .table import grid_points
 
 
 def _net(charge: Callable[[Array, Array], Array], rows: Array, n: Array) -> Array:
     """What a split of [rows[0], rows[2]) at rows[1] adds to a charge on each segment."""
-    left, right, both = charge(jnp.stack([*jnp.diff(rows), rows[2] - rows[0]]), n)
+    left, right, both = charge(
+        jnp.stack([rows[1] - rows[0], rows[2] - rows[1], rows[2] - rows[0]]), n
+    )
     return left + right - both
-
-
-def _odds(summary: Summary, engine: Engine, rows: Array, marks: Any) -> Array:
-    """The log odds of a change at the middle one of three rows, which have these marks."""
-    null, n = engine.null, summary.series.n
-    left, right = (summary.between(pick(marks, k), pick(marks, k + 1)) for k in (0, 1))
-    odds = rung_odds(null, engine.squared_moves(left, right), _net(null.tail_charge, rows, n))
-    return jnp.maximum(jnp.max(odds), 0) - _net(null.length_odds, rows, n)
-
-
-def _gain(summary: Summary, engine: Engine, rows: Array, marks: Any) -> tuple[Array, Array]:
-    """The gain in cost of such a change, and whether its fits converged."""
-    parts = jax.vmap(summary.between)(*(pick(marks, jnp.array(k)) for k in ([0, 1, 0], [1, 2, 2])))
-    sides = (pick(parts, 0), pick(parts, 1)) if summary.plan.shape.closed_form else None
-    own, converged, carried = jax.vmap(lambda part: engine.cost(part, sides))(parts)
-    gain = own[2] - own[0] - own[1] + (0 if carried is None else carried[2])
-    return gain - _net(engine.null.charge, rows, summary.series.n), jnp.all(converged)
 
 
 def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], Any]) -> Any:
     """`work(rows, marks)` for each point: of the one before, itself, and the next two."""
     plan, n = summary.plan, summary.series.n
-    bounds, size = edges(points, n), plan.batch(3 * plan.shape.work + plan.mark_work, 5)
-    size = min(size, len(points), 64)
+    size = min(plan.changes_at_once(3 * plan.shape.work + plan.mark_work, 5), len(points))
+    bounds = edges(points, n)
 
     def group(k: Array) -> Any:
         rows = pick(bounds, k * size + indices(size + 3))
@@ -59,97 +45,104 @@ def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], A
     return jax.tree.map(lambda a: a.reshape(-1)[: len(points)], groups)
 
 
-class Evidence(NamedTuple):
-    """For each change."""
+def cost_gains(summary: Summary, engine: Engine, points: Array) -> tuple[Array, Array]:
+    """What removing each of the sorted points would add to the cost; and whether fits converged."""
+    n = summary.series.n
 
-    gains: Array  # with the credits
-    credits: Array
-    converged: Array
+    def gain(rows: Array, marks: Any) -> tuple[Array, Array]:
+        ends = (pick(marks, jnp.array(k)) for k in ([0, 1, 0], [1, 2, 2]))
+        parts = jax.vmap(summary.between)(*ends)
+        sides = (pick(parts, 0), pick(parts, 1)) if summary.plan.shape.closed_form else None
+        own, converged, carried = jax.vmap(lambda part: engine.cost(part, sides))(parts)
+        saved = own[2] - own[0] - own[1] + (0 if carried is None else carried[2])
+        return saved - _net(engine.null.charge, rows, n), jnp.all(converged)
 
-
-def _evidence(summary: Summary, engine: Engine, rows: Array, marks: Any) -> tuple[Evidence, Array]:
-    gain, converged = _gain(summary, engine, rows[:3], marks)
-    if not engine.has_ladder:
-        return Evidence(gain, 0 * gain, converged), gain
-    odds = _odds(summary, engine, rows[:3], marks)
-    credit = jnp.maximum(engine.null.quantile(odds) - gain, 0)
-    return Evidence(gain + credit, credit, converged), odds
-
-
-def weigh_changes(summary: Summary, engine: Engine, points: Array) -> Evidence:
-    """The evidence for each of the sorted points."""
-    live = points < summary.series.n
-    found = _each_change(summary, points, lambda *given: _evidence(summary, engine, *given)[0])
-    gains, credits = (jnp.where(live, values, 0) for values in found[:2])
-    return Evidence(gains, credits, jnp.all(found.converged | ~live))
+    gains, converged = _each_change(summary, points, gain)
+    return jnp.where(points < n, gains, 0), jnp.all(converged | (points == n))
 
 
-def credit_at(points: Array, credits: Array, n: Array) -> Callable[[Array], Array]:
-    """The credits of sorted points, as a function of any rows."""
+class Ladder(NamedTuple):
+    """The tests on one series. The `segments` need only be near those that are judged."""
 
-    def credit(rows: Array) -> Array:
-        place, amount = pick((points, credits), rank(points, rows - 1, counted(points, n)))
-        return jnp.where((place == rows) & (rows < n), amount, 0)
+    summary: Summary
+    engine: Engine
+    segments: Segments
 
-    return credit
+    def _odds(self, rows: Array, marks: Any) -> Array:
+        """The log odds of a change at the second of these rows, which have these marks."""
+        summary, engine, segments = self
+        null, n = engine.null, summary.series.n
+        left, right = (summary.between(pick(marks, k), pick(marks, k + 1)) for k in (0, 1))
+        fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) // 2))
+        squares = engine.squared_moves(left, right, fit)
+        odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge, rows, n)))
+        return jnp.maximum(odds, 0) - _net(null.length_odds, rows, n)
 
+    def gains(self, points: Array) -> Array:
+        """The gain that is as rare as what the tests see at each of the sorted points."""
+        gains = self.engine.null.quantile(_each_change(self.summary, points, self._odds))
+        return jnp.where(points < self.summary.series.n, gains, 0)
 
-def _best_splits(
-    summary: Summary, engine: Engine, points: Array, bar: Array, least: Array
-) -> Array:
-    """For each segment, the grid point with the best odds, if they pass the bar.
+    def _best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
+        """For each segment, the grid point with the best odds, if they pass the bar.
 
-    All rows are moved inward to the borders of blocks, whose sums are at hand.
-    """
-    plan, n = summary.plan, summary.series.n
-    grid = grid_points(n, plan.grid) & -plan.block
-    holder = rank(points, grid, counted(points, n))
-    start, stop = pick(edges(points, n), jnp.stack([holder, holder + 1]))
-    inner = -(-start & -plan.block), jnp.where(stop < n, stop & -plan.block, n)
-    triples = jnp.stack([inner[0], grid, inner[1]], axis=1)
+        All rows are moved inward to the borders of blocks, whose sums are at hand.
+        """
+        plan, n = self.summary.plan, self.summary.series.n
+        grid = grid_points(n, plan.grid) & -plan.block
+        holder = rank(points, grid, counted(points, n))
+        start, stop = pick(edges(points, n), jnp.stack([holder, holder + 1]))
+        inner = -(-start & -plan.block), grid, jnp.where(stop < n, stop & -plan.block, n)
+        triples = jnp.stack(inner, axis=1)
 
-    def odds(k: Array) -> Array:
-        rows = pick(triples, k)
-        marks = jax.vmap(summary.border)(jnp.where(rows < n, rows, plan.rows))
-        return _odds(summary, engine, rows, marks)
+        def odds(k: Array) -> Array:
+            rows = pick(triples, k)
+            return self._odds(rows, jax.vmap(self.summary.border)(-(-rows & -plan.block)))
 
-    found = each(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
-    found = jnp.where(jnp.minimum(grid - start, stop - grid) >= least, found, -jnp.inf)
-    best = jnp.full(len(points) + 1, bar).at[holder].max(found)
-    return packed(jnp.where(found >= pick(best, holder), grid, n), n)
+        found = each(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
+        found = jnp.where(jnp.minimum(grid - start, stop - grid) >= min_size, found, -jnp.inf)
+        best = jnp.full(len(points) + 1, bar).at[holder].max(found)
+        return packed(jnp.where(found >= pick(best, holder), grid, n), n)
 
+    def extend(self, sure: Choice, others: Array, gamma: Array, min_size: Array) -> Choice:
+        """The `sure` changes, with those of the `others` and of the grid that pay `gamma`.
 
-def shortlist(
-    summary: Summary, engine: Engine, points: Array, gamma: Array, min_size: Array
-) -> tuple[Array, Array]:
-    """The sorted points whose odds pay `gamma`, with any that the grid adds; and their credits.
+        The weakest are dropped first, which strengthens their neighbours. Two in a row must also
+        pay twice together, as they would in the dynamic program.
+        """
+        n, bar = self.summary.series.n, self.engine.null.odds(gamma)
+        is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
 
-    The weakest go first, which strengthens their neighbours. Two in a row must also pay twice
-    together, as they would in the dynamic program.
-    """
-    n, bar = summary.series.n, engine.null.odds(gamma)
+        def judge(rows: Array, marks: Any) -> tuple[Array, Array]:
+            odds, next_alone = jax.vmap(lambda k: self._odds(*pick((rows, marks), k)))(
+                jnp.array([[0, 1, 2], [0, 2, 3]])
+            )
+            return odds, odds + next_alone < 2 * bar
 
-    def judge(rows: Array, marks: Any) -> tuple[Array, Array, Array]:
-        evidence, odds = _evidence(summary, engine, rows, marks)
-        next_one = _odds(summary, engine, *pick((rows, marks), jnp.array([0, 2, 3])))
-        return evidence.credits, odds, (rows[2] < n) & (odds + next_one < 2 * bar)
+        def revise(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            _, grown, points, _ = state
+            odds, paired = _each_change(self.summary, points, judge)
+            gaps = jnp.diff(edges(points, n))
+            free = (points < n) & ((is_sure(points) == 0) | (gaps[1:] == 0))
+            paired &= free & jnp.append(free[1:], False)
+            weak = (odds < bar) | paired | jnp.pad(paired[:-1], (1, 0))
+            weak |= jnp.minimum(gaps[:-1], gaps[1:]) < min_size
+            key = jnp.pad(jnp.where(free & weak, odds, jnp.inf), 1, constant_values=jnp.inf)
+            dropped = (key[1:-1] < key[:-2]) & (key[1:-1] <= key[2:])
+            growing = ~grown & ~jnp.any(dropped)
 
-    def revise(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, grown, points, _ = state
-        credits, odds, paired = _each_change(summary, points, judge)
-        weak = (points < n) & ((odds < bar) | paired | jnp.pad(paired[:-1], (1, 0)))
-        key = jnp.pad(jnp.where(weak, odds, jnp.inf), 1, constant_values=jnp.inf)
-        dropped = (key[1:-1] < key[:-2]) & (key[1:-1] <= key[2:])
-        growing = ~grown & ~jnp.any(dropped)
+            def grow() -> Array:
+                more = self._best_splits(points, bar, min_size)
+                return ordered(joined(points, more, n)[: len(points)], n)
 
-        def grow() -> Array:
-            more = _best_splits(summary, engine, points, bar, min_size)
-            return ordered(joined(points, more, n)[: len(points)], n)
+            revised = either(growing, grow, lambda: packed(jnp.where(dropped, n, points), n))
+            return jnp.any(revised != points), grown | growing, revised, odds
 
-        revised = either(growing, grow, lambda: packed(jnp.where(dropped, n, points), n))
-        return jnp.any(revised != points), grown | growing, revised, credits
-
-    yes = jnp.array(True)
-    start: tuple[Array, ...] = yes, ~yes, points, jnp.zeros(len(points), gamma.dtype)
-    _, _, points, credits = loop(lambda state: state[0], revise, start)
-    return points, credits
+        others = packed(jnp.where(is_sure(others) > 0, n, others), n)
+        yes, points = jnp.array(True), ordered(joined(sure.points, others, n), n)
+        start: tuple[Array, ...] = yes, ~yes, points, jnp.zeros(len(points), gamma.dtype)
+        _, _, points, odds = loop(lambda state: state[0], revise, start)
+        count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
+        gains = value_at(sure.points, sure.gains, n)(points)
+        gains = jnp.maximum(gains, self.engine.null.quantile(odds))
+        return Choice(points, count, jnp.where(points < n, gains, 0))

@@ -71,3 +71,13 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
 def counted(points: Array, n: Array) -> Array:
     """How many points there are."""
     return jnp.sum(points < n, dtype=jnp.int32)
+
+
+def value_at(points: Array, values: Array, n: Array) -> Callable[[Array], Array]:
+    """The function of rows that has these values at the sorted points, and is 0 elsewhere."""
+
+    def look_up(rows: Array) -> Array:
+        place, value = pick((points, values), rank(points, rows - 1, counted(points, n)))
+        return jnp.where((place == rows) & (rows < n), value, 0)
+
+    return look_up

@@ -269,8 +269,11 @@ class Engine(abc.ABC):
         For a cost in closed form, `parts` holds the interval less its last cell, and that cell.
         """
 
-    def squared_moves(self, left: Any, right: Any) -> Array:
-        """(scores,): the squared z score of each one's difference between two adjacent intervals."""
+    def squared_moves(self, left: Any, right: Any, fit: Any) -> Array:
+        """Each parameter's squared z score for a change between two adjacent intervals.
+
+        `fit` is a `refit` that suits both of them if there is no change.
+        """
         raise NotImplementedError
 
     @abc.abstractmethod

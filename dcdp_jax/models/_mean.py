@@ -202,14 +202,14 @@ class MeanEngine(Engine):
             carried += last.squares - last.total @ last.mean
         return Cost(own, jnp.array(True), carried)
 
-    def squared_moves(self, left: Sums, right: Sums) -> Array:
+    def squared_moves(self, left: Sums, right: Sums, fit: Array) -> Array:
         return self._apart(left, right) ** 2 / self.noise
 
     def split(self, left: Sums, right: Sums) -> Split:
         """In closed form: shrink each column's pair of z scores toward zero."""
         z = jnp.stack([self._z(left), self._z(right)])
         both = Sums(left.size + right.size, left.total + right.total, None)
-        apart = self.squared_moves(left, right)
+        apart = self.squared_moves(left, right, self.baseline)
         joint, single, threshold = jnp.hypot(*z), jnp.abs(self._z(both)), self.zeta / 2
         # The gain over no split, arranged so that a far-off baseline does not cancel it away.
         gain = jnp.where(

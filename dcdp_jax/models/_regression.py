@@ -27,6 +27,8 @@ _FIRST_NOISE = 0.3
 # With under this many rows per predictor a lasso can fit any y, slowly and to no purpose. Such an
 # interval is shrunk as if the noise variance were at least the second times p / n of y's.
 _INTERPOLATING = (1.2, 0.02)
+# With fewer predictors the lasso's threshold is too low to hide a change of any sparsity.
+_LADDER_FROM = 8
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
@@ -148,6 +150,10 @@ class RegressionEngine(Engine):
     intercept: bool = static()
     guess: Array  # the least noise variance by which an interval that could interpolate is shrunk
     base: Array  # (p,): the standardised slopes that `standardise` takes out of y
+
+    @property
+    def has_ladder(self) -> bool:
+        return len(self.base) >= _LADDER_FROM
 
     def standardise(self, raw: Array) -> Array:
         rows = super().standardise(raw)
@@ -317,6 +323,26 @@ class RegressionEngine(Engine):
         slopes, image, converged = lasso(problem.quadratic, weight, tolerance)
         loss = problem.squares + slopes @ (image - 2 * problem.quadratic.linear)
         return Cost(loss / self.noise, converged)
+
+    def squared_moves(self, left: Rows | Array, right: Rows | Array, fit: Array) -> Array:
+        """Of the residuals' slope on each predictor alone, and of their mean.
+
+        Each side is judged by its own residuals, so a loud one is no change.
+        """
+
+        def side(interval: Rows | Array) -> tuple[Array, Array]:
+            problem, slopes = self._problem(interval), fit[:-1]
+            (product, linear, diagonal), size = problem.quadratic, problem.size
+            image = product(slopes)
+            squares = problem.squares + slopes @ (image - 2 * linear)
+            variance = ratio(squares, size - 1) * self.null.columns / self.null.freedom
+            level = problem.complete(slopes)[-1]
+            sizes = jnp.append(diagonal, size * (size > 2))
+            errors = jnp.where(sizes > 0, jnp.maximum(variance, self.noise / 2) / sizes, jnp.inf)
+            return jnp.append(ratio(linear - image, diagonal), level), errors
+
+        (before, first), (after, second) = side(left), side(right)
+        return (after - before) ** 2 / (first + second)
 
     def split(self, left: Rows | Array, right: Rows | Array) -> Split:
         """A group lasso in sqrt(m) * beta, which ties each coefficient's two sides together."""
