@@ -37,7 +37,9 @@ def needed(model, n, p, trials):
         result = dcdp.detect(X, y, model=model, false_alarm=LIBERAL)
         engine, count = result._outcome.engine, result.gains.size
         if count:  # the lowest level at which all of these changes would pass
-            stricter = float(strictness(engine, count, result.gains, np.float32(result.penalty)))
+            stricter = float(
+                strictness(engine, count, result.gains, np.float32(result.penalty), False)
+            )
             smallest.append(min(result.p_values().max() * stricter, LIBERAL))
     point = np.array([1, np.log(n / result.min_size), float(engine.null.breadth)])
     # The rate is nearly proportional to the level, so one ratio near the target suffices.

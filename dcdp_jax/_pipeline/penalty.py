@@ -16,7 +16,10 @@ from ..models._engine import Engine
 _PROPOSAL = 0.55
 # A change is doubtful if its gain has under this many times that excess.
 _DOUBT = 2.0
-_FEW = 24  # beyond so many, the segments' own charges pay for searching them
+_STRICTEST = 16
+# One spare change matters most beside a few real ones, or beside hundreds that are all clear. The
+# strictness is least at half this count, where the right count is more often missed from below.
+_MIDDLING = 24
 
 
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
@@ -25,17 +28,18 @@ def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
     return fitted.offset + fitted.length * length + fitted.width * engine.null.breadth
 
 
-def strictness(engine: Engine, count: Array | int, gains: Array, gamma: Array) -> Array:
+def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, drifting: Array) -> Array:
     """The factor by which the level is divided, once `gamma` has let so many changes pass.
 
     A lone doubtful change among clear ones is likely to be a spare, since each of their segments
-    has been searched for one. Several doubtful ones vouch for each other.
+    has been searched for one. Several doubtful ones vouch for each other, unless a drift made them.
     """
-    mean = engine.null.mean
+    mean, count = engine.null.mean, jnp.maximum(count, 1)
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
-    k = jnp.maximum(count, 1)
-    most = jnp.minimum(jnp.minimum(k**2, 16), jnp.maximum(_FEW / k, k / 6))
-    return jnp.maximum(most / jnp.maximum(doubtful, 1) ** 1.5, 1).astype(gamma.dtype)
+    most = jnp.minimum(count**2, _STRICTEST)
+    lenient = jnp.minimum(most, jnp.maximum(_MIDDLING / count, count / _MIDDLING * 4))
+    lenient = jnp.maximum(lenient / jnp.maximum(doubtful, 1) ** 1.5, 1)
+    return jnp.where(drifting, most, lenient).astype(gamma.dtype)
 
 
 def default_penalty(

@@ -68,13 +68,17 @@ def _partition(
 
     Gamma doubles while the changes exceed the capacity, which leaves the search `crowded`.
     """
-    plan, engine = search.summary.plan, found.engine
+    plan, engine, drifting = search.summary.plan, found.engine, jnp.any(found.drifting)
 
     def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, boost, stricter, _, table = state
         choice, table = search.partition(boost * gamma(stricter), table)
         full = (choice.count > plan.capacity) & jnp.isfinite(boost)
-        wanted = strictness(engine, choice.count, choice.gains, gamma(1)) if strict else stricter
+        wanted = (
+            strictness(engine, choice.count, choice.gains, gamma(1), drifting)
+            if strict
+            else stricter
+        )
         again = ~full & (stricter == 1) & (wanted > 1)
         return full | again, boost * (1 + full), jnp.where(again, wanted, stricter), choice, table
 

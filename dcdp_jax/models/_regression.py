@@ -205,10 +205,12 @@ class RegressionEngine(Engine):
         """The fits, and how much larger their residuals would be on rows that they had not seen.
 
         A fit with a coefficient for every second row would explain any rows, so the fit of the
-        longest segment stands in for it.
+        longest segment stands in for it. Wild rows leave fewer to fit, and are fitted by chance.
         """
         used = ratio(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
-        own = jnp.where(used < 0.5, indices(len(used)), jnp.argmax(segments.lengths))
+        counted = jnp.minimum(self._problem(whole).size / jnp.sum(segments.lengths), 1)
+        plausible = used + ratio(1.0, segments.lengths) < 0.5 * counted**2
+        own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
         fits, used = pick((segments.fits, used), own)
         return fits, 1 / (1 - jnp.minimum(1.5 * used, 0.8)).astype(self.lam.dtype)
 
@@ -216,17 +218,14 @@ class RegressionEngine(Engine):
         params, factor = pick(fits, holder)
         return (factor * _residuals(params, rows))[:, None]
 
-    def _least_noise(self, n: Array) -> Array:
-        """What the rounding error of the rows and of their summed squares could pass for."""
-        return self._rounding + 2 * jnp.finfo(self.lam.dtype).eps * n.astype(self.lam.dtype)
-
     def _guessed(self, rows: Array) -> Array:
         return jnp.where(rows < _INTERPOLATING[0] * len(self.base), self.guess, 0)
 
     def residual_floor(self, segments: Segments, n: Array) -> Array:
-        """A segment that could interpolate is not quiet for having done so."""
+        """What rounding could pass for. And a segment that could interpolate shows no noise."""
         shortest = jnp.min(jnp.where(segments.live, segments.lengths, n))
-        return self._least_noise(n) + self._guessed(shortest)
+        summed = 2 * jnp.finfo(self.lam.dtype).eps * n.astype(self.lam.dtype)
+        return self._rounding + summed + self._guessed(shortest)
 
     def leverage(self, rows: Array) -> Array:
         return largest_predictor(rows)
@@ -258,7 +257,7 @@ class RegressionEngine(Engine):
         return Terms(
             variances=ratio(weights @ design**2, jnp.sum(weights)),
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
-            floor=self._least_noise(n),
+            floor=self.residual_floor(segments, n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
             used=((levels / 6 + slow * slopes * choice) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
