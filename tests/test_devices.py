@@ -98,6 +98,7 @@ def test_many_series_name_the_one_at_fault():
         dcdp.detect_many(Xs)
 
 
+@pytest.mark.slow
 def test_a_mesh_shares_a_batch():
     Xs = [series("mean", seed, CHANGES[: seed % 3])[0] for seed in range(7)]
     results = dcdp.detect_many(Xs, mesh=four_devices())
@@ -205,6 +206,7 @@ class Sliced:
         return self.values[rows]
 
 
+@pytest.mark.slow
 def test_a_streamed_series_equals_one_in_memory(tmp_path):
     X = series("mean", 0, [30_011, 70_003], 100_000)[0] / [1, 5, 5] + 1e6
     np.save(tmp_path / "X.npy", X)

@@ -78,6 +78,7 @@ def test_a_loud_segment_does_not_blur_the_end_of_a_quiet_one():
         assert changes(X, model="precision") == [60]
 
 
+@pytest.mark.slow
 def test_large_offsets_in_long_series():
     assert changes(1e8 + step(25_000)) == [12_500]
     assert changes((1e4 + step(25_000)).astype(np.float32)) == [12_500]

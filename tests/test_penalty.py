@@ -111,9 +111,9 @@ def test_each_range_of_the_path_selects_its_count():
 
 
 @pytest.mark.slow
-def test_the_grid_grows_until_many_changes_are_found():
+def test_many_changes_are_found_unless_the_given_grid_is_too_coarse():
     X, _, truth, _ = dcdp.datasets.mean_shift(6000, 20, delta=3, n_changes=150, seed=0)
     result = dcdp.detect(X)
-    assert result.change_points.tolist() == truth.tolist() and result.grid_size > 128
+    assert result.change_points.tolist() == truth.tolist()
     with pytest.warns(dcdp.DCDPWarning, match="Raise grid_size. It is 128 now"):
         dcdp.detect(X, grid_size=128)

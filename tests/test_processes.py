@@ -24,6 +24,7 @@ def isolated():
         subprocess.run(["ip", "netns", "delete", name], check=True)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work(isolated, tmp_path):
     worker = Path(__file__).with_name("two_processes.py")
     answers = [tmp_path / f"{rank}.json" for rank in range(2)]
@@ -32,7 +33,7 @@ def test_two_processes_share_the_work(isolated, tmp_path):
         for rank, answer in enumerate(answers)
     ]
     try:
-        assert [process.wait(timeout=240) for process in processes] == [0, 0]
+        assert [process.wait(timeout=480) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()

@@ -96,7 +96,8 @@ def test_both_forms_of_the_program_agree():
     forms = [jax.jit(program._by_node), jax.jit(program._by_sweep)]
     for seed in range(10):
         table = device_table(random_table(seed))
-        np.testing.assert_array_equal(*(form(table, 1.0)[1:] for form in forms))
+        given = table, 1.0, program.origin(table), 1
+        np.testing.assert_array_equal(*(form(*given)[1][1:] for form in forms))
 
 
 @pytest.mark.parametrize("sides", [1, 2])

@@ -181,6 +181,7 @@ class Scaled(dcdp.models.Model):
         return jnp.sum((self.factor * X[:, self.columns] - params[None]) ** 2, axis=1)
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_fields_of_a_model():
     X = series("mean")[0]
 

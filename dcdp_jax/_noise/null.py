@@ -48,7 +48,7 @@ class Null(NamedTuple):
         return self.bulk / (self.bulk + 8)
 
     def quantile(self, odds: Array) -> Array:
-        """The gain that has these log odds against it, in the form of Laurent and Massart (2000)."""
+        """The gain with these log odds against it, in the form of Laurent and Massart (2000)."""
         # An estimated noise level has heavier tails, as Student's t has against the normal.
         share = odds / jnp.maximum(self.dof, 1)
         odds *= jnp.sqrt(1 + share**2) + share
@@ -157,7 +157,7 @@ def heavy_tails(
     allowed: Array | float,
     multiplied: bool,
 ) -> tuple[Array, Array]:
-    """`Null.tails` and `skew` for columns of unit long-run variance on `count` rows; t as in `Gain`.
+    """`Null.tails` and `skew` of columns with unit long-run variance in `count` rows; t: `Gain`.
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search

@@ -17,8 +17,8 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     """The columns whose steps are stairs on a hill, and the variance that those steps amount to.
 
     On a hill, the residuals rise toward each step up and start low after it. `bounds` are the
-    edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each change. Columns also
-    count together, since each may slope faintly.
+    edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each change. Columns
+    also count together, since each may slope faintly.
     """
     variance = law.variance
     # Each place counts for the nearest change.

@@ -208,10 +208,21 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(names)
 
 
+def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether a change was dated so near another, or an end, that the rows between fit no model."""
+    lengths = np.diff(outcome.points[: outcome.facts[0]], prepend=0, append=problem.n)
+    fewest = problem.options.model._fewest_rows(problem.source.p)
+    default = problem.settings.sizes[1]
+    return [
+        f"Segment {lengths.argmin()} has only {lengths.min()} row(s), and a fit needs {fewest}, so "
+        f"its params mean little. To forbid such segments, pass min_size={default}."
+    ] * bool(lengths.min() < fewest)
+
+
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)
-    texts = []
+    texts = _unfittable(problem, outcome)
     if held.size:
         names = _column_names(problem)
         texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")

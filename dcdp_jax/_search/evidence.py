@@ -76,7 +76,7 @@ class Ladder(NamedTuple):
         fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) // 2))
         squares = engine.squared_moves(left, right, fit)
         odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge, rows, n)))
-        return jnp.maximum(odds, 0) - _net(null.length_odds, rows, n)
+        return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds, rows, n)
 
     def gains(self, points: Array) -> Array:
         """The gain that is as rare as what the tests see at each of the sorted points."""

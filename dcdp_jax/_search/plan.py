@@ -92,7 +92,7 @@ class Plan:
 
     @property
     def scales(self) -> list[int]:
-        """The scales at which nodes are scouted. Under costly models the grid has the large ones."""
+        """The scales at which nodes are scouted. Costly models leave large ones to the grid."""
         top = self.rows // (16 if self.shape.closed_form else 2 * self.grid)
         finest = max(_power_of_two(0.7 * self.shortest), 2)
         return [] if self.fixed else [finest << k for k in range((top // finest).bit_length())]

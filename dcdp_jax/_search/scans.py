@@ -41,7 +41,8 @@ class _Walk(NamedTuple):
 
 def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: Array) -> Array:
     """What each row of one piece adds to the loss as the split passes it."""
-    index, share = start + indices(summary.plan.piece), 0
+    index = start + indices(summary.plan.piece)
+    share: Array | int = 0
     if window.fitted is not None:
         a, b, c, d = window.fitted
         shares = jnp.where(index < b, 1 / (b - a), jnp.where(index >= c, 1 / (c - d), 0))

@@ -30,12 +30,13 @@ _PEAKS_PER_NODE = 3  # a change shows at several scales
 def _places(rows: int, scales: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The row and the scale of each contrast in so many rows. Two blank places end a scale."""
     at = [np.arange(0, rows + 2 * b, b) for b in scales]
-    return np.concatenate(at).astype(np.int32), np.repeat(np.int32(scales), list(map(len, at)))
+    own = np.repeat(scales, list(map(len, at)))
+    return np.concatenate(at).astype(np.int32), own.astype(np.int32)
 
 
 def _merged(sums: Array, size: int) -> Array:
     parts = sums.reshape(-1, size, sums.shape[1])
-    return sums if size == 1 else once(sum(parts[:, k] for k in range(size)))
+    return sums if size == 1 else once(sum((parts[:, k] for k in range(1, size)), parts[:, 0]))
 
 
 def _peaks(
@@ -128,8 +129,8 @@ def scout(
 ) -> tuple[Array, Array]:
     """Sorted nodes, (plan.scouted,) padded with n; and whether there were too many.
 
-    `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start. Small
-    scales are scanned a chunk of rows at a time, which leaves the sums for the large ones.
+    `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start.
+    Small scales are scanned a chunk of rows at a time, which leaves the sums for the large ones.
     """
     small, large, size = plan.scout_stages(width)
     finest = (small + large)[0]

@@ -24,7 +24,7 @@ class Summary(NamedTuple):
     plan: Plan
     keep: RowFilter | None  # the rows that count, if not all
     stored: Any  # the arrays behind all that follows, from which `restore` makes it again
-    read: Callable[[Array, int], tuple[Array, Array, Array]]  # clean rows, weights and indices
+    read: Callable[[Any, int], tuple[Array, Array, Array]]  # clean rows, weights and indices
     mark: Callable[[Array], Any]
     border: Callable[[Array], Any]  # `mark` at the start of a block, which reads no rows
     between: Callable[[Any, Any], Any]  # two marks to the interval between them

@@ -143,6 +143,7 @@ class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
     calibration: ClassVar[Calibration] = Calibration(-1.66, 0.30, 2.58)
+    ladder_toll: ClassVar[float] = 1.3
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
     rebases: ClassVar[bool] = True

@@ -1,0 +1,261 @@
+"""Changes of any sparsity, length and number, and the parts of the search that find them."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CHANGES, CORE, N, P, changes, listed, series, slow_after_first
+from scipy.stats import binom
+
+import dcdp_jax as dcdp
+from benchmarks import power
+from benchmarks.kinds import KINDS, autoregressive
+from benchmarks.scenarios import answer, draw, is_right
+from dcdp_jax._calls import phases
+from dcdp_jax._search.plan import make_plan
+from dcdp_jax._search.scans import Window, scan_windows
+from dcdp_jax._search.summary import summarise
+from dcdp_jax._search.windows import Windows
+from dcdp_jax._solvers import points
+from dcdp_jax._solvers.loops import tracing
+from dcdp_jax._solvers.series import in_memory
+from dcdp_jax.models._engine import Mode
+
+T = np.arange(N)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if kind.part == "search"])
+def test_each_kind_of_search(name):
+    """It fails a kind that falls short of its target by more than chance would at 5%."""
+    kind = KINDS[name]
+    trials = 40 // kind.cost
+    right = sum(is_right(draw(name, seed)) for seed in range(1000, 1000 + trials))
+    assert right >= max(binom.ppf(0.05, trials, kind.target), 1)
+
+
+@pytest.mark.slow
+def test_the_standard_signals():
+    names = [name for name, kind in KINDS.items() if kind.part == "signals"]
+    assert sum(is_right(draw(name, seed)) for name in names for seed in range(1000, 1100)) >= 300
+
+
+def literal_summary(x):
+    model = dcdp.models.Mean()
+    engine = model._engine(1, jnp.float32, Mode(literal=True))
+    plan = make_plan(model, len(x), 1, 4)
+    return summarise(in_memory(x[:, None], len(x)), engine, plan), engine
+
+
+def scatter(x):
+    return len(x) * x.var()
+
+
+def test_windows_of_nodes_equal_one_program_over_them_all():
+    @jax.jit
+    def search(x, nodes):
+        with tracing():
+            windows = Windows(*literal_summary(x), nodes, jnp.int32(3), 36)
+            return windows.partition(jnp.float32(14), windows.blank())[0]
+
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        cuts = np.sort(rng.choice(np.r_[4:300:4, 700:1000:4], 30, replace=False))  # one long gap
+        x = rng.normal(3 * (np.searchsorted(cuts, np.arange(1000), "right") % 2))
+        nodes, best = np.arange(0, 1001, 4), {0: (0, [0])}
+        for stop in nodes[1:]:
+            ways = ((cost + scatter(x[at:stop]) + 14, way) for at, (cost, way) in best.items())
+            cost, way = min(ways)
+            best[stop] = cost, [*way, stop]
+        bounds = best[1000][1]
+        found = search(np.float32(x), np.int32(nodes[1:-1]))
+        assert found.points[: found.count].tolist() == bounds[1:-1]
+        triples = zip(bounds, bounds[1:], bounds[2:], strict=False)
+        gains = [scatter(x[a:c]) - scatter(x[a:b]) - scatter(x[b:c]) for a, b, c in triples]
+        np.testing.assert_allclose(found.gains[: found.count], gains, rtol=1e-3)
+
+
+def test_scans_in_pieces_equal_a_scan_of_each_window():
+    rng = np.random.default_rng(0)
+    x, sides = np.float32(rng.standard_normal(9000)), np.float32(rng.standard_normal((70, 2, 1)))
+    low = np.int32(rng.integers(0, 3000, 70))
+    high = np.int32(low + rng.choice([-5, 0, 1, 7, 128, 300, 6000], 70))
+
+    @jax.jit
+    def scan(x, low, high, sides):
+        def window(k):
+            return Window(low[k], high[k], jnp.int32(-1))
+
+        with tracing():
+            given = window, lambda k: tuple(sides[k]), jnp.int32(70), 80
+            return scan_windows(*literal_summary(x), *given)
+
+    for a, b, (left, right), split, evidence in zip(
+        low, high, sides, *jax.device_get(scan(x, low, high, sides)), strict=False
+    ):
+        rows = np.float64(x[a : max(a, b)])
+        losses = np.cumsum([0, *((rows - left) ** 2 - (rows - right) ** 2)])
+        assert split == (a + losses.argmin() if b > a else -1)
+        assert evidence == pytest.approx(min(losses[0], losses[-1]) - losses.min(), abs=0.01)
+
+
+@pytest.mark.parametrize(("room", "count"), [(8, 0), (8, 8), (2000, 30), (2000, 1500)])
+def test_padded_lists_equal_numpy(room, count):
+    rng, n = np.random.default_rng(count), np.int32(10**6)
+    real, rows = rng.choice(n, count, replace=False), np.int32(rng.integers(0, n, 50))
+    padded = np.full(room, n)
+    padded[np.sort(rng.choice(min(room, 2 * count + 1), count, replace=False))] = real
+
+    @jax.jit
+    def work(padded):
+        ordered = points.ordered(padded, n)
+        return points.packed(padded, n), ordered, points.rank(ordered, rows, jnp.int32(count))
+
+    packed, ordered, ranks = work(padded)
+    assert packed.tolist() == [*real, *[n] * (room - count)]
+    assert ordered.tolist() == sorted(padded)
+    assert ranks.tolist() == np.searchsorted(np.sort(real), rows, "right").tolist()
+
+
+@pytest.mark.parametrize("bounds", [[3], [N - 3], [100, 103], [3, 6, 200, 204]])
+def test_three_rows_are_a_segment(bounds):
+    right = 0
+    for seed in range(10):
+        X = series("mean", seed, [])[0]
+        X[:, 1] -= 10 * (np.searchsorted(bounds, T, "right") % 2)
+        right += changes(X) == bounds
+    assert right >= 9
+
+
+@pytest.mark.parametrize("rows", [[0], [0, 1], [100], [100, 101], [N - 2, N - 1]])
+def test_one_or_two_rows_are_outliers(rows):
+    X = series("mean")[0]
+    X[rows] += 20
+    result = dcdp.detect(X)
+    assert result.change_points.tolist() == CHANGES and set(rows) <= set(result.outliers)
+
+
+@pytest.mark.parametrize("bounds", [[N - 2], [1], [100, 102]])
+def test_a_default_min_size_dates_no_change_but_a_given_one_holds(bounds):
+    X = series("mean", 1, [])[0] + 20 * (np.searchsorted(bounds, T, "right") % 2)[:, None]
+    result = dcdp.detect(X, robust=False)
+    assert result.change_points.tolist() == bounds and result.min_size < 3
+    assert np.diff([0, *changes(X, robust=False, min_size=3), N]).min() >= 3
+
+
+@pytest.mark.parametrize("model", ["regression", "precision"])
+def test_a_change_near_the_end_is_dated_and_covered(model):
+    exact = 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X, y = series(model, seed, [])
+        if y is None:
+            X[-6:] = rng.choice([-1, 1], (6, P)) * rng.uniform(2.5, 3.5, (6, P))
+        else:
+            y[-4:] += 4
+        result = answer(X, y, model=model)[0]
+        true = N - (6 if y is None else 4)
+        if len(result.gains) == 1:
+            ((low, high),) = result.confidence_intervals()
+            assert low <= true <= high
+            exact += result.change_points[0] == true
+    assert exact >= 4
+
+
+@pytest.mark.parametrize("model", slow_after_first(CORE))
+def test_gains_penalty_and_p_values_agree(model):
+    X, y = series(model, 0, [40, 52, 171])
+    result = dcdp.detect(X, y, model=model)
+    assert result.gains.min() > result.penalty and result.p_values().max() < 0.05
+    again = dcdp.detect(X, y, model=model, penalty=result.penalty)
+    assert again.change_points.tolist() == result.change_points.tolist() == [40, 52, 171]
+    np.testing.assert_allclose(again.gains, result.gains, rtol=0.01)
+
+
+def test_a_p_value_is_the_level_at_which_a_change_appears():
+    X = series("mean", 3, [])[0] + [0, 0.7, 0] * (T >= 120)[:, None]
+    (level,) = dcdp.detect(X, false_alarm=0.5).p_values()
+    assert len(changes(X, false_alarm=2 * level)) == 1 and not changes(X, false_alarm=level / 20)
+
+
+def test_dense_coefficients_and_a_close_fit_are_reported_whole():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((N, P))
+    y = X @ [300, -200, 100] + 50 + 0.03 * X[:, 1] * (T >= 120) + 0.01 * rng.standard_normal(N)
+    result = dcdp.detect(X, y)
+    (row,) = result.change_points
+    assert abs(row - 120) <= 3 and result.changed_features()[0].tolist() == [1]
+    for k, part in enumerate([slice(row), slice(row, None)]):
+        best = np.linalg.lstsq(np.column_stack([X, np.ones(N)])[part], y[part])[0]
+        np.testing.assert_allclose([*result.params[k], result.intercepts[k]], best, atol=3e-4)
+
+
+def test_a_fit_without_noise_has_no_change():
+    for seed in range(5):
+        X = np.random.default_rng(seed).standard_normal((N, P))
+        assert changes(X, X @ [300, -0.2, 100] + 50) == []
+
+
+@pytest.mark.slow
+def test_power_is_near_that_of_the_reference():
+    rng = np.random.default_rng(1)
+    limits = power.reference_limits(rng, 100, 600)
+    for moving in (1, 10, 100):
+        ours, reference = power.powers(rng, 100, moving, limits, 150)
+        assert ours >= reference - 0.15
+
+
+@pytest.mark.slow
+def test_changes_of_each_sparsity_in_one_series():
+    X = np.random.default_rng(0).standard_normal((500, 1000))
+    X[100:] += 0.3
+    X[250:, 7] += 1.3
+    X[400:403, 9] += 10
+    result = dcdp.detect(X)
+    assert len(result.gains) == 4
+    assert dcdp.metrics.hausdorff([100, 250, 400, 403], result.change_points) <= 10
+    assert len(changes(X, penalty=result.penalty)) == 4
+
+
+@pytest.mark.slow
+def test_a_small_move_of_every_coefficient():
+    seen = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((600, 100))
+        y = rng.normal(X[:, :5].sum(axis=1) + 0.1 * X.sum(axis=1) * (np.arange(600) >= 300))
+        seen += np.any(np.abs(answer(X, y)[0].change_points - 300) <= 60)
+    assert seen >= 8
+
+
+@pytest.mark.slow
+def test_many_changes_need_no_new_program_and_are_found_under_jit():
+    n, rng = 100_000, np.random.default_rng(0)
+    assert changes(autoregressive(rng, 0.9, n, 1)) == []
+    compiled = phases.search_for.cache_info().misses
+    x = np.float32(rng.normal(4 * (np.arange(n) // 50 % 2)))
+    found = changes(x)
+    assert phases.search_for.cache_info().misses == compiled
+    assert dcdp.metrics.f1_score(np.arange(50, n, 50), found) > 0.995
+    fit = jax.jit(lambda x: dcdp.segment(x, max_changes=4096))(x)
+    assert fit.status == 0 and dcdp.metrics.f1_score(found, listed(fit), margin=0) > 0.995
+
+
+@pytest.mark.slow
+def test_more_changes_than_there_is_room_for_are_found_by_a_larger_search():
+    x = np.random.default_rng(0).normal(40 * (np.arange(2000) // 6 % 2))
+    assert changes(x) == list(range(6, 2000, 6))
+    assert dcdp.segment(x, max_changes=400).status == dcdp.Status.CROWDED_GRID
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2])
+def test_n_changes_gives_the_least_squares_optimum_of_a_short_series(count):
+    for seed in range(3):
+        x = np.random.default_rng(seed).standard_normal(90)
+        cuts = itertools.combinations(range(2, 89), count)
+        cuts = [cut for cut in cuts if np.diff([0, *cut]).min() >= 2]
+        best = min(cuts, key=lambda cut: sum(map(scatter, np.split(x, cut))))
+        assert changes(x, n_changes=count, min_size=2, robust=False) == list(best)
