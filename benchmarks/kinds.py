@@ -354,11 +354,16 @@ def short_segment_in_a_long_series(rng):
     return bump(rng, int(rng.integers(100_000, 130_000)), *rng.choice([(20, 5), (10, 20)]))
 
 
-def many_steps(rng, n, count, jitter):
+def steps(rng, n, count, jitter):
+    """Steps of two noise deviations, and their rows. Without jitter they go up and down in turn."""
     places = np.arange(1, count + 1) + rng.uniform(-jitter, jitter, count)
     rows = np.round(places * n / (count + 1)).astype(int)
     moves = rng.choice([-2, 2], count) if jitter else 2 * (-1) ** np.arange(count)
-    x = rng.normal(np.repeat(np.cumsum([0, *moves]), np.diff([0, *rows, n])))
+    return rng.normal(np.repeat(np.cumsum([0, *moves]), np.diff([0, *rows, n]))), rows
+
+
+def many_steps(rng, n, count, jitter):
+    x, rows = steps(rng, n, count, jitter)
     return Case(
         x, judge=lambda result, _: dcdp.metrics.f1_score(rows, result.change_points) >= 0.97
     )

@@ -42,6 +42,18 @@ def rustures(model, X, y):
     return Binseg(model="l2", jump=1).fit(X).predict(pen=3 * X.shape[1] * np.log(len(X)))[:-1]
 
 
+def pelt(model, X, y, jump=1):
+    """rustures' PELT over every row, given the noise level and a penalty of 2 log n."""
+    from rustures import Pelt
+
+    return Pelt(model="l2", jump=jump, min_size=2).fit(X).predict(pen=2 * np.log(len(X)))[:-1]
+
+
+def pelt_on_every_fifth_row(model, X, y):
+    """The same at its default `jump`, which rounds each change to a multiple of 5."""
+    return pelt(model, X, y, jump=5)
+
+
 def ruptures_rs(model, X, y):
     """Binary segmentation over every row with the normal cost, and the BIC penalty."""
     from ruptures_rs import Binseg

@@ -247,7 +247,9 @@ def test_many_changes_need_no_new_program_and_are_found_under_jit():
 def test_more_changes_than_there_is_room_for_are_found_by_a_larger_search():
     x = np.random.default_rng(0).normal(40 * (np.arange(2000) // 6 % 2))
     assert changes(x) == list(range(6, 2000, 6))
-    assert dcdp.segment(x, max_changes=400).status == dcdp.Status.CROWDED_GRID
+    assert dcdp.segment(x, max_changes=256).status != 0
+    fit = dcdp.segment(x, max_changes=1000)
+    assert fit.status == 0 and listed(fit) == list(range(6, 2000, 6))
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def test_the_result_outside_jit():
     assert not fit.params[3:].any() and not fit.gains[2:].any()
     np.testing.assert_allclose(fit.cost, sum(part.var(0).sum() * len(part) for part in parts), 1e-5)
     crowded = series("mean", 0, np.arange(12, N - 8, 12))[0]
-    assert dcdp.segment(crowded, max_changes=30, min_size=3).status == dcdp.Status.CROWDED_GRID
+    assert dcdp.segment(crowded, max_changes=30, grid_size=40).status == dcdp.Status.CROWDED_GRID
 
 
 @pytest.mark.parametrize("name", slow_after_first(MODELS))

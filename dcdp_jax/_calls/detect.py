@@ -48,8 +48,10 @@ def detect(
         penalty: "auto", "cv" for the paper's cross-validation, or the gain that a change must
             exceed, in the units of `Result.gains`.
         false_alarm: under "auto", the highest chance of reporting a change where there is none.
-        min_size: the fewest rows in a segment. The default depends on the model and on p.
-        grid_size: the paper's Q. By default it follows n, and grows if changes crowd the grid.
+        min_size: the fewest rows in a segment. The default depends on the model and on p, and
+            gives way where it would misdate a change.
+        grid_size: the paper's Q, for an even grid and no other nodes. By default the search adds
+            nodes wherever the data jump, which finds short segments and thousands of changes.
         robust: guard against wild rows, loud stretches, skew, serial dependence and common
             factors. False assumes the paper's independent Gaussian noise.
         missing: "raise", or "omit" to skip NaN: cell by cell under the mean model, else by row.
@@ -114,9 +116,10 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
     # Changes that the user's own grid cannot hold would pass for a drift.
     too_coarse = status == Status.CROWDED_GRID and problem.options.grid_size is not None
     concerns = [] if too_coarse else advice.concerns(problem, outcome)
-    if status:
-        grid = f" It is {problem.program.plan.grid} now." * (status == Status.CROWDED_GRID)
-        concerns.append(Status(status).message + grid)
+    if status == Status.CROWDED_GRID:
+        concerns.append(advice.crowding(problem))
+    elif status:
+        concerns.append(Status(status).message)
     return problem, outcome, concerns
 
 

@@ -35,7 +35,8 @@ def segment(
 
     The arguments are those of `detect`, and so is the answer wherever `status` is 0. X, y, a
     numeric `penalty` and `false_alarm` may be traced; the rest must be fixed. Bad values in the
-    data never raise: they set `status`. `max_changes` sets only the length of the outputs.
+    data never raise: they set `status`. `max_changes` sets the length of the outputs, and
+    enlarges a search that has room for fewer.
 
     >>> import jax, dcdp_jax as dcdp
     >>> X = dcdp.datasets.mean_shift(n=200, p=20, seed=0).X
@@ -62,6 +63,7 @@ def segment(
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
     program = options.program(n, width, dtype.itemsize, wide)
+    program = program._replace(plan=program.plan.holding(max_changes))
     scalars = jax.tree.map(
         functools.partial(_place, dtype=dtype),
         (hold(options.model), options.false_alarm, options.gamma),

@@ -35,7 +35,8 @@ _MESSAGES = {
         "The search found more than max_changes changes, and only the first are listed. Raise it."
     ),
     Status.CROWDED_GRID: (
-        "The changes lie too close together for the grid, so some may be missed. Raise grid_size."
+        "The changes lie too close together for the grid, so some may be missed. Raise grid_size. "
+        "With the default grid and penalty, raise max_changes instead."
     ),
     Status.NOT_CONVERGED: (
         "A fit did not converge or gave a loss that is not finite, so the changes may be off. "

@@ -219,6 +219,15 @@ def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(lengths.min() < fewest)
 
 
+def crowding(problem: Problem) -> str:
+    """What to do about more changes than the largest search allowed could hold."""
+    plan = problem.program.plan
+    cause = "The changes lie too close together for the grid, so some may be missed."
+    if plan.fixed:
+        return f"{cause} Raise grid_size. It is {plan.grid} now. Or leave it out."
+    return f"{cause} Split the series, or pass a grid_size above {plan.grid}."
+
+
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)

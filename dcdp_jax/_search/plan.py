@@ -74,9 +74,13 @@ class Plan:
     def enlarged(self) -> "Plan":
         """A plan with a finer grid and room for more changes, as far as the model allows."""
         grid = max(min(self.grid * self.shape.growth, self.shape.finest, self.rows - 1), self.grid)
-        most = self.rows // 2 if self.shape.sums else self.shape.finest
-        capacity = max(min(4 * self.capacity, most), self.capacity, _room(grid, self.rows))
+        capacity = max(self.holding(4 * self.capacity).capacity, _room(grid, self.rows))
         return dataclasses.replace(self, grid=grid, capacity=capacity)
+
+    def holding(self, changes: int) -> "Plan":
+        """A plan with room for so many changes, unless the model or the user's grid has less."""
+        most = 0 if self.fixed else self.rows // 2 if self.shape.sums else self.shape.finest
+        return dataclasses.replace(self, capacity=max(min(changes, most), self.capacity))
 
     @property
     def table(self) -> int:

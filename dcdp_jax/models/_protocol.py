@@ -14,7 +14,7 @@ class Shape(NamedTuple):
     """What a model's work costs at one size, from which the search plans its batches."""
 
     grid: int  # default grid points
-    finest: int  # the most to which `detect` refines the grid by itself
+    finest: int  # the most to which `detect` refines a crowded grid
     sums: int  # numbers that summarise an interval, or 0 if it is a mask over all rows
     work: int  # numbers held while one interval is solved
     candidates: int  # splits tried at once in step 1 of the refinement
