@@ -6,9 +6,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._solvers.arrays import (
+    constant,
     greater,
     indices,
     lesser,
@@ -30,6 +32,7 @@ Stream = Callable[[Array], Array]  # row indices (...) to values (..., c); NaN m
 # Rows with at least this many columns reveal their own noise level.
 WIDE = 4
 _PROBE = 32  # the most rows that stand for a stretch
+_BESIDE = np.array([[-2], [-1], [1], [2]], np.int32)
 
 
 class Layout(NamedTuple):
@@ -106,8 +109,10 @@ def probe(stream: Stream, n: Array, layout: Layout, wild: Array, brief: bool) ->
     # stretch does not. The geometric mean of the smaller one is a third of a noise deviation.
     calm = greater(jnp.full_like(own, 0.1), lesser(own, steps[2:]))
     loudness = jnp.exp(total(rough_log(calm)) / size) * 3
-    near = around(loudness, 2)
-    nearby = middle_two(near[:2] + near[3:])[1]
+    # Neighbours are mirrored at the ends, where a stretch would otherwise vouch for itself.
+    last, beside = (n - 1) // layout.stretch, indices(len(starts)) + constant(_BESIDE)
+    beside = jnp.maximum(last - jnp.abs(last - jnp.abs(beside)), 0)
+    nearby = middle_two(list(pick(once(loudness), beside)))[1]
     cut = once(REACH * greater(greater(nearby, loudness) if brief else nearby, 1))
     squares, count = lesser(jnp.where(seen, own, 0), cut) ** 2, total(seen.astype(cut.dtype))
     return Probe(center, cut, ratio(total(squares), count), count / size)

@@ -94,6 +94,8 @@ def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) ->
     """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2)."""
     plan, engine, n = summary.plan, found.engine, summary.series.n
     nodes = joined(joined(grid_points(n, plan.grid), found.choice.points, n), found.nodes, n)
+    if plan.scouted:  # those nodes lie on even rows, and `conquer` restores the rest
+        min_size = jnp.where(found.nodes[0] < n, jnp.maximum(min_size & -2, 1), min_size)
     search = Windows(summary, engine, ordered(nodes, n), min_size, plan.table)
     gamma = proposal_penalty(engine, penalty(engine, 1))
     return _partition(search, found, lambda _: gamma, strict=False)

@@ -142,7 +142,7 @@ def _residuals(params: Array, rows: Array) -> Array:
 class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
-    calibration: ClassVar[Calibration] = Calibration(-1.66, 0.30, 2.58)
+    calibration: ClassVar[Calibration] = Calibration(-1.35, 0.26, 2.51)
     ladder_toll: ClassVar[float] = 1.3
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
