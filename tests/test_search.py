@@ -244,12 +244,16 @@ def test_many_changes_need_no_new_program_and_are_found_under_jit():
 
 
 @pytest.mark.slow
-def test_more_changes_than_there_is_room_for_are_found_by_a_larger_search():
-    x = np.random.default_rng(0).normal(40 * (np.arange(2000) // 6 % 2))
-    assert changes(x) == list(range(6, 2000, 6))
-    assert dcdp.segment(x, max_changes=256).status != 0
-    fit = dcdp.segment(x, max_changes=1000)
-    assert fit.status == 0 and listed(fit) == list(range(6, 2000, 6))
+@pytest.mark.parametrize("robust", [True, False])
+def test_more_changes_than_there_is_room_for_are_found_by_a_larger_search(robust):
+    rng = np.random.default_rng(0)
+    rows = np.cumsum(rng.integers(5, 9, 300)).tolist()
+    x = rng.normal(40 * (np.searchsorted(rows, np.arange(rows[-1] + 9), "right") % 2))
+    assert changes(x, robust=robust) == rows
+    if not robust:
+        assert dcdp.segment(x, max_changes=256, robust=False).status == dcdp.Status.CROWDED_GRID
+        fit = dcdp.segment(x, max_changes=1000, robust=False)
+        assert fit.status == 0 and listed(fit) == rows
 
 
 @pytest.mark.slow

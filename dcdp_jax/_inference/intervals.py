@@ -9,6 +9,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._search.plan import Plan
@@ -29,6 +30,7 @@ _POOL = 512  # the most rows on each side from which steps are drawn
 # carried it four standard deviations up.
 _HORIZON = 16.0
 _MOST_RHO = 0.95
+_DECISIVE = 16.0  # the gain of a row that lies four deviations out
 
 
 def _held_out_steps(
@@ -96,6 +98,17 @@ def _lowest(key: Array, sums: Array, pool: Array, rows: Array, robust: bool) -> 
     away = (indices(_STEPS) + 1) * stride
     walks = jnp.where(away < length, running_sum(steps).T, jnp.inf)
     return pick(away, first_min(walks)).astype(jnp.int32), jnp.min(walks, axis=1)
+
+
+def unplaced(lengths: np.ndarray, gains: np.ndarray, shortest: int) -> np.ndarray:
+    """How many rows earlier and later, (2, K), each change may lie for want of rows to fit.
+
+    A bootstrap cannot judge a side with under twice the default `min_size`, unless each of its rows
+    is decisive. Any row of that side may then be the change, and so may those that it lacks.
+    """
+    sides = np.stack([lengths[:-1], lengths[1:]])
+    scant = (sides < 2 * shortest) & (gains < _DECISIVE * np.maximum(sides, shortest))
+    return np.maximum(scant * (sides - 1), (scant * (shortest - sides))[::-1])
 
 
 def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: Array) -> Array:

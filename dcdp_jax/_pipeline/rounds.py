@@ -317,7 +317,9 @@ def result(task: Task, state: State) -> tuple[Found, Summary]:
     """What a settled search found, and the series under its last weights."""
     (found, summary), past = _opened(task, state), state.progress
     if not task.plan.fixed:
-        dense = past.overflowed & (past.slow | (4 * found.choice.count > task.plan.capacity))
+        # Changes that overflowed end up as slow noise, or without guards as any noise.
+        hidden = past.slow | (not found.engine.mode.robust)
+        dense = past.overflowed & (hidden | (4 * found.choice.count > task.plan.capacity))
     else:  # changes too dense for the grid pass for slow noise, and then hide each other
         dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
         dense &= is_coarse(task.plan, task.series.n, task.min_size)

@@ -97,7 +97,9 @@ def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) ->
     if plan.scouted:  # those nodes lie on even rows, and `conquer` restores the rest
         min_size = jnp.where(found.nodes[0] < n, jnp.maximum(min_size & -2, 1), min_size)
     search = Windows(summary, engine, ordered(nodes, n), min_size, plan.table)
-    gamma = proposal_penalty(engine, penalty(engine, 1))
+    # A drift cut into many proposals would leave residuals that understate it.
+    gamma = penalty(engine, 1)
+    gamma = jnp.where(jnp.any(found.drifting), gamma, proposal_penalty(engine, gamma))
     return _partition(search, found, lambda _: gamma, strict=False)
 
 
@@ -116,6 +118,7 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
         # The ladder may see a change at a scouted node where the costs see none.
         nodes, count = found.nodes, found.choice.count
         passed_over = rank(coarse, nodes + min_size, count) == rank(coarse, nodes - min_size, count)
+        passed_over &= ~jnp.any(found.drifting)
         points = joined(points, packed(jnp.where(passed_over, nodes, n), n), n)[: len(points)]
     points = thin(points, n, min_size)
     choice = Choice(points, counted(points, n), found.choice.gains)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import jax
 import numpy as np
 
+from .._inference.intervals import unplaced
 from .._input.options import check_integer, check_number
 from .._input.problem import Problem
 from .._pipeline.run import Outcome
@@ -141,6 +142,9 @@ class Result:
         late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
         early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
         points = self._outcome.points[: self._count]
+        lengths = np.diff(points, prepend=0, append=self._problem.n)
+        back, forth = unplaced(lengths, self.gains, self._problem.program.plan.shortest)
+        late, early = np.maximum(late, back), np.minimum(early, -forth)
         low, high = np.maximum(points - late, 1), np.minimum(points - early, self._problem.n - 1)
         # A change may lie anywhere in a run of dropped rows.
         return np.column_stack([self._problem.original(low - 1) + 1, self._problem.original(high)])

@@ -15,6 +15,7 @@ from .scans import Window, scan_windows
 from .summary import Summary
 
 _SMALL = 16  # rows of room between two changes, beyond `min_size`
+_MIXED = 3  # a fit to two regimes counts as one to this many times the rows
 
 
 def contrast_sums(
@@ -170,7 +171,10 @@ def rescan(
         back, forth = jnp.minimum(room, jnp.where(merging, close, reach))
         wanted = jnp.where(merging, second - first <= close, pick(moving, k))
         high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
-        return Window(first - back, high, stay, (before, first, second, after))
+        # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
+        stiff = jnp.where(release, _MIXED, 1)
+        fitted = first - stiff * (first - before), first, second, second + stiff * (after - second)
+        return Window(first - back, high, stay, fitted)
 
     def sides(task: Array) -> tuple[Any, Any]:
         k, merging, (before, first, second, after) = rows_of(task)
