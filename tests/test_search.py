@@ -265,3 +265,21 @@ def test_n_changes_gives_the_least_squares_optimum_of_a_short_series(count):
         cuts = [cut for cut in cuts if np.diff([0, *cut]).min() >= 2]
         best = min(cuts, key=lambda cut: sum(map(scatter, np.split(x, cut))))
         assert changes(x, n_changes=count, min_size=2, robust=False) == list(best)
+
+
+def test_jumps_too_frequent_to_be_told_from_noise_get_a_warning():
+    rng = np.random.default_rng(0)
+    rows = np.cumsum(rng.integers(3, 6, N))
+    X = series("mean", 0, [])[0] + [0, 20, 0] * (np.searchsorted(rows, T, "right") % 2)[:, None]
+    with pytest.warns(dcdp.DCDPWarning, match="jumps between levels in column 1, .*robust=False"):
+        dcdp.detect(X)
+    assert changes(X, robust=False) == rows[rows < N].tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [4, 8, 16])
+def test_frequent_steps_of_any_size_do_not_pass_for_persistent_noise(size):
+    rng = np.random.default_rng(size)
+    rows = np.cumsum(rng.integers(10, 30, 5500))
+    x = rng.normal(size * (np.searchsorted(rows, np.arange(rows[-1] + 20), "right") % 2))
+    assert dcdp.metrics.f1_score(rows, changes(np.float32(x))) > 0.99

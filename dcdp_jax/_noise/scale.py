@@ -20,6 +20,7 @@ _CORE = 4.0
 _MOST_WILD = 0.38
 # The autocorrelation from which noise counts as persistent, and the most that is allowed for.
 _PERSISTENT = (0.4, 0.98)
+_LEAPING = 1.5  # a column leaps if the mean square of its moves is this many times their usual one
 
 
 class Size(NamedTuple):
@@ -94,14 +95,25 @@ def locate(sample: Sample, centered: bool = True) -> tuple[Array, Array]:
     return center + usual * shift, jnp.where(scale > 0, scale, 1)
 
 
-def persistent_variance(sample: Sample, values: Array) -> Array:
-    """The long-run variance of columns that clearly follow their last value; 0 for the others.
+def fast_variance(sample: Sample, values: Array, dependent: bool) -> tuple[Array, Array]:
+    """The least and the most long-run variance that each column has between its steps.
 
-    It is that of an AR(1) with the same differences at lags one and two, which steps barely touch.
+    If rows may be `dependent`, they are those of an AR(1) with the same differences at lags one and
+    two, or with as many turning points. The least is 0 unless a column clearly follows its last
+    value. The most is infinite unless it leaps, for only then can steps have passed for its noise.
     """
-    near, far = (sample.steps(values, lag) for lag in (1, 2))
-    size = typical_size(jnp.hstack([near[0], far[0]]) * 0.5**0.5, far[1][:, :1])
+    (near, seen), far = (sample.steps(values * 0.5**0.5, lag) for lag in (1, 2))
+    size = typical_size(jnp.hstack([near, far[0]]), far[1][:, :1])
     one, two = jnp.split(size.usual**2, 2)
-    rho = jnp.minimum(two / one - 1, _PERSISTENT[1])
-    clear = rho > _PERSISTENT[0] + 3 * len(values) ** -0.5
-    return jnp.where(clear, one * size.moving[: len(one)] * (1 + rho) / (1 - rho) ** 2, 0)
+    turns = jnp.where(seen[1:] & seen[:-1], jnp.sign(near[1:]) * jnp.sign(near[:-1]), 0)
+    turning = 1 + 2 * jnp.sin(jnp.pi / 2 * ratio(total(turns), total(jnp.abs(turns))))
+    rho, error = two / one - 1, 3 * len(values) ** -0.5
+
+    def long_run(rho: Array) -> Array:
+        rho = jnp.clip(rho, 0, _PERSISTENT[1] * dependent)
+        return one * (1 + rho) / (1 - rho) ** 2
+
+    clear = (rho > _PERSISTENT[0] + error) & (turning > _PERSISTENT[0] - error) & dependent
+    leaps = total(jnp.where(seen, near**2 - _LEAPING * one, 0)) > 0
+    least = jnp.where(clear, long_run(rho) * size.moving[: len(one)], 0)
+    return least, jnp.where(leaps & ~clear, _LEAPING * long_run(turning + error), jnp.inf)

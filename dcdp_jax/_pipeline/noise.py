@@ -10,7 +10,7 @@ from .._noise import factors, guard, ladder, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
 from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
-from .._noise.scale import persistent_variance, step_size
+from .._noise.scale import fast_variance, step_size
 from .._noise.survey import in_chunks
 from .._search.plan import Plan
 from .._search.scout import scout
@@ -153,7 +153,8 @@ def scouted_nodes(
     if summary.plan.rows >= _LONG:
         few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
         seen = _row_view(summary, few, engine, segments, fits)[0]
-        variance = jnp.maximum(variance, persistent_variance(few, seen.scores))
+        least, most = fast_variance(few, seen.scores, engine.mode.robust)
+        variance = jnp.maximum(jnp.minimum(variance, most) if engine.apart else variance, least)
     elif engine.apart:  # a short segment can make its column seem more dependent than the others
         excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
         variance = jnp.minimum(variance, engine.noise * jnp.exp(jnp.mean(excess)))

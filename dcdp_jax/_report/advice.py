@@ -15,6 +15,8 @@ _MOST_ROWS = 4096  # looked at in one go
 _MOST_COLUMNS = 6  # named in one warning; as many again are looked at
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
 _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
+_MOST_JUMPS = 0.025  # and at which a level may jump unreported
+_SLOW = 8.0  # such jumps leave a noise variance at least this many times that of the usual moves
 
 _CAUSES = {
     "trend": "a trend",
@@ -208,6 +210,22 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(names)
 
 
+def _restless(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether clear steps come so often that they passed for noise."""
+    engine, n = outcome.engine, min(problem.n, _MOST_ROWS)
+    if not (engine.apart and problem.options.robust) or np.max(np.asarray(engine.noise)) < _SLOW:
+        return []
+    suspects = np.argsort(-np.asarray(engine.noise))[: 2 * _MOST_COLUMNS]
+    columns, names = problem.take(np.arange(n))[:, suspects].T, _column_names(problem)
+    missed = [len(np.setdiff1d(causes.lasting_jumps(x), outcome.points)) for x in columns]
+    least = max(n * _MOST_JUMPS, 10)
+    restless = [names[k] for k, count in zip(suspects, missed, strict=True) if count > least]
+    return [
+        f"There are jumps between levels in {_listed(restless)}, so frequent that they count as "
+        "noise. To list each of them as a change, pass robust=False."
+    ] * bool(restless)
+
+
 def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a change was dated so near another, or an end, that the rows between fit no model."""
     lengths = np.diff(outcome.points[: outcome.facts[0]], prepend=0, append=problem.n)
@@ -235,6 +253,7 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     if held.size:
         names = _column_names(problem)
         texts.append(f"In {_listed([names[k] for k in held])} there are {_HELD}")
-    tails = _heavy_tails(problem, outcome)  # these would also pass for a drift
+    # These would also pass for a drift.
+    tails = _heavy_tails(problem, outcome) or _restless(problem, outcome)
     drifts = _drifts(problem, outcome) if outcome.facts[3] and not tails else []
     return texts + (tails or drifts or _surges(problem, outcome))

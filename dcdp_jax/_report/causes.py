@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_LEAP = 7.0  # in median moves: about five deviations of a Gaussian one
+
 _PADDING = 8  # frequencies tried for each one that the rows resolve
 _PEAK = 8.0  # a cycle has this many times the power of any frequency near it
 _SLOW = 4.0  # a slow series has this many times the Allan variance in long blocks as in short ones
@@ -78,3 +80,12 @@ def surging(noise: np.ndarray) -> np.ndarray:
     chance = np.sqrt(2 * np.log(2 * noise.shape[1]) / len(noise))
     skew, lagged = np.mean(unit**3, axis=0), np.mean(unit[1:] * unit[:-1], axis=0)
     return (np.abs(skew) > 1 + chance) & (lagged > 1 / 3 + chance)
+
+
+def lasting_jumps(column: np.ndarray) -> np.ndarray:
+    """The rows at which a column leaps far beyond its usual moves, and stays for three rows."""
+    moves = np.abs(np.diff(column))
+    usual = np.median(moves[moves > 0]) if np.any(moves > 0) else 0
+    rows = np.flatnonzero(moves > _LEAP * usual) + 1
+    gaps = np.diff(rows, prepend=-3, append=len(column) + 3)
+    return rows[np.minimum(gaps[:-1], gaps[1:]) >= 3]
