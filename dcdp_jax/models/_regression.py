@@ -24,9 +24,9 @@ from ._protocol import Model, Shape
 _ROWS_PER_COLUMN = 8
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
-# With under this many rows per predictor a lasso can fit any y, slowly and to no purpose. Such an
+# With under this many rows per predictor a lasso can fit most of any y, and to no purpose. Such an
 # interval is shrunk as if the noise variance were at least the second times p / n of y's.
-_INTERPOLATING = (1.2, 0.02)
+_INTERPOLATING = (2.0, 0.02)
 # With fewer predictors the lasso's threshold is too low to hide a change of any sparsity.
 _LADDER_FROM = 8
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
