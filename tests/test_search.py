@@ -148,7 +148,7 @@ def test_a_default_min_size_dates_no_change_but_a_given_one_holds(bounds):
 @pytest.mark.parametrize("model", ["regression", "precision"])
 def test_a_change_near_the_end_is_dated_and_covered(model):
     exact = 0
-    for seed in range(8):
+    for seed in range(20):
         rng = np.random.default_rng(seed)
         X, y = series(model, seed, [])
         if y is None:
@@ -161,7 +161,7 @@ def test_a_change_near_the_end_is_dated_and_covered(model):
             ((low, high),) = result.confidence_intervals()
             assert low <= true <= high
             exact += result.change_points[0] == true
-    assert exact >= 4
+    assert exact >= 8
 
 
 @pytest.mark.parametrize("model", slow_after_first(CORE))

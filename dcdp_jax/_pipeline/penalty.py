@@ -20,6 +20,7 @@ _STRICTEST = 16
 # One spare change matters most beside a few real ones, or beside hundreds that are all clear. The
 # strictness is least at half this count, where the right count is more often missed from below.
 _MIDDLING = 24
+_ENOUGH_ROWS = 100  # to tell several weak changes from dependent noise
 
 
 def _search_odds(engine: Engine, n: Array, min_size: Array) -> Array:
@@ -32,13 +33,15 @@ def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, driftin
     """The factor by which the level is divided, once `gamma` has let so many changes pass.
 
     A lone doubtful change among clear ones is likely to be a spare, since each of their segments
-    has been searched for one. Several doubtful ones vouch for each other, unless a drift made them.
+    has been searched for one. Several doubtful ones vouch for each other, unless a drift may have
+    made them.
     """
     mean, count = engine.null.mean, jnp.maximum(count, 1)
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
     most = jnp.minimum(count**2, _STRICTEST)
     lenient = jnp.minimum(most, jnp.maximum(_MIDDLING / count, count / _MIDDLING * 4))
-    lenient = jnp.maximum(lenient / jnp.maximum(doubtful, 1) ** 1.5, 1)
+    vouching = 1.5 * jnp.minimum(engine.null.dof / _ENOUGH_ROWS, 1) ** 2
+    lenient = jnp.maximum(lenient / jnp.maximum(doubtful, 1).astype(vouching.dtype) ** vouching, 1)
     return jnp.where(drifting, most, lenient).astype(gamma.dtype)
 
 

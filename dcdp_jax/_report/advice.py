@@ -15,6 +15,9 @@ _MOST_ROWS = 4096  # looked at in one go
 _MOST_COLUMNS = 6  # named in one warning; as many again are looked at
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
 _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
+_FEWEST_STAIRS = 4
+# The log odds, and those for each step, that slow noise must reach. Real steps reach about half.
+_WANDER_ODDS = (12.0, 1.5)
 _MOST_JUMPS = 0.025  # and at which a level may jump unreported
 _SLOW = 8.0  # such jumps leave a noise variance at least this many times that of the usual moves
 
@@ -210,6 +213,26 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(names)
 
 
+def _wanders(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether slow noise explains the column that moves most far better than its weak steps do."""
+    n, found = min(problem.n, _MOST_ROWS), outcome.points[: outcome.facts[0]]
+    points = found[found < n]
+    if not (outcome.engine.apart and problem.options.robust):
+        return []
+    if len(points) < _FEWEST_STAIRS or not _weak(outcome)[found < n].any():
+        return []
+    rows = _rows(problem, np.arange(n))
+    left = sum(len(part) * part.var(axis=0) for part in np.split(rows, points))
+    moves = np.maximum(n * np.log((n * rows.var(axis=0) + 1e-30) / (left + 1e-30)), 1e-9)
+    k, real = np.argmax(moves), np.maximum(moves - 2 * len(points), 1e-9)
+    odds = causes.wander_odds(rows[:, k], points, real[k] / real.sum())
+    return [
+        f"There may be {_CAUSES['walk']} in {_column_names(problem)[k]}: slow noise explains it "
+        f"better than the reported steps, so they may be only part of it. "
+        + _REMEDIES["level"]["walk"]
+    ] * bool(odds > _WANDER_ODDS[0] + _WANDER_ODDS[1] * len(points))
+
+
 def _restless(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether clear steps come so often that they passed for noise."""
     engine, n = outcome.engine, min(problem.n, _MOST_ROWS)
@@ -256,4 +279,4 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     # These would also pass for a drift.
     tails = _heavy_tails(problem, outcome) or _restless(problem, outcome)
     drifts = _drifts(problem, outcome) if outcome.facts[3] and not tails else []
-    return texts + (tails or drifts or _surges(problem, outcome))
+    return texts + (tails or drifts or _surges(problem, outcome) or _wanders(problem, outcome))

@@ -89,3 +89,23 @@ def lasting_jumps(column: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(moves > _LEAP * usual) + 1
     gaps = np.diff(rows, prepend=-3, append=len(column) + 3)
     return rows[np.minimum(gaps[:-1], gaps[1:]) >= 3]
+
+
+def wander_odds(x: np.ndarray, points: np.ndarray, share: float) -> float:
+    """The log odds of an AR(1) under white noise against steps at these rows.
+
+    The first has Whittle's likelihood. The steps pay for their levels, and this `share` of what it
+    takes to say where they lie.
+    """
+    n, count, parts = len(x), len(points), np.split(x - x.mean(), points)
+    rows, levels, spreads = np.array([[len(part), part.mean(), part.var()] for part in parts]).T
+    noise = rows @ spreads / n + 1e-30
+    sizes = rows * min(np.mean(levels**2), np.mean(np.diff(levels) ** 2)) / noise
+    steps = n * np.log(noise) + np.sum(np.log1p(sizes) + 1)
+    steps += 2 * share * count * (np.log(n / count) + 1)
+    power = np.abs(np.fft.rfft(x)[1:]) ** 2 / n + 1e-30
+    cosine = np.cos(2 * np.pi / n * np.arange(1, len(power) + 1))
+    rho, weight = 1 - 0.5 ** np.arange(1, 8)[:, None, None], 2.0 ** np.arange(-9, 2)[:, None]
+    shape = 1 + weight / (1 + rho**2 - 2 * rho * cosine)
+    wander = n * np.min(np.log(np.mean(power / shape, axis=-1)) + np.log(shape).mean(axis=-1))
+    return float(steps - wander) / 2
