@@ -100,7 +100,7 @@ class Sums(NamedTuple):
 class MeanEngine(Engine):
     """The mean model on one series. `noise` has one entry per column."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.01, 0.22, 0.54)
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
 
     apart: ClassVar[bool] = True
 
