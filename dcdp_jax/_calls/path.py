@@ -107,7 +107,8 @@ def penalty_path(
         for concern in concerns:
             warn(concern)
         if most is None:
-            most = max(problem.program.plan.grid // 4, int(outcome.facts[0]) + 1)
+            plan = problem.program.plan
+            most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
             if most > problem.program.plan.room:
                 _make_room(problem, min(most, MOST_GRID_POINTS // 8))
         problem.settings.sizes[2] = min(most, problem.program.plan.room)

@@ -61,6 +61,9 @@ def load_literal(X: Any, y: Any, **options: Any) -> Problem:
     """The problem for a stage, with every value checked."""
     problem = load(X, y, check_options(y is not None, **options), literal=True)
     problem.source.gaps(allowed=False)
+    plan = problem.program.plan
+    plan = dataclasses.replace(plan, grid=plan.bare_grid).holding(plan.bare_grid // 2)
+    problem.program = problem.program._replace(plan=plan)
     return problem
 
 

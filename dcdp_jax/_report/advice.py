@@ -215,7 +215,7 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
 
 def _wanders(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether slow noise explains the column that moves most far better than its weak steps do."""
-    n, found = min(problem.n, _MOST_ROWS), outcome.points[: outcome.facts[0]]
+    n, found = min(problem.n, _MOST_ROWS), np.asarray(outcome.points[: outcome.facts[0]])
     points = found[found < n]
     if not (outcome.engine.apart and problem.options.robust):
         return []

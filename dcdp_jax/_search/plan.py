@@ -71,6 +71,11 @@ class Plan:
         """The most changes that the grid can hold by itself."""
         return _room(self.grid, self.rows)
 
+    @property
+    def bare_grid(self) -> int:
+        """The grid of the stages, which add no nodes to it."""
+        return self.grid if self.fixed else self.shape.bare or self.grid
+
     def enlarged(self) -> "Plan":
         """A plan with a finer grid and room for more changes, as far as the model allows."""
         grid = max(min(self.grid * self.shape.growth, self.shape.finest, self.rows - 1), self.grid)

@@ -56,7 +56,8 @@ class Mean(Model):
         return min(_MIN_SIZE, max(n // 4, 1))
 
     def _shape(self, rows: int, width: int) -> Shape:
-        grid = min(max(int(1.75 * math.sqrt(rows)), 40), 64)
+        bare = min(max(int(1.75 * math.sqrt(rows)), 40), 128)
+        grid = min(bare, 64)
         if rows <= 4096:  # a table over few columns costs little beside the rest
             grid = max(grid, int(160 / math.sqrt(width)))
         return Shape(
@@ -67,6 +68,7 @@ class Mean(Model):
             candidates=16,
             run=8,
             growth=4,
+            bare=bare if rows > 64 else 0,
             closed_form=True,
         )
 

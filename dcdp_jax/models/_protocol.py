@@ -20,6 +20,7 @@ class Shape(NamedTuple):
     candidates: int  # splits tried at once in step 1 of the refinement
     run: int  # the longest run of wild rows that may be set aside, plus one
     growth: int = 2  # the factor by which a crowded grid is refined
+    bare: int = 0  # default grid points where no nodes are added, if they differ
     params: int = 0  # numbers in one segment's fit, if there are more than one per column
     closed_form: bool = False  # whether a cost is one cheap pass that also reads its last cell
 
