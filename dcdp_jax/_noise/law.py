@@ -239,6 +239,8 @@ def guarded_law(
     if apart:
         slowest = allan._replace(dof=jnp.where(6 * scales > longest, allan.dof, 0))
         base = base._replace(swell=_swell(slowest, variance, live))
+    else:  # fits may have hidden half of the `expected` inflation, on the log scale
+        base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
     walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)

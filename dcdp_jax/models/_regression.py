@@ -252,7 +252,11 @@ class RegressionEngine(Engine):
         slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         choice = min(p / 64, 1)  # the more there are to choose from, the more they take up
-        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * slow**choice
+        # So can one with heavy tails, by fitting a few rows.
+        squares = jnp.sum(X**2, axis=0)
+        peaked = jnp.mean(ratio(jnp.sum(X**4, axis=0), squares**2)) * jnp.sum(weights) / 3
+        taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
+        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * taken
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         spent = slopes * slow + levels
         return Terms(
