@@ -79,7 +79,7 @@ def main():
     measured = {}
     for p in options.columns:
         rng, trials = np.random.default_rng([options.seed, p]), options.trials // (1 + (p > 1000))
-        limits, measured[p] = reference_limits(rng, p, 6 * trials), []
+        limits, measured[p] = reference_limits(rng, p, max(6 * trials, 100_000 // p)), []
         for moving in np.unique(np.geomspace(1, p, 5).round().astype(int)):
             shares = powers(rng, p, moving, limits, trials)
             measured[p].append([moving, *shares])
