@@ -113,7 +113,8 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     # That one would go anywhere, so without evidence it waits on the grid for `select`.
     gaps = jnp.diff(edges(coarse, n))
     paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(summary.plan, n, min_size)
-    points = jnp.where(paired & (evidence < CLEAR * found.gamma), coarse, refined)
+    astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
+    points = jnp.where(paired & astray, coarse, refined)
     if found.engine.has_ladder and found.engine.apart and len(found.nodes):
         # The ladder may see a change at a scouted node where the costs see none.
         nodes, count = found.nodes, found.choice.count

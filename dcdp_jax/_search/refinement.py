@@ -104,12 +104,13 @@ def local_refinement(
 
 
 def thin(points: Array, n: Array, min_size: Array) -> Array:
-    """Sort the points, and drop those that would leave a segment under `min_size` rows."""
+    """Sort the points. One that would leave a segment too short moves by a row, or is dropped."""
     rows = ordered(jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n), n)
 
     def admit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, count, latest = state
         point = pick(rows, k)
+        point += (point - latest == min_size - 1) & (point > latest) & (point + min_size < n)
         room = point - latest >= min_size
         kept = kept.at[count].set(jnp.where(room, point, n))
         return kept, count + room, jnp.where(room, point, latest)
