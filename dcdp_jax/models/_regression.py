@@ -253,8 +253,8 @@ class RegressionEngine(Engine):
         slow = (1 + slow) / (1 - slow)
         choice = min(p / 64, 1)  # the more there are to choose from, the more they take up
         # So can one with heavy tails, by fitting a few rows.
-        squares = jnp.sum(X**2, axis=0)
-        peaked = jnp.mean(ratio(jnp.sum(X**4, axis=0), squares**2)) * jnp.sum(weights) / 3
+        second, fourth = (weights @ on_rows(weights > 0, rows[:, :-1]) ** k for k in (2, 4))
+        peaked = jnp.mean(ratio(fourth, second**2)) * jnp.sum(weights) / 3
         taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
         doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * taken
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
