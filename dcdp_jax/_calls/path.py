@@ -109,7 +109,7 @@ def penalty_path(
         if most is None:
             plan = problem.program.plan
             most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
-            if most > problem.program.plan.room:
+            if most > plan.room:
                 _make_room(problem, min(most, MOST_GRID_POINTS // 8))
         problem.settings.sizes[2] = min(most, problem.program.plan.room)
         totals, points = jax.device_get(after_search(_of_series, problem))

@@ -18,7 +18,7 @@ _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warni
 _FEWEST_STAIRS = 4
 # The log odds, and those for each step, that slow noise must reach. Real steps reach about half.
 _WANDER_ODDS = (12.0, 1.5)
-_MOST_JUMPS = 0.025  # and at which a level may jump unreported
+_MOST_JUMPS = 0.025  # the share of the rows at which a level may jump unreported
 _SLOW = 8.0  # such jumps leave a noise variance at least this many times that of the usual moves
 
 _CAUSES = {
@@ -228,7 +228,7 @@ def _wanders(problem: Problem, outcome: Outcome) -> list[str]:
     odds = causes.wander_odds(rows[:, k], points, real[k] / real.sum())
     return [
         f"There may be {_CAUSES['walk']} in {_column_names(problem)[k]}: slow noise explains it "
-        f"better than the reported steps, so they may be only part of it. "
+        "better than the reported steps, so they may be only part of it. "
         + _REMEDIES["level"]["walk"]
     ] * bool(odds > _WANDER_ODDS[0] + _WANDER_ODDS[1] * len(points))
 

@@ -90,8 +90,8 @@ class Result:
         self.n_rows: int = problem.source.n
         self.feature_names: list[str] | None = problem.source.parts[0].names
         self.model: Model = problem.options.model
-        lengths = np.diff(outcome.points[: self._count], prepend=0, append=problem.n)
-        self.min_size: int = int(min(problem.settings.sizes[1], lengths.min()))
+        self._lengths = np.diff(outcome.points[: self._count], prepend=0, append=problem.n)
+        self.min_size: int = int(min(problem.settings.sizes[1], self._lengths.min()))
         self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
 
     @property
@@ -142,8 +142,7 @@ class Result:
         late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
         early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
         points = self._outcome.points[: self._count]
-        lengths = np.diff(points, prepend=0, append=self._problem.n)
-        back, forth = unplaced(lengths, self.gains, self._problem.program.plan.shortest)
+        back, forth = unplaced(self._lengths, self.gains, self._problem.program.plan.shortest)
         late, early = np.maximum(late, back), np.minimum(early, -forth)
         low, high = np.maximum(points - late, 1), np.minimum(points - early, self._problem.n - 1)
         # A change may lie anywhere in a run of dropped rows.
