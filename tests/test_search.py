@@ -276,10 +276,24 @@ def test_jumps_too_frequent_to_be_told_from_noise_get_a_warning():
     assert changes(X, robust=False) == rows[rows < N].tolist()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("size", [4, 8, 16])
-def test_frequent_steps_of_any_size_do_not_pass_for_persistent_noise(size):
-    rng = np.random.default_rng(size)
-    rows = np.cumsum(rng.integers(10, 30, 5500))
+def frequent_steps(size, shortest):
+    rng = np.random.default_rng(shortest)
+    rows = np.cumsum(rng.integers(shortest, 3 * shortest, 55_000 // shortest))
     x = rng.normal(size * (np.searchsorted(rows, np.arange(rows[-1] + 20), "right") % 2))
-    assert dcdp.metrics.f1_score(rows, changes(np.float32(x))) > 0.99
+    return rows, np.float32(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shortest", [10, 16, 25])
+def test_frequent_steps_of_any_size_do_not_pass_for_persistent_noise(shortest):
+    for size in 3, 3.5, 4, 5, 6, 8, 16:
+        rows, x = frequent_steps(size, shortest)
+        assert dcdp.metrics.f1_score(rows, changes(x)) > 0.97
+
+
+@pytest.mark.slow
+def test_frequent_faint_steps_get_a_warning_whose_remedy_finds_them():
+    rows, x = frequent_steps(2.5, 10)
+    with pytest.warns(dcdp.DCDPWarning, match="irregular swing .*robust=False"):
+        dcdp.detect(x)
+    assert dcdp.metrics.f1_score(rows, changes(x, robust=False)) > 0.9

@@ -93,6 +93,8 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
     # Differences of neighbours show what would be left if no change were missed.
     steps = ratio(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
     brief = jnp.minimum(variance * terms.variances, steps)
+    if apart:  # or each missed change would raise the variance, and so hide the next
+        variance = jnp.minimum(variance, steps * (1 + ratio(4.0, jnp.sqrt(count))))
     fast = _share(brief, variance * terms.variances, terms, apart)
     if not apart:
         variance = (

@@ -20,7 +20,7 @@ _CORE = 4.0
 _MOST_WILD = 0.38
 # The autocorrelation from which noise counts as persistent, and the most that is allowed for.
 _PERSISTENT = (0.4, 0.98)
-_LEAPING = 1.5  # a column leaps if the mean square of its moves is this many times their usual one
+_MARGIN = 1.5  # on the variance that turning points imply
 
 
 class Size(NamedTuple):
@@ -95,6 +95,21 @@ def locate(sample: Sample, centered: bool = True) -> tuple[Array, Array]:
     return center + usual * shift, jnp.where(scale > 0, scale, 1)
 
 
+def _peakedness(sample: Sample, values: Array) -> Array:
+    """The mean square of each column's moves over what their mean size implies: 1 if Gaussian.
+
+    Steps are a few large moves among many small ones. Frequent steps show so from row to row, and
+    small ones between sums of four rows; the larger of the two ratios counts.
+    """
+    pairs = values + jnp.roll(values, 1, axis=0)
+    moves = sample.steps(values)[0], sample.steps(pairs + jnp.roll(pairs, 2, axis=0), 4)[0]
+    seen = sample.steps(values, 7)[1][:, :1]
+    sizes = jnp.where(seen, jnp.abs(jnp.hstack(moves)), 0)
+    sizes *= ratio(jnp.sum(seen, dtype=sizes.dtype), total(sizes))
+    squares = ratio(total(sizes**2), jnp.sum(seen, dtype=sizes.dtype))
+    return jnp.maximum(*jnp.split(squares, 2)) * (2 / jnp.pi)
+
+
 def fast_variance(sample: Sample, values: Array, dependent: bool) -> tuple[Array, Array]:
     """The least and the most long-run variance that each column has between its steps.
 
@@ -114,6 +129,6 @@ def fast_variance(sample: Sample, values: Array, dependent: bool) -> tuple[Array
         return one * (1 + rho) / (1 - rho) ** 2
 
     clear = (rho > _PERSISTENT[0] + error) & (turning > _PERSISTENT[0] - error) & dependent
-    leaps = total(jnp.where(seen, near**2 - _LEAPING * one, 0)) > 0
+    leaps = _peakedness(sample, values) > 1 + error
     least = jnp.where(clear, long_run(rho) * size.moving[: len(one)], 0)
-    return least, jnp.where(leaps & ~clear, _LEAPING * long_run(turning + error), jnp.inf)
+    return least, jnp.where(leaps & ~clear, _MARGIN * long_run(turning + error), jnp.inf)

@@ -46,6 +46,8 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
         score >= jnp.max(score) / 2
     )
+    # Where segments are hardly longer than places, only those that hide a change hold any.
+    sloping &= count < bounds[-1] // (2 * view.length)
     # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
     gain = 6 * (score - 2 * jnp.sqrt(spread)) * (count > 2) / jnp.maximum(count, 1)
     return sloping, gain * variance

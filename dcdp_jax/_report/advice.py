@@ -25,6 +25,7 @@ _CAUSES = {
     "trend": "a trend",
     "walk": "a slow wander like a random walk",
     "cycle": "a cycle of about {period:.4g} rows",
+    "swing": "a quick, irregular swing up and down",
 }
 # By what drifts, and how.
 _REMEDIES = {
@@ -34,6 +35,7 @@ _REMEDIES = {
         "walk": "To look for changes in its rate of drift, pass np.diff(x); otherwise use a longer "
         "series.",
         "cycle": "Subtract a fitted sine and cosine of that period, or the mean of each phase.",
+        "swing": "If each swing may itself be a faint step, pass robust=False to list them.",
     },
     "spread": dict.fromkeys(
         _CAUSES,
@@ -151,6 +153,8 @@ def _drifts(problem: Problem, outcome: Outcome) -> list[str]:
                 level[:, k], 3 * len(points) + 3
             ):
                 return "cycle", length * (index[1] - index[0])
+        if outcome.engine.apart and causes.swings(series[0][:, k]):
+            return "swing", 0
         steps = [looks[-1] >= point for point in points]
         return "trend" if causes.is_trend(series[-1][:, k], steps) else "walk", 0
 

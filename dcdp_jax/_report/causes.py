@@ -1,4 +1,4 @@
-"""Why a column does not move in steps: a cycle, a trend or a walk. Plain NumPy, on one column."""
+"""Why a column does not move in steps: a cycle, swings, a trend or a walk. Plain NumPy."""
 
 import numpy as np
 
@@ -59,6 +59,15 @@ def period(x: np.ndarray, fewest: float = 2.4) -> float:
         if best >= fewest and seen[peak] > _PEAK * power(without(best))[near].max():
             return len(x) / best
     return 0.0
+
+
+def swings(x: np.ndarray) -> bool:
+    """Whether the Allan variance peaks at a short scale, as it does when moves keep reversing."""
+    blocks = 2 ** np.arange(max(len(x) // 32, 1).bit_length())
+    means = [x[: len(x) // b * b].reshape(-1, b).mean(axis=1) for b in blocks]
+    allan = blocks * np.array([np.mean(np.diff(level) ** 2) for level in means])
+    peak = np.argmax(allan)
+    return bool(allan[peak] > _SLOW * allan[0] and allan[peak] > 2 * allan[peak:].min())
 
 
 def is_trend(x: np.ndarray, steps: list[np.ndarray]) -> bool:
