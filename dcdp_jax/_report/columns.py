@@ -1,0 +1,33 @@
+"""The columns of a series as warnings need them: their names, and some of their rows."""
+
+import numpy as np
+
+from .._input.problem import Problem
+
+MOST_ROWS = 4096  # looked at in one go
+MOST_COLUMNS = 6  # named in one warning; as many again are looked at
+
+
+def listed(names: list[str], more: int = 0) -> str:
+    """The first few names, and a count of the rest."""
+    more += max(len(names) - MOST_COLUMNS, 0)
+    return ", ".join(names[:MOST_COLUMNS]) + f" and {more:,} more" * (more > 0)
+
+
+def column_names(problem: Problem) -> list[str]:
+    """What a message calls each column, y included."""
+    source = problem.source
+    given = source.parts[0].names
+    names = [f"column {given[k]!r}" if given else f"column {k}" for k in range(source.p)]
+    return names + ["y"] * (source.width - source.p)
+
+
+def tamed_rows(problem: Problem, index: np.ndarray) -> np.ndarray:
+    """These rows about their median, with gaps filled and far wild values cut."""
+    rows = problem.take(index).astype(float)
+    for k in np.flatnonzero(np.isnan(rows).any(axis=0)):
+        known = ~np.isnan(rows[:, k])
+        rows[:, k] = np.interp(index, index[known], rows[known, k]) if known.any() else 0
+    low, middle, high = np.quantile(rows, [0.02, 0.5, 0.98], axis=0)
+    spread = np.where(high > low, high - low, 1)
+    return (np.clip(rows, low - spread, high + spread) - middle) / spread
