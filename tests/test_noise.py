@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, P, series
+from scipy.signal import lfilter
 from scipy.stats import binom, norm, rankdata
 
 import dcdp_jax as dcdp
@@ -123,6 +124,23 @@ def test_short_autocorrelated_columns_do_not_pass_for_correlated():
     rng = np.random.default_rng(0)
     X = autoregressive(rng, 0.7, 50, 1000)
     assert excess(X) == 0 and excess(X + autoregressive(rng, 0.7, 50, 1)) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("poles", [[1, -0.1], [1, -0.3], [1, -0.4], [1, 0, -0.2]])
+def test_mild_dependence_in_many_columns_is_no_row_of_changes(poles):
+    noises = (np.random.default_rng(seed).standard_normal((100, 1000)) for seed in range(12))
+    assert sum(answer(lfilter([1], poles, e, axis=0))[0].change_points.size for e in noises) <= 3
+
+
+def test_a_cycle_in_one_column_raises_the_noise_of_no_other():
+    X = np.random.default_rng(0).standard_normal((N, P))
+    X[N // 2 :, 1] += 1
+    X[:, 0] += 3 * np.sin(T * (8 * np.pi / N))
+    result = answer(X)[0]
+    assert np.any(abs(result.change_points - N // 2) <= 10) and 1 in np.hstack(
+        result.changed_features()
+    )
 
 
 def test_the_noisiest_product_equals_an_eigenvalue():
@@ -276,11 +294,14 @@ def test_series_that_fit_are_seldom_warned_about(name):
 def test_the_allan_variance_equals_plain_loops():
     x, n = np.random.default_rng(0).standard_normal((128, 2)).cumsum(axis=0), 100
     inside = (np.arange(128) < n)[:, None]
-    view = dependence.View(jnp.float32(x * inside), jnp.float32(inside), jnp.arange(128), 1)
+    rows = jnp.arange(128)
+    view = dependence.View(jnp.float32(x * inside), jnp.float32(inside), rows, 1, rows // 55)
     ours = dependence.spectrum([view], jnp.int32(n), jnp.ones(2), 128)
-    for b, variance in zip(ours.scales, ours.variance, strict=True):
-        means = x[: n // b * b].reshape(-1, b, 2).mean(axis=1)
-        np.testing.assert_allclose(variance, b / 2 * np.mean(np.diff(means, axis=0) ** 2, 0), 1e-3)
+    for b, variance, inner in zip(ours.scales, ours.variance, ours.inner, strict=True):
+        squares = b / 2 * np.diff(x[: n // b * b].reshape(-1, b, 2).mean(axis=1), axis=0) ** 2
+        np.testing.assert_allclose(variance, squares.mean(axis=0), 1e-3)
+        within = [not k * b < 55 < (k + 2) * b for k in range(len(squares))]
+        np.testing.assert_allclose(inner, squares[within].mean(axis=0), 1e-3)
 
 
 @pytest.mark.parametrize("rho", [-0.6, 0.3, 0.9])

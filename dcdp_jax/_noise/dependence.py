@@ -9,6 +9,7 @@ likelihood. The columns share a template unless one of them shows that it has it
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 8
 # The prior chance of white noise; the odds of slow against fast noise if it is not white; and the
 # chance that a column does not follow the others.
 _WHITE, _SLOW, _APART = 0.5, 0.33, 0.1
+_PRIOR_COLUMNS = 20  # the weight of that last chance, against what the columns show
+_CAUTION = 0.3  # times ln(columns) times its variance over the templates, a log variance is raised
 # Segments of m rows leave slow noise only at scales under m over the first of these, and its price
 # is the second times what they leave.
 _FITTED, _MARGIN = 3.0, 2.0
@@ -38,6 +41,7 @@ class View(NamedTuple):
     fill: Array  # (places, 1 or d): the share of the noise variance that each should have
     rows: Array  # (places,): the row in the middle of each
     length: int  # type: ignore[assignment]  # rows per place
+    segments: Array  # (places,): the one that holds each, or -1 if it has a change inside
 
 
 class Spectrum(NamedTuple):
@@ -46,6 +50,8 @@ class Spectrum(NamedTuple):
     scales: tuple[int, ...]  # in rows
     variance: Array  # (scales, d)
     dof: Array  # (scales, d)
+    inner: Array  # (scales, d): from the differences within segments, which no fit has touched
+    pairs: Array  # (scales,): how many those are
 
 
 class Dependence(NamedTuple):
@@ -79,7 +85,14 @@ def _spectrum(view: View, n: Array, usual: Array, run: int, widest: int) -> Spec
     first_moment, second_moment = (groups @ squares**k for k in (1, 2))
     # A few large differences tell less than many even ones. Neighbours overlap by half.
     dof = 0.6 * jnp.minimum(count, 3 * ratio(first_moment**2, second_moment))
-    return Spectrum(tuple((widths * view.length).tolist()), usual * ratio(first_moment, count), dof)
+    variance = usual * ratio(first_moment, count)
+
+    one, other = (pick(view.segments, at) for at in (first, first + 2 * step - 1))
+    groups *= (one == other) & (one >= 0)
+    pairs, whole = jnp.sum(groups, axis=1), (view.rows < n) & (view.segments >= 0)
+    fill = ratio(jnp.sum(view.fill, axis=0), jnp.sum(whole, dtype=dtype))
+    inner = usual * ratio(groups @ squares, pairs[:, None] * fill)
+    return Spectrum(tuple((widths * view.length).tolist()), variance, dof, inner, pairs)
 
 
 def spectrum(views: list[View], n: Array, usual: Array, rows: int) -> Spectrum:
@@ -87,8 +100,8 @@ def spectrum(views: list[View], n: Array, usual: Array, rows: int) -> Spectrum:
     whole = views[-1]
     parts = [_spectrum(view, n, usual, RUN, RUN // 4) for view in views[:-1]]
     parts.append(_spectrum(whole, n, usual, len(whole.rows), rows // (8 * whole.length)))
-    scales, variances, dofs = zip(*parts, strict=True)
-    return Spectrum(sum(scales, ()), jnp.concatenate(variances), jnp.concatenate(dofs))
+    scales, *arrays = zip(*parts, strict=True)
+    return Spectrum(sum(scales, ()), *map(jnp.concatenate, arrays))
 
 
 def _autoregression(rho: np.ndarray | float, b: np.ndarray) -> np.ndarray:
@@ -149,13 +162,26 @@ def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
     return _Ladder(np.array(curves), np.array(facts))
 
 
+def _learned(follows: Array, others: Array, prior: Array) -> Array:
+    """Each column's weights, if a template that other columns have as their own is likelier."""
+    seen = (jnp.sum(others, axis=0) - others) / (len(others) + _PRIOR_COLUMNS)
+    weights = follows + others * jnp.maximum(seen / (_APART * prior), 1)
+    return weights / jnp.sum(weights, axis=1, keepdims=True)
+
+
 def dependence(
-    seen: Spectrum, rows: int, length: Array, unlike: np.ndarray, expected: Array | float
+    seen: Spectrum,
+    rows: int,
+    length: Array,
+    unlike: np.ndarray,
+    expected: Array | float,
+    apart: bool,
 ) -> Dependence:
     """Weigh the templates for about `rows` rows, in segments of this mean length.
 
     A scale without dof is ignored. Columns that are `unlike` the others share no template.
     A fast template's prior grows with the cube of its inflation, up to the `expected` one.
+    With `apart`, each column will be judged against its own variance.
     """
     dtype = seen.variance.dtype
     ladder = tuple(constant(table.astype(dtype)) for table in _ladder(rows, seen.scales))
@@ -172,8 +198,12 @@ def dependence(
         support = constant(np.where(unlike, 0, 1 - _APART)[:, None].astype(dtype)) * weights / prior
         shared = quick_softmax(jnp.log(prior) + jnp.sum(quick_log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
-        weights = follows + weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
+        others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
+        weights = _learned(follows, others, prior) if apart else follows + others
     logs = jnp.sum(weights * (level + price), axis=1)
+    if apart:  # of many columns, the one whose variance is most understated sets the false alarms
+        doubt = jnp.sum(weights * (level + price - logs[:, None]) ** 2, axis=1)
+        logs += _CAUTION * math.log(len(weights)) * jnp.minimum(doubt, 0.5)
     share, slow, quick = jnp.stack([share, growing, fast]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)
     return Dependence(unit * jnp.exp(logs), jnp.exp(share), dof[:, 0], odds)

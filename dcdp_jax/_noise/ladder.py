@@ -43,7 +43,7 @@ def _top(null: Null) -> Array:
 
 
 def _sum_odds(null: Null, total: Array) -> Array:
-    return _gamma_odds(total - null.columns * null.swell, null.columns + null.overlap, _top(null))
+    return _gamma_odds(total / null.swell - null.columns, null.columns + null.overlap, _top(null))
 
 
 def quick_odds(null: Null, squares: Array) -> Array:
@@ -57,7 +57,7 @@ def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     # A skewed column's variance is poorly known, and errs together with its means.
     tamed, columns = tame(squares, jnp.maximum(null.dof / (1 + 2 * null.skew), 1)), null.columns
     mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
-    several = jnp.sum(greater(tamed - _MIDDLE, 0), axis=-1) - columns * mean * null.swell**3
+    several = jnp.sum(greater(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     return jnp.stack(

@@ -11,14 +11,13 @@ from .._solvers.arrays import constant, greater, lesser, once, ratio, total
 from . import null
 from .dependence import Spectrum, View, dependence, spectrum
 from .null import Gain, Null
+from .swell import common_error
 
 # A score is cut where its square is this many times the usual one.
 _CUT = 50.0
 # Fits that use up a share u of the rows hide this times sqrt(u) of the log of the noise's
 # inflation. It holds the false alarms of AR(1) noise down in wide and in short series.
 _EVENING = 2.2
-# Blocks understate the long-run variance of dependent noise, so they may lower it only this far.
-_LEAST_SWELL = 0.98
 _FEWEST_ROWS = 20.0  # that the slowest noise is taken to be worth
 # The noise variance of a column without noise, in its own units.
 SILENCE = 1e-20
@@ -142,15 +141,6 @@ class _Scores(NamedTuple):
     dof: Array  # behind the long-run variance
 
 
-def _swell(slowest: Spectrum, variance: Array, live: Array) -> Array:
-    """`Null.swell`, from the Allan variance at the largest scales.
-
-    An error of 1% in every column's variance is lost on each, but shows in a sum over thousands.
-    """
-    weights = jnp.max(slowest.dof, axis=1, keepdims=True) * live
-    return jnp.maximum(_pooled(slowest.variance / variance, weights), _LEAST_SWELL)
-
-
 def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple[Array, Null]:
     """One variance for each score. What correlation is left widens the null."""
     variance = seen.long_run + terms.floor
@@ -203,7 +193,8 @@ def guarded_law(
     longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
-    slow = dependence(allan, rows, n // (changes + 1), terms.factor(gain.scores), terms.expected)
+    unlike = terms.factor(gain.scores)
+    slow = dependence(allan, rows, n // (changes + 1), unlike, terms.expected, apart)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)
@@ -233,16 +224,18 @@ def guarded_law(
         form = terms.skew, terms.multiplied
         tails, skew = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
         base = base._replace(tails=tails, skew=skew)
+    base = base._replace(overlap=excess)
+    if not apart:  # fits may have hidden half of the `expected` inflation, on the log scale
+        base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
+    elif len(live) > 1:
+        crowding = (jnp.maximum(changes - 1, 0) / n).astype(dof.dtype)
+        noisy = jnp.where(live, long_run + terms.floor, 0)
+        lift, swell = common_error(allan, longest, crowding, noisy, slow.brief > 0.5, base)
+        long_run *= lift
+        seen, base = seen._replace(long_run=long_run), base._replace(swell=swell)
     variance, base = (
         _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
     )
-
-    base = base._replace(overlap=excess)
-    if apart:
-        slowest = allan._replace(dof=jnp.where(6 * scales > longest, allan.dof, 0))
-        base = base._replace(swell=_swell(slowest, variance, live))
-    else:  # fits may have hidden half of the `expected` inflation, on the log scale
-        base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
     walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)

@@ -132,7 +132,7 @@ def reweigh(
     return engine.replace(guard=rows, noise=engine.noise * jnp.maximum(jump, 1))
 
 
-def _weighted(engine: Engine, scores: Array, weights: Array, index: Array) -> View:
+def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holder: Array) -> View:
     """The scores of these rows, weighted so that all have one variance."""
     weights = weights[:, None]
     weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
@@ -142,7 +142,7 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array) -> Vi
         own = cells.weights if engine.apart else 1
         scores *= cells.at(own * lax.rsqrt(cells.weights), index)
         fill *= cells.at(own * cells.fill / cells.weights, index)
-    return View(scores, fill, index, 1)
+    return View(scores, fill, index, 1, holder)
 
 
 def scouted_nodes(
@@ -162,8 +162,9 @@ def scouted_nodes(
 
     def scores(start: Array | int, size: int) -> Array:
         rows, weights, index = summary.read(start, size)
-        own = engine.scores(fits, segments.holding(index), rows)
-        return _weighted(engine, own, weights, index).scores * unit
+        holder = segments.holding(index)
+        own = engine.scores(fits, holder, rows)
+        return _weighted(engine, own, weights, index, holder).scores * unit
 
     def judge(squares: Array, rows: Array) -> Array:
         if engine.apart and engine.has_ladder:
@@ -190,7 +191,7 @@ def _row_view(
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
         terms = terms._replace(hidden=noisiest_product(whitened, weights))
-    return _weighted(engine, scores, weights, index), terms
+    return _weighted(engine, scores, weights, index, holder), terms
 
 
 def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any) -> View:
@@ -202,9 +203,10 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
     holder = segments.holding(starts[:-1])
     sums, size = jax.vmap(engine.score_sums)(pick(fits, holder), blocks)
     size = size.reshape(len(sums), -1)
-    fill = (holder == segments.holding(starts[1:] - 1))[:, None] & (size > 0)
+    holder = jnp.where(holder == segments.holding(starts[1:] - 1), holder, -1)
+    fill = (holder >= 0)[:, None] & (size > 0)
     scores = jnp.where(fill, ratio(sums, jnp.sqrt(size)), 0)
-    return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block)
+    return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block, holder)
 
 
 def estimate(

@@ -20,6 +20,7 @@ _STRICTEST = 16
 # One spare change matters most beside a few real ones, or beside hundreds that are all clear. The
 # strictness is least at half this count, where the right count is more often missed from below.
 _MIDDLING = 24
+_WIDE = 40  # terms of a gain, from which a small error in their variance can pass for a change
 _ENOUGH_ROWS = 100  # to tell several weak changes from dependent noise
 
 
@@ -34,7 +35,7 @@ def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, driftin
 
     A lone doubtful change among clear ones is likely to be a spare, since each of their segments
     has been searched for one. Several doubtful ones vouch for each other, unless a drift may have
-    made them.
+    made them. In many columns, more than three are rather a sign that the noise is understated.
     """
     mean, count = engine.null.mean, jnp.maximum(count, 1)
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
@@ -42,7 +43,9 @@ def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, driftin
     lenient = jnp.minimum(most, jnp.maximum(_MIDDLING / count, count / _MIDDLING * 4))
     vouching = 1.5 * jnp.minimum(engine.null.dof / _ENOUGH_ROWS, 1) ** 2
     lenient = jnp.maximum(lenient / jnp.maximum(doubtful, 1).astype(vouching.dtype) ** vouching, 1)
-    return jnp.where(drifting, most, lenient).astype(gamma.dtype)
+    width = engine.null.bulk / (engine.null.bulk + _WIDE)
+    wary = jnp.maximum(doubtful.astype(width.dtype) / 3, 1) ** (4 * width)
+    return (jnp.where(drifting, most, lenient) * wary).astype(gamma.dtype)
 
 
 def default_penalty(

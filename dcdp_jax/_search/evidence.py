@@ -5,6 +5,7 @@ change in far fewer or far more columns than that threshold suits. The tests of 
 a second opinion, and a change's gain is the larger of the two.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._noise.ladder import rung_odds
+from .._noise.swell import among
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import each, either, loop
 from .._solvers.points import counted, edges, joined, ordered, packed, rank, value_at
@@ -113,17 +115,18 @@ class Ladder(NamedTuple):
         n, bar = self.summary.series.n, self.engine.null.odds(gamma)
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
 
-        def judge(rows: Array, marks: Any) -> tuple[Array, Array]:
-            odds, next_alone = jax.vmap(lambda k: self._odds(*pick((rows, marks), k)))(
+        def judge(tests: Ladder, rows: Array, marks: Any) -> tuple[Array, Array]:
+            odds, next_alone = jax.vmap(lambda k: tests._odds(*pick((rows, marks), k)))(
                 jnp.array([[0, 1, 2], [0, 2, 3]])
             )
             return odds, odds + next_alone < 2 * bar
 
         def revise(state: tuple[Array, ...]) -> tuple[Array, ...]:
             _, grown, points, _ = state
-            odds, paired = _each_change(self.summary, points, judge)
             gaps = jnp.diff(edges(points, n))
             free = (points < n) & ((is_sure(points) == 0) | (gaps[1:] == 0))
+            wary = self._replace(engine=self.engine.replace(null=among(self.engine.null, free)))
+            odds, paired = _each_change(self.summary, points, functools.partial(judge, wary))
             paired &= free & jnp.append(free[1:], False)
             weak = (odds < bar) | paired | jnp.pad(paired[:-1], (1, 0))
             weak |= jnp.minimum(gaps[:-1], gaps[1:]) < min_size
@@ -132,7 +135,7 @@ class Ladder(NamedTuple):
             growing = ~grown & ~jnp.any(dropped)
 
             def grow() -> Array:
-                more = self._best_splits(points, bar, min_size)
+                more = wary._best_splits(points, bar, min_size)
                 return ordered(joined(points, more, n)[: len(points)], n)
 
             revised = either(growing, grow, lambda: packed(jnp.where(dropped, n, points), n))
