@@ -24,6 +24,7 @@ _FEW_COLUMNS = 20  # in so many, the penalty already has room for half of that
 _FAINT = (3, 0.25)
 # Blocks understate the long-run variance of dependent noise, so they may lower it only this far.
 _LEAST_SWELL = 0.98
+_MOST_ERROR = 0.035  # few columns are judged mainly by the largest, and get no more than this back
 
 
 def _bands(seen: Spectrum, longest: Array) -> Array:
@@ -58,7 +59,9 @@ def common_error(
     lift = jnp.maximum((upper + growth) * hidden * jnp.exp(-4 * error), 1)
     swell = jnp.maximum(upper + _GROWTH * growth, jnp.sum(ratios[0]) / columns) * hidden / lift
     # `ladder.tame` takes 1.5 / dof off the mean of the squares.
-    return lift, jnp.maximum(swell / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_SWELL)
+    swell = jnp.maximum(swell / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_SWELL)
+    # Under white noise, chance growth adds about half an error on average.
+    return lift, swell * (1 - jnp.minimum(error, _MOST_ERROR) / 2)
 
 
 def among(null: Null, faint: Array) -> Null:
