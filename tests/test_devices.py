@@ -43,6 +43,7 @@ def test_segment_lowers_for_cuda_and_tpu(name, accelerator_form):
     assert "callback" not in text and "f64>" not in text
 
 
+@pytest.mark.slow
 def test_lapack_gets_one_matrix_at_a_time():
     """Batched LAPACK calls that run side by side can hang XLA's CPU thread pool."""
     many = jax.jit(jax.vmap(functools.partial(dcdp.segment, model="precision")))
@@ -148,6 +149,7 @@ def test_an_enclosing_mesh_changes_nothing():
         np.testing.assert_allclose(gradient(spread), 2 * centered, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_jax_array_stays_on_its_device():
     device = jax.devices()[-1]
     X = jax.device_put(series("mean")[0], device)

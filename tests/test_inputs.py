@@ -85,6 +85,7 @@ def test_large_offsets_in_long_series():
     assert changes(jnp.asarray(1e4 + step(25_000), jnp.float32)) == [12_500]
 
 
+@pytest.mark.slow
 def test_a_small_change_beside_a_huge_one():
     x = step(25_000, 20_011) + 1e4 * (np.arange(25_000) >= 7_003)
     assert changes(x) == [7_003, 20_011]
@@ -190,6 +191,7 @@ def test_other_ways_to_be_missing():
         dcdp.detect(X, np.where(np.arange(N) == 5, np.nan, y))
 
 
+@pytest.mark.slow
 def test_the_mean_model_uses_every_observed_cell():
     X, _ = series("mean")
     X[np.arange(N), np.arange(N) % P] = np.nan  # no row is complete

@@ -50,7 +50,9 @@ class UnitGaussian(dcdp.models.Model):
         return jnp.sum((X - params[None]) ** 2, axis=1)
 
 
-@pytest.mark.parametrize("name", ["mean", "regression", "smooth", "own"])
+@pytest.mark.parametrize(
+    "name", ["mean", "regression", "smooth", pytest.param("own", marks=pytest.mark.slow)]
+)
 def test_a_loud_stretch_is_no_change_and_hides_none(name):
     right = 0
     for seed in range(20):

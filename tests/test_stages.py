@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import CHANGES, CORE, N, P, series, slow_after_first, x64
+from cases import CHANGES, CORE, N, P, series, x64
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import dcdp_jax as dcdp
@@ -161,7 +161,8 @@ def test_cross_validation_scores_equal_plain_loops():
     np.testing.assert_allclose(chosen.scores.ravel(), [split - whole, 0], rtol=1e-4, atol=0.05)
 
 
-@pytest.mark.parametrize("model", slow_after_first(CORE))
+@pytest.mark.slow
+@pytest.mark.parametrize("model", CORE)
 def test_float32_agrees_with_float64(model):
     X, y = series(model)
     single = dcdp.detect(X, y, model=model)

@@ -65,6 +65,7 @@ def test_detect_under_jit_takes_constants_only():
         jax.jit(lambda penalty: dcdp.detect(X, penalty=penalty))(50.0)
 
 
+@pytest.mark.slow
 def test_new_data_and_penalties_do_not_retrace():
     chex.clear_trace_counter()
 
@@ -147,7 +148,8 @@ def exact_loss(name, X, y, points, supports):
     return total
 
 
-@pytest.mark.parametrize("name", slow_after_first([*CORE, "smooth", "logistic"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*CORE, "smooth", "logistic"])
 def test_gradients_equal_those_of_the_textbook_formulas(name):
     def loss(data):
         fit = dcdp.segment(*data, model=MODELS[name], max_changes=4)
