@@ -297,3 +297,31 @@ def test_frequent_faint_steps_get_a_warning_whose_remedy_finds_them():
     with pytest.warns(dcdp.DCDPWarning, match="irregular swing .*robust=False"):
         dcdp.detect(x)
     assert dcdp.metrics.f1_score(rows, changes(x, robust=False)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
+@pytest.mark.slow
+def test_a_step_in_one_of_many_columns_does_not_hide_behind_its_own_noise():
+    missed = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        rows, X = 71 * np.arange(1, 7) + rng.integers(-8, 9, 6), rng.standard_normal((500, 1000))
+        X[:, :6] += 1.45 * (np.arange(500)[:, None] >= rows)
+        missed += sum(np.abs(np.append(changes(X), 0) - row).min() > 24 for row in rows)
+    assert missed <= 4
+
+
+@pytest.mark.slow
+def test_gains_are_between_neighbours_whichever_test_found_those():
+    compared = 0
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        moves = rng.choice([-0.11, 0.11], (7, 1000)).cumsum(axis=0)
+        X = rng.normal(moves[np.arange(500) // 72])
+        result = dcdp.detect(X)
+        again = dcdp.detect(X, penalty=result.penalty)
+        assert np.all(result.gains >= result.penalty)
+        if dcdp.metrics.hausdorff(result.change_points, again.change_points) <= 3:
+            np.testing.assert_allclose(result.gains, again.gains, rtol=0.2)
+            compared += 1
+    assert compared >= 4

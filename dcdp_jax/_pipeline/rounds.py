@@ -26,7 +26,18 @@ from .._solvers.series import Sample, Series, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise
 from .baseline import about_whole_fit
-from .steps import CLEAR, Found, Penalty, conquer, crowds, divide, is_coarse, no_changes, select
+from .steps import (
+    CLEAR,
+    Found,
+    Penalty,
+    conquer,
+    crowds,
+    divide,
+    is_coarse,
+    no_changes,
+    select,
+    with_masked,
+)
 
 # The most rounds. Three or four are usual; a trend, whose noise level keeps rising, takes more.
 _ROUNDS = 48
@@ -39,6 +50,8 @@ _RISE = (2.5, 1.1)
 _STEADY = (0.7, 2.5)
 # Nodes are scouted again once the fast noise has fallen to this share.
 _RESCOUT = 0.85
+# A column whose fast noise is under this share of its noise may hold a missed step.
+_MASKING = 0.7
 
 # What the next round does.
 STOP, PROPOSE, DECIDE, RELEASE = range(4)
@@ -65,6 +78,7 @@ class _Progress(NamedTuple):
     slow: Array  # as in the last `Law`
     scouted: Array  # the log of the fast noise variance against which nodes were last scouted
     overflowed: Array  # whether there were too many of them
+    unmasked: Array  # the number of changes at the last `_unmask`, or -1
 
 
 class State(NamedTuple):
@@ -161,7 +175,7 @@ def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress
     still, fell = calm >= _CALM, _fell(state, found)
     again = fell | still & _blinded(found, past.known)
     again |= _stale(level, past.level, still, found.crowded)
-    again &= past.number < _ROUNDS - _CALM
+    again &= (past.number < _ROUNDS - _CALM) & (past.unmasked < 0)
     done = still & ~again | (past.number + 1 >= _ROUNDS) | ~found.finite
     proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
     held_back = task.loose & jnp.any(pinned(found.choice.points, task.series.n, task.min_size))
@@ -186,7 +200,7 @@ def start_from(found: Found, summary: Summary, sample: Sample | None) -> State:
     zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
     first, level = jnp.int32(PROPOSE), _level(found.engine)
     never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
-    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no)
+    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1)
     return State(found, progress, summary.stored, sample)
 
 
@@ -233,8 +247,27 @@ def propose(task: Task, state: State) -> State:
     progress = state.progress._replace(
         next=jnp.int32(DECIDE), level=_level(found.engine), known=found.choice.count
     )
-    found = conquer(summary, divide(summary, found, task.min_size, task.penalty), task.min_size)
-    return _end_round(state, found, progress)
+    coarse = divide(summary, found, task.min_size, task.penalty)
+    return _end_round(state, conquer(summary, coarse, found.choice.points, task.min_size), progress)
+
+
+def _unmask(
+    task: Task, summary: Summary, segments: Segments, law: Law, found: Found, progress: _Progress
+) -> tuple[Found, _Progress]:
+    """Before the search ends, try steps in place of the slow noise of a few columns.
+
+    A step that was missed early passes for slow noise in its column, which then hides it for good.
+    The next round estimates the noise with the step fitted, and drops it unless the noise falls.
+    """
+    low, count = jnp.minimum(found.engine.noise, law.brief + law.floor), found.choice.count
+    due = ((progress.next == STOP) | (progress.next == RELEASE)) & found.finite
+    due &= (count > progress.unmasked) & (progress.number < _ROUNDS - 2 * _CALM)
+    due &= jnp.any(low < _MASKING * found.engine.noise) & ~law.slow
+    choice = either(
+        due, lambda: with_masked(summary, found, segments, low, task.min_size), lambda: found.choice
+    )
+    resumed = progress._replace(next=jnp.int32(DECIDE), calm=0 * progress.calm, unmasked=count)
+    return found._replace(choice=choice), arrays.select(choice.count > count, resumed, progress)
 
 
 def _scout(
@@ -281,13 +314,15 @@ def decide(task: Task, state: State) -> State:
     found = select(summary, found, segments, task.min_size, task.penalty, release)
     found = found._replace(finite=summary.finite)
     after = found, _advance(task, state, found, signs)
+    if state.sample is not None and found.engine.apart and found.engine.has_ladder:
+        after = _unmask(task, summary, segments, law, *after)
     if anew is not None:
         restart = (
             anew[0]._replace(choice=found.choice),
             anew[1]._replace(next=jnp.int32(PROPOSE), calm=0 * past.calm),
         )
         after = (
-            found,
+            after[0],
             after[1]._replace(
                 scouted=anew[1].scouted, overflowed=anew[1].overflowed | before.crowded
             ),

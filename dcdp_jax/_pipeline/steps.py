@@ -103,8 +103,8 @@ def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) ->
     return _partition(search, found, lambda _: gamma, strict=False)
 
 
-def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
-    """Move each proposal to its row (Algorithm 3), keeping `min_size`."""
+def conquer(summary: Summary, found: Found, known: Array, min_size: Array) -> Found:
+    """Move each proposal to its row (Algorithm 3). `known` are the changes before `divide`."""
     n, coarse = summary.series.n, found.choice.points
     refined, converged, evidence = local_refinement(
         summary, found.engine, coarse, min_size, reach=_reach(summary.plan, n, min_size)
@@ -116,10 +116,10 @@ def conquer(summary: Summary, found: Found, min_size: Array) -> Found:
     astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
     points = jnp.where(paired & astray, coarse, refined)
     if found.engine.has_ladder and found.engine.apart and len(found.nodes):
-        # The ladder may see a change at a scouted node where the costs see none.
-        nodes, count = found.nodes, found.choice.count
+        # The ladder may see a change at one of these nodes where the costs see none.
+        nodes = ordered(joined(known, jnp.where(jnp.any(found.drifting), n, found.nodes), n), n)
+        count = found.choice.count
         passed_over = rank(coarse, nodes + min_size, count) == rank(coarse, nodes - min_size, count)
-        passed_over &= ~jnp.any(found.drifting)
         points = joined(points, packed(jnp.where(passed_over, nodes, n), n), n)[: len(points)]
     points = thin(points, n, min_size)
     choice = Choice(points, counted(points, n), found.choice.gains)
@@ -157,6 +157,17 @@ def select(
         converged=found.converged & kept.converged,
         crowded=found.crowded | kept.crowded,
     )
+
+
+def with_masked(
+    summary: Summary, found: Found, segments: Segments, noise: Array, min_size: Array
+) -> Choice:
+    """The changes, and in each segment the split that would pay the penalty at this lower noise."""
+    n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
+    ladder = Ladder(summary, engine.replace(noise=noise), segments)
+    more = ladder.best_splits(points, engine.null.odds(found.gamma), min_size)
+    points = ordered(joined(points, more, n)[: len(points)], n)
+    return Choice(points, counted(points, n), gains)
 
 
 def is_coarse(plan: Plan, n: Array, min_size: Array) -> Array:

@@ -85,7 +85,7 @@ class Ladder(NamedTuple):
         gains = self.engine.null.quantile(_each_change(self.summary, points, self._odds))
         return jnp.where(points < self.summary.series.n, gains, 0)
 
-    def _best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
+    def best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
         """For each segment, the grid point with the best odds, if they pass the bar.
 
         All rows are moved inward to the borders of blocks, whose sums are at hand.
@@ -135,7 +135,7 @@ class Ladder(NamedTuple):
             growing = ~grown & ~jnp.any(dropped)
 
             def grow() -> Array:
-                more = wary._best_splits(points, bar, min_size)
+                more = wary.best_splits(points, bar, min_size)
                 return ordered(joined(points, more, n)[: len(points)], n)
 
             revised = either(growing, grow, lambda: packed(jnp.where(dropped, n, points), n))
@@ -146,6 +146,11 @@ class Ladder(NamedTuple):
         start: tuple[Array, ...] = yes, ~yes, points, jnp.zeros(len(points), gamma.dtype)
         _, _, points, odds = loop(lambda state: state[0], revise, start)
         count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
-        gains = value_at(sure.points, sure.gains, n)(points)
+        # A sure change has paid `gamma`, but its gain must be that between its new neighbours.
+        gains = either(
+            (count > sure.count) & (sure.count > 0),
+            lambda: jnp.maximum(cost_gains(self.summary, self.engine, points)[0], gamma),
+            lambda: value_at(sure.points, sure.gains, n)(points),
+        )
         gains = jnp.maximum(gains, self.engine.null.quantile(odds))
         return Choice(points, count, jnp.where(points < n, gains, 0))
