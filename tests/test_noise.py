@@ -314,6 +314,13 @@ def test_the_template_of_an_autoregression_equals_its_covariances(rho):
         assert dependence._autoregression(rho, np.array(b)) == pytest.approx(exact)
 
 
+@pytest.mark.parametrize("power", [6, 17, 23, 29])
+def test_the_templates_are_finite_at_every_allowed_length(power):
+    ladder = dependence._ladder(2**power, tuple(2**k for k in range(power - 2)))
+    assert np.isfinite(np.float32(ladder.facts)).all()
+    assert np.isfinite(np.log(np.float32(ladder.curves))).all()
+
+
 @pytest.mark.parametrize("run", [3, 5, 8])
 def test_sustained_runs_equal_plain_loops(run):
     x = np.random.default_rng(run).exponential(size=60).astype(np.float32)

@@ -151,14 +151,15 @@ def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
         # Noise that alternates cancels in long segments. Its price is that of short ones.
         left = slow[:, len(scales) + k] / (1 + (fitted * m / 2) ** 2)
         added = np.minimum(_MARGIN * left, np.minimum(slow[:, len(scales) + k], slow[:, -3]))
-        price = np.maximum(fast[:, -2], fast[:, -1]) + added
+        brief = np.maximum(fast[:, -2], fast[:, -1])
+        price = brief + added
         growing = (slow[:, -1] > 1.5 * slow[:, -3]) & (added > fast[:, -1] / 2)
         # The more changes there are, the likelier it is that noise which is not white is slow.
         visible = ~is_fast & (cross <= max(m / 5, 1))
         odds = visible / visible.sum() * _SLOW * max(rows / m / 1.5, 1) ** 2
         odds += (is_fast & ~white) / (is_fast.sum() - 1)
         prior = white * _WHITE + odds / odds.sum() * (1 - _WHITE) + 1e-12
-        facts.append([np.log(price), np.log1p(-added / price), prior, is_fast, growing])
+        facts.append([np.log(price), np.log(brief / price), prior, is_fast, growing])
     return _Ladder(np.array(curves), np.array(facts))
 
 
