@@ -10,7 +10,7 @@ from cases import CHANGES, CORE, N, P, changes, listed, series, slow_after_first
 from scipy.stats import binom
 
 import dcdp_jax as dcdp
-from benchmarks import power
+from benchmarks import data, power
 from benchmarks.kinds import KINDS, autoregressive
 from benchmarks.scenarios import answer, draw, is_right
 from dcdp_jax._calls import phases
@@ -325,3 +325,14 @@ def test_gains_are_between_neighbours_whichever_test_found_those():
             np.testing.assert_allclose(result.gains, again.gains, rtol=0.2)
             compared += 1
     assert compared >= 4
+
+
+@pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
+@pytest.mark.slow
+def test_the_drifting_sensors_of_a_fault_free_plant_show_no_change():
+    runs = dict(data.tennessee_eastman())
+    if not {"d00_te", "d04_te"} <= runs.keys():
+        pytest.skip("needs the Tennessee Eastman runs in DCDP_DATA")
+    crops = [runs["d00_te"][start:][::order] for start in range(0, 24, 4) for order in (1, -1)]
+    assert sum(len(changes(X)) > 0 for X in crops) <= 1
+    assert changes(runs["d04_te"]) == [160]

@@ -59,7 +59,8 @@ def _finish(summary: Summary, found: Found, points: Array, dates: Array) -> Foun
     n, spare = summary.series.n, summary.plan.capacity - len(points)
     gains, converged = cost_gains(summary, found.engine, points)
     if found.engine.has_ladder:
-        ladder = Ladder(summary, found.engine, fit_segments(summary, found.engine, points))
+        segments = fit_segments(summary, found.engine, points)
+        ladder = Ladder(summary, found.engine, segments, found.drifting)
         gains = jnp.maximum(gains, ladder.gains(points))
     points, dates = (jnp.append(rows, jnp.full(spare, n)) for rows in (points, dates))
     choice = Choice(points, counted(points, n), jnp.pad(gains, (0, spare)))

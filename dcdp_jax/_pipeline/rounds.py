@@ -248,7 +248,9 @@ def propose(task: Task, state: State) -> State:
         next=jnp.int32(DECIDE), level=_level(found.engine), known=found.choice.count
     )
     coarse = divide(summary, found, task.min_size, task.penalty)
-    return _end_round(state, conquer(summary, coarse, found.choice.points, task.min_size), progress)
+    # In slow noise, a change that the new search passes over has most likely fitted that noise.
+    known = jnp.where(progress.slow, task.series.n, found.choice.points)
+    return _end_round(state, conquer(summary, coarse, known, task.min_size), progress)
 
 
 def _unmask(

@@ -104,7 +104,7 @@ def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) ->
 
 
 def conquer(summary: Summary, found: Found, known: Array, min_size: Array) -> Found:
-    """Move each proposal to its row (Algorithm 3). `known` are the changes before `divide`."""
+    """Move each proposal to its row (Algorithm 3). `known` are earlier changes to try again."""
     n, coarse = summary.series.n, found.choice.points
     refined, converged, evidence = local_refinement(
         summary, found.engine, coarse, min_size, reach=_reach(summary.plan, n, min_size)
@@ -149,7 +149,8 @@ def select(
             value_at(kept.choice.points, kept.choice.points, n)(moved) == 0
         )
         others = jnp.append(moved, jnp.where(stays, segments.points, n))
-        choice = Ladder(summary, engine, segments).extend(kept.choice, others, kept.gamma, min_size)
+        ladder = Ladder(summary, engine, segments, found.drifting)
+        choice = ladder.extend(kept.choice, others, kept.gamma, min_size)
         crowded, count = choice.count > plan.capacity, jnp.minimum(choice.count, plan.capacity)
         kept = kept._replace(choice=choice._replace(count=count), crowded=kept.crowded | crowded)
     return kept._replace(
@@ -164,7 +165,7 @@ def with_masked(
 ) -> Choice:
     """The changes, and in each segment the split that would pay the penalty at this lower noise."""
     n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
-    ladder = Ladder(summary, engine.replace(noise=noise), segments)
+    ladder = Ladder(summary, engine.replace(noise=noise), segments, found.drifting)
     more = ladder.best_splits(points, engine.null.odds(found.gamma), min_size)
     points = ordered(joined(points, more, n)[: len(points)], n)
     return Choice(points, counted(points, n), gains)

@@ -69,14 +69,24 @@ class Ladder(NamedTuple):
     summary: Summary
     engine: Engine
     segments: Segments
+    drifting: Array  # as in `Law`
+
+    def _trusted(self, squares: Array) -> Array:
+        """Without the columns that drift, whose z scores follow no known law.
+
+        Up to √p such columns stay in, since a missed step in a column also looks like a drift.
+        """
+        if not self.engine.apart:
+            return squares
+        return jnp.where(self.drifting & (jnp.sum(self.drifting) > len(squares) ** 0.5), 0, squares)
 
     def _odds(self, rows: Array, marks: Any) -> Array:
         """The log odds of a change at the second of these rows, which have these marks."""
-        summary, engine, segments = self
+        summary, engine, segments, _ = self
         null, n = engine.null, summary.series.n
         left, right = (summary.between(pick(marks, k), pick(marks, k + 1)) for k in (0, 1))
         fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) // 2))
-        squares = engine.squared_moves(left, right, fit)
+        squares = self._trusted(engine.squared_moves(left, right, fit))
         odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge, rows, n)))
         return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds, rows, n)
 
