@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 from scipy.stats import binom, norm, rankdata
 
 import dcdp_jax as dcdp
+from benchmarks import noise
 from benchmarks.kinds import KINDS, autoregressive
 from benchmarks.scenarios import answer, draw, is_right
 from dcdp_jax._noise import dependence, null, survey
@@ -273,6 +274,14 @@ def test_very_heavy_tails_are_named_and_their_remedy_works():
     result, warned = answer(X, model="precision")
     assert np.mean(result._outcome.engine.guard.rows[:1000] < 1) > 0.2
     assert result.gains.size == 1 and not warned  # a clear change needs no such doubt
+
+
+@pytest.mark.slow
+def test_persistent_gaussian_rows_that_grow_louder_are_not_called_heavy_tailed():
+    for seed in range(3):
+        X, _ = noise.series("precision", "ar", 1000, 100, seed, change=True)
+        result, warned = answer(X, model="precision")
+        assert result.change_points.tolist() == [400] and not warned
 
 
 def test_surges_of_skewed_dependent_noise_are_named_and_their_remedy_works():

@@ -179,8 +179,10 @@ def watch(
     deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
     # Slack loosens the bounds of a whole row, so heavy tails in many columns must seldom give any.
-    sustained = _SUSTAINED * (1 + 2.5 * wild[1] * math.log(len(size.wild))) * deviation
-    slack, energy = each_row(stream, n, run, layout, levels, sustained.astype(deviation.dtype))
+    # Where loud stretches are sought it comes more easily, for persistent noise lives on it.
+    sustained = REACH / 2 if brief else _SUSTAINED * (1 + 2.5 * wild[1] * math.log(len(size.wild)))
+    least = (sustained * deviation).astype(deviation.dtype)
+    slack, energy = each_row(stream, n, run, layout, levels, least)
     lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
