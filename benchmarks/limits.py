@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, phases
+from dcdp_jax._calls import detect, phases, programs
 from dcdp_jax._input import problem
 from dcdp_jax.models import _regression
 
@@ -23,8 +23,8 @@ WORK = [("mean", 100_000, 100), ("regression", 200, 100), ("precision", 20_000, 
 def traced_with(*patches):
     """Compile the library afresh under some patches, and forget those programs afterwards."""
     with contextlib.ExitStack() as stack:
-        stack.callback(phases.search_for.cache_clear)
-        phases.search_for.cache_clear()
+        stack.callback(programs.clear)
+        programs.clear()
         for patch in patches:
             stack.enter_context(patch)
         yield
@@ -112,10 +112,10 @@ def product_rate():
 
 
 def compilations():
-    before = phases.search_for.cache_info().misses
+    before = programs.built["search"]
     for n in np.linspace(1000, 2000, 50).astype(int):
         dcdp.detect(simulate("mean", n, 20).X)
-    compiled = phases.search_for.cache_info().misses - before
+    compiled = programs.built["search"] - before
     print(f"\n50 lengths from 1,000 to 2,000: {compiled} compilations")
 
 

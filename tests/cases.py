@@ -1,6 +1,11 @@
 """One small series per model. They share a shape, so that tests share compiled programs."""
 
 import dataclasses
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
 
 import jax
 import jax.experimental
@@ -80,6 +85,32 @@ def listed(fit):
     """The real change points of a Segmentation."""
     points, count = jax.device_get((fit.change_points, fit.count))
     return points[:count].tolist()
+
+
+def in_child(script, *arguments, limit=240):
+    """What a script prints in a fresh process, which may hang without holding up the tests."""
+    cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir or ""}
+    paths = {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+    done = subprocess.run(
+        command, env=os.environ | cache | paths, capture_output=True, text=True, timeout=limit
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+class Sliced:
+    """An array that serves only row slices, and keeps a list of them."""
+
+    def __init__(self, values, chunks=None):
+        self.values, self.shape, self.dtype = values, values.shape, values.dtype
+        self.chunks, self.reads, self.on_read = chunks, [], None
+
+    def __getitem__(self, rows):
+        self.reads.append((rows.start, rows.stop))
+        if self.on_read is not None:
+            self.on_read()
+        return self.values[rows]
 
 
 def x64():

@@ -1,5 +1,6 @@
-"""Accelerators (by lowering), batches, meshes and files."""
+"""Accelerators (by lowering), batches and meshes."""
 
+import collections
 import functools
 import re
 
@@ -12,8 +13,8 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, launch, phases, segment
-from dcdp_jax._input import options, problem, stream
+from dcdp_jax._calls import detect, launch, programs, segment
+from dcdp_jax._input import options, problem
 
 
 @pytest.fixture
@@ -60,8 +61,7 @@ def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
 
     tuned = answers()
     monkeypatch.setattr(launch, "_CPU_OPTIONS", {})
-    monkeypatch.setattr(launch, "compiled", launch.jitted)
-    monkeypatch.setattr(phases, "search_for", phases.search_for.__wrapped__)
+    monkeypatch.setattr(programs, "_slots", collections.OrderedDict())
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
@@ -168,17 +168,17 @@ def test_lengths_share_programs_and_padding_is_never_read():
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
     assert len(set(gains)) == 1
-    misses = phases.search_for.cache_info().misses
+    misses = programs.built["search"]
     assert changes(series("mean", n=256)[0]) == CHANGES
-    assert phases.search_for.cache_info().misses == misses
+    assert programs.built["search"] == misses
 
 
 def test_rules_share_the_programs_of_the_default_search():
     X = series("mean")[0]
-    penalty, misses = dcdp.detect(X).penalty, phases.search_for.cache_info().misses
+    penalty, misses = dcdp.detect(X).penalty, programs.built["search"]
     assert changes(X, n_changes=2) == changes(X, penalty=penalty) == CHANGES
     assert dcdp.penalty_path(X).change_points[2].tolist() == CHANGES
-    assert phases.search_for.cache_info().misses == misses
+    assert programs.built["search"] == misses
 
 
 @pytest.mark.slow
@@ -189,60 +189,3 @@ def test_a_search_runs_on_the_device_that_holds_the_rows_or_is_the_default():
     results += [dcdp.detect(jax.device_put(X, devices[2])), dcdp.detect(X)]
     assert [r._outcome.engine.noise.device for r in results] == [devices[k] for k in (1, 2, 0)]
     assert all(result.change_points.tolist() == CHANGES for result in results)
-
-
-class Sliced:
-    """An array that serves only row slices, and keeps the length of the longest."""
-
-    def __init__(self, values):
-        self.values, self.shape, self.dtype = values, values.shape, values.dtype
-        self.longest, self.reads_left = 0, np.inf
-
-    def __getitem__(self, rows):
-        self.longest, self.reads_left = (
-            max(self.longest, rows.stop - rows.start),
-            self.reads_left - 1,
-        )
-        if self.reads_left < 0:
-            raise OSError("the disk is gone")
-        return self.values[rows]
-
-
-@pytest.mark.slow
-def test_a_streamed_series_equals_one_in_memory(tmp_path):
-    X = series("mean", 0, [30_011, 70_003], 100_000)[0] / [1, 5, 5] + 1e6
-    np.save(tmp_path / "X.npy", X)
-    in_memory, sliced = dcdp.detect(X, memory_budget=2**18), Sliced(X)
-    for held in (np.load(tmp_path / "X.npy", mmap_mode="r"), sliced):
-        streamed = dcdp.detect(held, memory_budget=2**18)
-        assert (
-            streamed.change_points.tolist() == in_memory.change_points.tolist() == [30_011, 70_003]
-        )
-        np.testing.assert_allclose(streamed.gains, in_memory.gains, rtol=1e-4)
-    assert sliced.longest < 10_000
-    np.testing.assert_allclose(streamed.params[0], X[:30_011].mean(0), atol=1e-4, rtol=0)
-    sliced.reads_left = 15
-    with pytest.raises(OSError, match="the disk is gone"):
-        dcdp.detect(sliced, memory_budget=2**18)
-
-
-@pytest.mark.parametrize("model", ["regression", "precision"])
-@pytest.mark.slow
-def test_other_models_stream_too(model):
-    X, y = series(model)
-    X[50, 1] = np.nan
-    assert changes(Sliced(X), y, model=model, missing="omit") == CHANGES
-
-
-@pytest.mark.slow
-def test_a_mesh_streams():
-    result = dcdp.detect(Sliced(series("mean")[0]), mesh=four_devices())
-    assert result.change_points.tolist() == CHANGES
-    assert isinstance(result._problem.rows, stream.Reader)
-
-
-def test_a_model_that_cannot_stream_refuses_a_file_larger_than_memory(monkeypatch):
-    monkeypatch.setattr(options, "_memory", lambda wide: 2**20)
-    monkeypatch.setattr(options, "fits", options.fits.__wrapped__)
-    with pytest.raises(ValueError, match="holds all 50,000 rows in memory.*Split the series"):
-        dcdp.detect(Sliced(np.ones((50_000, 8))), np.ones(50_000), model="poisson")

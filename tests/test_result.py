@@ -1,5 +1,7 @@
 """Reading a result: uncertainty, tables and plots; and the simulators and metrics."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -61,7 +63,66 @@ def test_a_result_without_changes():
     result = dcdp.detect(series("mean", 0, [])[0])
     assert result.confidence_intervals().shape == (0, 2) and result.p_values().shape == (0,)
     assert result.changed_features() == [] and result.to_frame()["length"].tolist() == [N]
-    assert "0 changes" in repr(result) and not result.plot().get_lines()[3:]
+    assert "0 changes" in repr(result)
+    assert [line for line in result.plot().get_lines() if line.get_linestyle() == "--"] == []
+
+
+def test_a_result_without_changes_says_how_close_it_came():
+    X = series("mean", 0, [])[0] + 0.25 * (np.arange(N) >= 120)[:, None]
+    result, forced = dcdp.detect(X), dcdp.detect(X, n_changes=1)
+    row, gain, share = re.search(r"row (\d+), gains ([\d.]+), or (\d+)%", repr(result)).groups()
+    assert int(row) == forced.change_points[0] and "best split" in result._repr_html_()
+    assert float(gain) == pytest.approx(forced.gains[0], rel=1e-3)
+    assert int(share) == round(100 * forced.gains[0] / result.penalty) < 100
+    assert "No split gains anything" in repr(dcdp.detect(np.ones((N, 3))))
+
+
+def test_segment_ids_cover_every_row_of_the_input():
+    X, y = series("regression")
+    y[[0, 90, N - 1]] = np.nan
+    ids = dcdp.detect(X, y, missing="omit").segment_ids
+    np.testing.assert_array_equal(ids, np.searchsorted(CHANGES, np.arange(N), side="right"))
+
+
+@pytest.mark.parametrize("backend", ["pandas", "polars"])
+def test_tables_with_parameters(backend):
+    for model, column, place, count in (
+        ("mean", "mean__hidden", (2,), 3),
+        ("regression", "coef_<b>x</b>", (0,), 4),
+        ("precision", "precision_$a_b_c$__hidden", (1, 2), 9),
+    ):
+        result = dated(model)
+        table = result.to_frame(backend, params=True)
+        assert table[column].to_list() == result.params[:, *place].tolist()
+        assert table.shape[1] == result.to_frame(backend).shape[1] + count
+    twins = dcdp.detect(pd.DataFrame(series("mean")[0], columns=list("aab")))
+    assert list(twins.to_frame(backend, params=True).columns)[4:] == [
+        "mean_a",
+        "mean_a_1",
+        "mean_b",
+    ]
+
+
+def fits(ax):
+    """The heights of each fitted curve, without its breaks."""
+    curves = [line.get_ydata() for line in ax.get_lines() if line.get_label() == "_fit"]
+    return np.transpose([curve[~np.isnan(curve)] for curve in curves])
+
+
+def test_a_plot_draws_the_fit_and_marks_the_outliers():
+    X, y = series("regression")
+    result = dcdp.detect(X, y)
+    ids = result.segment_ids
+    fitted = np.sum(X * result.params[ids], axis=1) + result.intercepts[ids]
+    np.testing.assert_allclose(fits(result.plot())[:, 0], fitted, atol=1e-4)
+    X = series("mean")[0]
+    X[40, 1] = 1e6
+    ax = dcdp.detect(X).plot()
+    means = [part.mean(0) for part in np.split(np.delete(X, 40, axis=0), [82, 170])]
+    np.testing.assert_allclose(fits(ax), np.array(means)[ids], atol=1e-4)
+    ((row, height),) = ax.collections[0].get_offsets()
+    assert row == 40 and 9 < height < ax.get_ylim()[1] < 20
+    plt.close("all")
 
 
 def test_a_result_does_not_follow_later_edits_of_the_input():
@@ -90,7 +151,8 @@ def test_plots_mark_the_changes_and_show_names_as_typed(model):
     marks = [line.get_xdata()[0] for line in ax.get_lines() if line.get_linestyle() == "--"]
     assert marks == list(plt.matplotlib.dates.date2num(DATES[CHANGES])) and len(ax.patches) == 2
     if model != "regression":
-        assert [text.get_text() for text in ax.get_legend().get_texts()][:3] == NAMES
+        names = ax.get_legend().get_texts()[:3] if model == "mean" else ax.get_yticklabels()
+        assert [text.get_text() for text in names] == NAMES
     axes = np.ravel(result.plot_params())
     assert len(axes) == (3 if model == "precision" else 1)
     assert [label.get_text() for label in axes[0].get_xticklabels()] == NAMES
@@ -102,7 +164,17 @@ def test_plots_mark_the_changes_and_show_names_as_typed(model):
 @pytest.mark.slow
 def test_heat_map_and_path_plots():
     X = datasets.mean_shift(200, 20, seed=0).X
-    assert dcdp.detect(X).plot(level=None).collections[0].get_array().shape == (20, 200)
+    noise = np.random.default_rng(0).standard_normal((200, 20))
+    assert dcdp.detect(noise).plot(level=None).collections[0].get_array().shape == (20, 200)
+    noise[100:, [4, 17]] += 3
+    result = dcdp.detect(pd.DataFrame(noise).add_prefix("s"))
+    assert [name.get_text() for name in result.plot().get_yticklabels()] == ["s4", "s17"]
+    assert [name.get_text() for name in result.plot(columns=["s9", 2]).get_yticklabels()] == [
+        "s9",
+        "s2",
+    ]
+    with pytest.raises(ValueError, match="columns must name one"):
+        result.plot(columns="s20")
     path = dcdp.penalty_path(X)
     assert path.plot().get_lines()[0].get_xdata()[0] == path.penalty
     assert path.to_frame()["change_points"][3] == [54, 93, 136]

@@ -13,7 +13,7 @@ import dcdp_jax as dcdp
 from benchmarks import data, power
 from benchmarks.kinds import KINDS, autoregressive
 from benchmarks.scenarios import answer, draw, is_right
-from dcdp_jax._calls import phases
+from dcdp_jax._calls import programs
 from dcdp_jax._search.plan import make_plan
 from dcdp_jax._search.scans import Window, scan_windows
 from dcdp_jax._search.summary import summarise
@@ -234,10 +234,10 @@ def test_a_small_move_of_every_coefficient():
 def test_many_changes_need_no_new_program_and_are_found_under_jit():
     n, rng = 100_000, np.random.default_rng(0)
     assert changes(autoregressive(rng, 0.9, n, 1)) == []
-    compiled = phases.search_for.cache_info().misses
+    compiled = programs.built["search"]
     x = np.float32(rng.normal(4 * (np.arange(n) // 50 % 2)))
     found = changes(x)
-    assert phases.search_for.cache_info().misses == compiled
+    assert programs.built["search"] == compiled
     assert dcdp.metrics.f1_score(np.arange(50, n, 50), found) > 0.995
     fit = jax.jit(lambda x: dcdp.segment(x, max_changes=4096))(x)
     assert fit.status == 0 and dcdp.metrics.f1_score(found, listed(fit), margin=0) > 0.995

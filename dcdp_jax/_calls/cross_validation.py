@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._input.problem import Problem
+from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.rounds import State
@@ -65,6 +67,7 @@ def cross_validate(
     grid_size: int | None = None,
     min_size: int | None = None,
     memory_budget: int | None = None,
+    progress: bool = True,
 ) -> CrossValidation:
     """Fit on the even rows and score on the odd ones, for every gamma, zeta and lambda.
 
@@ -79,8 +82,12 @@ def cross_validate(
     (1000.0, [54, 93, 136])
     """
     options = {"grid_size": grid_size, "min_size": min_size, "memory_budget": memory_budget}
-    problem = load_literal(X, y, model=model, **options)
-    given: dict[str, Any] = {"lams": lams, "zetas": zetas, "gammas": gammas}
+    with watched("cross_validate", progress):
+        problem = load_literal(X, y, model=model, **options)
+        return _validated(problem, {"lams": lams, "zetas": zetas, "gammas": gammas})
+
+
+def _validated(problem: Problem, given: dict[str, Any]) -> CrossValidation:
     if any(values is None for values in given.values()):
         made = jax.device_get(after_search(_suggest, problem))._asdict()
         given = {k: np.unique(made[k]) if values is None else values for k, values in given.items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._input.options import check_options, fits
 from .._input.problem import Problem, load
+from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.run import Outcome, finish
@@ -35,13 +36,16 @@ def detect(
     missing: str = "raise",
     memory_budget: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    progress: bool = True,
 ) -> Result:
     """Find the change points of a series. No argument needs tuning.
 
     Args:
-        X: (n,) or (n, p), with rows as time: an array, a list, a pandas or polars frame or series,
-            or anything that can be sliced by rows, such as an `np.memmap`, which is streamed.
-        y: (n,), the response of a regression.
+        X: (n,) or (n, p), with rows as time: a list, an array or a tensor; a frame or series of
+            pandas, polars, pyarrow or xarray; or anything that can be sliced by rows, such as an
+            `np.memmap` or an HDF5 data set, which is streamed if it is large. Beside y, dates
+            alone count as time, in days.
+        y: (n,), the response of a regression, or the name of X's column that holds it.
         model: "mean", "regression", "precision", "logistic", "poisson" or a `models.Model`.
             The default is "mean", or "regression" if y is given.
         n_changes: find exactly this many changes.
@@ -57,6 +61,8 @@ def detect(
         missing: "raise", or "omit" to skip NaN: cell by cell under the mean model, else by row.
         memory_budget: about how many bytes one batch of work may take.
         mesh: devices among which to share the cost table.
+        progress: show a line of progress once this call, or a question to its result, has taken
+            two seconds.
 
     Raises:
         ValueError, TypeError: the input or an argument cannot be used; the message says why.
@@ -78,8 +84,9 @@ def detect(
         memory_budget=memory_budget,
         mesh=mesh,
     )
-    problem = load(X, y, options, missing)
-    result, concerns = conclude(problem, search(problem))
+    with watched("detect", progress):
+        problem = load(X, y, options, missing)
+        result, concerns = conclude(problem, search(problem))
     for concern in concerns:
         warn(concern)
     return result
@@ -96,7 +103,11 @@ def _roomier(problem: Problem) -> Problem | None:
     """The same problem with room for more changes, unless the user or a limit forbids that."""
     plan = problem.program.plan
     larger = plan.enlarged()
-    if plan.fixed or larger == plan or not fits(larger, problem.settings.levels.itemsize):
+    if (
+        plan.fixed
+        or larger == plan
+        or not fits(larger, problem.settings.levels.itemsize, problem.allowance)
+    ):
         return None
     return dataclasses.replace(problem, program=problem.program._replace(plan=larger))
 
@@ -115,7 +126,7 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
         problem, outcome = finer, search(finer)
     # Changes that the user's own grid cannot hold would pass for a drift.
     too_coarse = status == Status.CROWDED_GRID and problem.options.grid_size is not None
-    concerns = [] if too_coarse else advice.concerns(problem, outcome)
+    concerns = problem.notes + ([] if too_coarse else advice.concerns(problem, outcome))
     if status == Status.CROWDED_GRID:
         concerns.append(advice.crowding(problem))
     elif status:
@@ -126,4 +137,4 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
 def conclude(problem: Problem, outcome: Outcome) -> tuple[Result, list[str]]:
     """The result that follows from a first search, and what to warn about."""
     problem, outcome, concerns = settle_grid(problem, outcome)
-    return Result(problem, outcome, FollowUp(problem, outcome)), concerns
+    return Result(FollowUp(problem.searched(), outcome)), concerns

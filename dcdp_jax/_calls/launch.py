@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._input.problem import Problem
-from .._input.stream import Reader, open_series
+from .._input.scope import Scope
+from .._input.stream import Reader, Visit, open_series
 from .._pipeline.run import Program, Settings, on_mesh
 from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
+from .programs import kept
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
 # loops for reductions, compiles them much sooner and runs them faster. The barrier expander
@@ -71,7 +73,40 @@ def jitted(work: Callable[..., Any], program: Program) -> Any:
     return compile_for(on_mesh(traced, program.plan), program.plan)
 
 
-compiled = functools.lru_cache(maxsize=128)(jitted)
+class Signature(NamedTuple):
+    """All about some arguments on which their programs depend."""
+
+    tree: Any
+    leaves: tuple[tuple[Any, Any], ...]  # the type of each, and its devices if it is bound to any
+    scope: Scope
+
+    @classmethod
+    def of(cls, given: Any) -> "Signature":
+        """That of these arguments, in the calling thread."""
+        leaves, tree = jax.tree.flatten(given)
+        kinds = [
+            (jax.typeof(a), a.sharding if getattr(a, "committed", False) else None) for a in leaves
+        ]
+        return cls(tree, tuple(kinds), Scope.current())
+
+    def shapes(self) -> Any:
+        """What `lower` takes for them."""
+        return self.tree.unflatten(
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
+            for kind, place in self.leaves
+        )
+
+
+def ready(kind: Any, key: Any, make: Callable[[], Any], given: tuple[Any, ...]) -> Any:
+    """The kept program that the jitted function from `make` compiles to for these arguments."""
+    signature = Signature.of(given)
+    return kept(kind, (key, signature), lambda: make().lower(*signature.shapes()).compile())
+
+
+def call(function: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
+    """`function(*given, **fixed)` as a kept program."""
+    jit = functools.partial(jax.jit, functools.partial(function, **fixed))
+    return ready(function, tuple(fixed.items()), jit, given)(*given)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -87,21 +122,21 @@ def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
-def arguments(problem: Problem, *more: Any) -> tuple[Any, ...]:
-    """What a `jitted` function takes for this problem."""
-    mesh = problem.program.plan.mesh
-    given = problem.data, hold(problem.options.model), problem.settings, *more
-    return given if mesh is None else distribute(given, mesh, PartitionSpec())
-
-
-def checked(result: Any, problem: Problem) -> Any:
-    """The result, unless reading a streamed series failed on the way."""
-    if isinstance(problem.rows, Reader):
-        jax.block_until_ready(result)
-        problem.rows.raise_failure()
-    return result
+def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: Any) -> Any:
+    """Run what `bind` makes of the arguments of a `jitted` function, and read for it if need be."""
+    mesh, rows = problem.program.plan.mesh, problem.rows
+    visit = Visit(rows, shared=mesh is not None) if isinstance(rows, Reader) else None
+    data = rows if visit is None else visit.stream
+    given = data, hold(problem.options.model), problem.settings, *more
+    work = bind(given if mesh is None else distribute(given, mesh, PartitionSpec()))
+    return work() if visit is None else visit.attend(work)
 
 
 def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
     """Run `work` on a problem. Call it from a function that is `on_host`."""
-    return checked(compiled(work, problem.program)(*arguments(problem, *more)), problem)
+    make = functools.partial(jitted, work, problem.program)
+
+    def bind(given: tuple[Any, ...]) -> Callable[[], Any]:
+        return functools.partial(ready(work, problem.program, make, given), *given)
+
+    return perform(problem, bind, *more)

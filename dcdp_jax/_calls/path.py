@@ -1,6 +1,5 @@
 """`penalty_path`: the best segmentation for every count, and the penalties that select it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from jax import Array
 
 from .._input.options import MOST_GRID_POINTS, check_integer, check_options
 from .._input.problem import Problem, load
+from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.chosen import every_count
@@ -23,6 +23,7 @@ from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .detect import search, settle_grid
+from .launch import call
 from .phases import after_search
 from .stages import CostTable, device_table
 
@@ -34,7 +35,6 @@ def _of_series(
     return every_count(summary, found, settings.sizes[1], settings.sizes[3] > 0, settings.sizes[2])
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def _of_table(table: Table, most: int) -> tuple[Array, Array]:
     with tracing():
         layers = by_count(table, len(table.nodes) - 2, len(table.nodes) - 2)
@@ -57,7 +57,8 @@ def _make_room(problem: Problem, changes: int) -> None:
     """Refine a default grid until it can hold this many changes."""
     (n, shortest, *_), plan = problem.settings.sizes.tolist(), problem.program.plan
     roomy = problem.options._replace(n_changes=min(changes, n // shortest - 1))
-    program = roomy.program(n, plan.width, problem.settings.levels.itemsize, plan.wide)
+    itemsize = problem.settings.levels.itemsize
+    program = roomy.program(n, plan.width, itemsize, plan.wide, problem.allowance)
     problem.program = problem.program._replace(plan=program.plan)
 
 
@@ -73,6 +74,7 @@ def penalty_path(
     robust: bool = True,
     missing: str = "raise",
     memory_budget: int | None = None,
+    progress: bool = True,
 ) -> PenaltyPath:
     """The best segmentation for each count of changes, and the range of gamma that selects it.
 
@@ -88,32 +90,39 @@ def penalty_path(
     True
     """
     most = None if max_changes is None else check_integer("max_changes", max_changes, 0)
-    original: Callable[[np.ndarray], np.ndarray]
-    if isinstance(X, CostTable):
+    with watched("penalty_path", progress):
+        if not isinstance(X, CostTable):
+            sizes = {"min_size": min_size, "grid_size": grid_size, "memory_budget": memory_budget}
+            options = check_options(y is not None, model=model, robust=robust, **sizes)
+            return _path_of(load(X, y, options, missing), most)
         if any(given is not None for given in (y, model, min_size, grid_size)):
             raise ValueError(
                 "A CostTable has fixed y, model, min_size and grid_size. Leave them out."
             )
         most = min(len(X.grid) - 2, max(len(X.grid) // 4, 1) if most is None else most)
-        totals, points = jax.device_get(_of_table(device_table(X), most))
-        penalty, original = None, functools.partial(np.asarray, dtype=np.int64)
-    else:
-        sizes = {"min_size": min_size, "grid_size": grid_size, "memory_budget": memory_budget}
-        options = check_options(y is not None, model=model, robust=robust, **sizes)
-        problem = load(X, y, options, missing)
-        if most is not None:
-            _make_room(problem, most)
-        problem, outcome, concerns = settle_grid(problem, search(problem))
-        for concern in concerns:
-            warn(concern)
-        if most is None:
-            plan = problem.program.plan
-            most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
-            if most > plan.room:
-                _make_room(problem, min(most, MOST_GRID_POINTS // 8))
-        problem.settings.sizes[2] = min(most, problem.program.plan.room)
-        totals, points = jax.device_get(after_search(_of_series, problem))
-        penalty, original = float(outcome.gamma), problem.original
+        found = call(_of_table, device_table(X), most=most)
+        return _path(found, most, None, lambda points: points.astype(np.int64))
+
+
+def _path_of(problem: Problem, most: int | None) -> PenaltyPath:
+    if most is not None:
+        _make_room(problem, most)
+    problem, outcome, concerns = settle_grid(problem, search(problem))
+    for concern in concerns:
+        warn(concern)
+    if most is None:
+        plan = problem.program.plan
+        most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
+        if most > plan.room:
+            _make_room(problem, min(most, MOST_GRID_POINTS // 8))
+    problem.settings.sizes[2] = min(most, problem.program.plan.room)
+    return _path(after_search(_of_series, problem), most, float(outcome.gamma), problem.original)
+
+
+def _path(
+    found: Any, most: int, penalty: float | None, original: Callable[[np.ndarray], np.ndarray]
+) -> PenaltyPath:
+    totals, points = jax.device_get(found)
     costs = totals[np.isfinite(totals)].astype(np.float64) - totals[0]
     counts = np.arange(min(len(costs), most + 1))
     changes = [original(points[k, :k]) for k in counts]

@@ -7,38 +7,17 @@ by side are ready sooner than one large one. All rules for the count share them,
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from .._input import progress
 from .._input.problem import Problem
-from .._input.scope import scoped_settings
 from .._pipeline import rounds
 from .._pipeline.run import Program, begin, step
-from .launch import arguments, checked, jitted
-
-
-class _Signature(NamedTuple):
-    """All about the arguments of a search on which its programs depend."""
-
-    tree: Any
-    leaves: tuple[tuple[Any, Any], ...]  # the type of each, and its devices if it is bound to any
-    scope: tuple[Any, ...]
-
-    def shapes(self) -> Any:
-        return self.tree.unflatten(
-            jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
-            for kind, place in self.leaves
-        )
-
-
-def _signature(given: Any) -> _Signature:
-    leaves, tree = jax.tree.flatten(given)
-    kinds = [
-        (jax.typeof(a), a.sharding if getattr(a, "committed", False) else None) for a in leaves
-    ]
-    return _Signature(tree, tuple(kinds), scoped_settings())
+from .launch import Signature, jitted, perform
+from .programs import kept
 
 
 class _Phase:
@@ -54,14 +33,14 @@ class _Phase:
         self,
         work: Callable[..., Any],
         program: Program,
-        signature: _Signature,
+        signature: Signature,
         after: "_Phase | None" = None,
     ) -> None:
-        before = [] if after is None else after.shapes
+        before, structure = ([], None) if after is None else (after.shapes, after.tree)
 
         @functools.wraps(work)
         def on_leaves(series: Any, held: Any, settings: Any, _: Program, old: list[Any]) -> Any:
-            state = () if after is None else [after.tree.unflatten(old)]
+            state = () if structure is None else [structure.unflatten(old)]
             leaves, tree = jax.tree.flatten(work(series, held, settings, program, *state))
             known = {id(leaf): leaf for leaf in [*old, *leaves]}
             places = {key: place for place, key in enumerate(known)}
@@ -81,13 +60,16 @@ class _Phase:
         return [old_and_new[place] for place in self._places]
 
     def __call__(self, given: tuple[Any, ...], old: list[Any]) -> list[Any]:
+        if not self._compiled.done():
+            with progress.compiling():
+                self._compiled.result()
         return self._result(old + self._compiled.result()(*given, old))
 
 
 class _Search:
     """The phases of `rounds`, and the loop of `rounds.settle` over them."""
 
-    def __init__(self, program: Program, signature: _Signature) -> None:
+    def __init__(self, program: Program, signature: Signature) -> None:
         self.first = ready = _Phase(begin, program, signature)
         places = self.first.tree.unflatten(range(len(self.first.shapes)))
         self._next, self._weigh = places.progress.next, None
@@ -109,19 +91,24 @@ class _Search:
         return state
 
 
-search_for = functools.lru_cache(maxsize=64)(_Search)
-last_phase = functools.lru_cache(maxsize=128)(_Phase)
-
-
 def after_search(work: Callable[..., Any], problem: Problem) -> Any:
     """Run the default search, then `work(series, held, settings, program, state)`.
 
     Call it from a function that is `on_host`.
     """
-    given, program = arguments(problem), problem.program
-    if program.plan.wide:  # or each phase would copy the rows to the accelerator
-        given = jax.device_put(given)
-    signature = _signature(given)
-    search = search_for(program._replace(rule="auto"), signature)
-    last = last_phase(work, program, signature, search.first)
-    return checked(last.tree.unflatten(last(given, search(given))), problem)
+    program = problem.program
+    default = program._replace(rule="auto")
+
+    def bind(given: tuple[Any, ...]) -> Callable[[], Any]:
+        if program.plan.wide:  # or each phase would copy the rows to the accelerator
+            given = jax.device_put(given)
+        signature = Signature.of(given)
+        search = kept("search", (default, signature), lambda: _Search(default, signature))
+        last = kept(
+            (work, program.rule),
+            (program, signature),
+            lambda: _Phase(work, program, signature, search.first),
+        )
+        return lambda: last.tree.unflatten(last(given, search(given)))
+
+    return perform(problem, bind)

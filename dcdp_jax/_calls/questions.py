@@ -13,6 +13,7 @@ from .._inference.outliers import wildness
 from .._input.problem import Problem
 from .._input.scope import on_host
 from .._pipeline import penalty
+from .._pipeline.chosen import best_split
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome, Program, Settings
 from .._solvers.series import Series
@@ -55,6 +56,24 @@ def _p_values(
     return penalty.p_values(engine, series.n, settings.sizes[1], gains)
 
 
+def _best_split(
+    series: Series,
+    _: Held,
+    settings: Settings,
+    program: Program,
+    engine: Engine,
+    drifting: Array,
+) -> tuple[Array, Array, Array]:
+    row, gain = best_split(series, engine, program.plan, drifting, settings.sizes[1])
+    return row, gain, penalty.p_values(engine, series.n, settings.sizes[1], gain[None])[0]
+
+
+def _padded(points: np.ndarray, n: int) -> np.ndarray:
+    """Change points at one of a few lengths, which share programs."""
+    size = max(1 << len(points).bit_length(), 8) - 1
+    return np.append(points, np.full(size - len(points), n)).astype(np.int32)
+
+
 @dataclasses.dataclass
 class FollowUp:
     """The `Questions` of one finished search."""
@@ -67,30 +86,42 @@ class FollowUp:
         return int(self.outcome.facts[0])
 
     @property
-    def _points(self) -> Array:
-        """The search's change points, padded to one of a few lengths that share programs."""
-        return self.outcome.points[: max(1 << self._count.bit_length(), 8) - 1]
+    def _points(self) -> np.ndarray:
+        return np.asarray(self.outcome.points)[: self._count]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With NumPy arrays, so that unpickling neither starts JAX nor loses float64."""
+        return vars(self) | {"outcome": on_host(jax.device_get)(self.outcome)}
 
     @on_host
-    def _run(self, work: Any, *more: Any) -> Any:
-        """Run `work` on this series, on one device."""
-        program = self.problem.program
-        alone = program._replace(plan=dataclasses.replace(program.plan, mesh=None), rule="auto")
-        problem = dataclasses.replace(self.problem, program=alone)
-        return jax.device_get(launch(work, problem, jax.device_get(self.outcome.engine), *more))
+    def _run(self, title: str, work: Any, *more: Any, problem: Problem | None = None) -> Any:
+        problem = problem or self.problem
+        with problem.revisited(title):
+            return jax.device_get(launch(work, problem, jax.device_get(self.outcome.engine), *more))
 
-    def params(self) -> Any:
-        return jax.tree.map(lambda a: a[: self._count + 1], self._run(_params, self._points))
+    def _about_changes(self, title: str, work: Any, *more: Any) -> np.ndarray:
+        return self._run(title, work, _padded(self._points, self.problem.n), *more)[: self._count]
+
+    def params(self, without: np.ndarray | None = None) -> Any:
+        problem, points = self.problem, self._points
+        if without is not None:
+            problem, points = problem.without(without), points - np.searchsorted(without, points)
+        params = self._run("params", _params, _padded(points, problem.n), problem=problem)
+        return jax.tree.map(lambda a: a[: self._count + 1], params)
 
     def errors(self, seed: int) -> np.ndarray:
-        return self._run(_errors, self._points, np.uint32(seed))[: self._count]
+        return self._about_changes("confidence_intervals", _errors, np.uint32(seed))
 
     def p_values(self) -> np.ndarray:
-        return self._run(_p_values, self.outcome.gains)[: self._count]
+        return self._run("p_values", _p_values, self.outcome.gains)[: self._count]
 
     def moves(self) -> np.ndarray:
-        return self._run(_scores, self._points)[: self._count]
+        return self._about_changes("changed_features", _scores)
 
     def wildness(self) -> np.ndarray:
-        robust = self.problem.options.robust
-        return self._run(_wildness)[: self.problem.n] if robust else np.zeros(self.problem.n)
+        n = self.problem.n
+        return self._run("outliers", _wildness)[:n] if self.problem.options.robust else np.zeros(n)
+
+    def best_split(self) -> tuple[int, float, float]:
+        row, gain, p = self._run("best split", _best_split, self.outcome.drifting)
+        return int(row), float(gain), float(p)

@@ -9,11 +9,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._input import limits
+from .._input.arrays import from_tensor, is_tensor
 from .._input.options import check_integer, check_options, check_shapes
+from .._input.scope import refuse_if_forked
+from .._pipeline.run import Program
 from .._pipeline.segment import Segmentation, segmentation, working_dtype
 from .._search.plan import on_accelerator
 from ..models import Model
-from ..models._generic import hold
+from ..models._generic import Held, hold
+from . import programs
 
 
 def segment(
@@ -44,6 +49,7 @@ def segment(
     >>> fit.change_points.tolist(), int(fit.count), int(fit.status)
     ([54, 93, 136, 200], 3, 0)
     """
+    refuse_if_forked()
     options = check_options(
         y is not None,
         model=model,
@@ -62,18 +68,32 @@ def segment(
     n, p = check_shapes(X.shape, None if y is None else y.shape)
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
-    program = options.program(n, width, dtype.itemsize, wide)
+    program = options.program(
+        n, width, dtype.itemsize, wide, limits.allowance(wide, X, options.mesh)
+    )
     program = program._replace(plan=program.plan.holding(max_changes))
     scalars = jax.tree.map(
         functools.partial(_place, dtype=dtype),
         (hold(options.model), options.false_alarm, options.gamma),
     )
-    work = functools.partial(segmentation, sizes=sizes, program=program, max_changes=max_changes)
-    meshes: list[Any] = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves((X, y, scalars))]
-    meshes.append(jax.sharding.get_abstract_mesh())
+    leaves, tree = jax.tree.flatten((X, y, scalars))
+    kinds = tuple(map(jax.typeof, leaves))
+    meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
+    fixed = sizes, program, max_changes, axes
+    work = programs.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        programs.watch_maps()
+    return work(X, y, *scalars)
+
+
+def _jitted(sizes: tuple[int, ...], program: Program, max_changes: int, axes: Any) -> Any:
+    @jax.jit
+    def work(X: Array, y: Array | None, held: Held, false_alarm: Array, gamma: Array) -> Any:
+        return segmentation(X, y, held, false_alarm, gamma, sizes, program, max_changes)
+
     if axes is None:
-        return work(X, y, *scalars)
+        return work
     # Under explicit axes, every gather and loop would have to name its output's sharding.
     automatic = jax.sharding.auto_axes(work, out_sharding=jax.sharding.PartitionSpec())
 
@@ -81,7 +101,7 @@ def segment(
         with jax.sharding.use_abstract_mesh(axes):
             return automatic(*arguments)
 
-    return jax.jit(on_explicit_axes)(X, y, *scalars)
+    return jax.jit(on_explicit_axes)
 
 
 def _place(value: Any, dtype: np.dtype) -> Array:
@@ -93,6 +113,8 @@ def _place(value: Any, dtype: np.dtype) -> Array:
 
 
 def _as_array(values: Any, name: str) -> Array:
+    if not isinstance(values, Array) and is_tensor(values):
+        values = from_tensor(values, name)
     if not isinstance(values, Array):
         masked = np.ma.is_masked(values)
         values = np.ma.filled(values.astype(float), np.nan) if masked else values

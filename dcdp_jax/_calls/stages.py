@@ -1,7 +1,6 @@
 """The paper's algorithm as printed, one stage at a time, on the data in their own units."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._input.options import check_integer, check_number, check_options
 from .._input.problem import Problem, load
+from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.run import Program, Settings
@@ -25,7 +25,7 @@ from .._solvers.series import Series, draw_sample
 from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
-from .launch import launch
+from .launch import call, launch
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,6 +61,8 @@ def load_literal(X: Any, y: Any, **options: Any) -> Problem:
     """The problem for a stage, with every value checked."""
     problem = load(X, y, check_options(y is not None, **options), literal=True)
     problem.source.gaps(allowed=False)
+    for note in problem.notes:
+        warn(note)
     plan = problem.program.plan
     plan = dataclasses.replace(plan, grid=plan.bare_grid).holding(plan.bare_grid // 2)
     problem.program = problem.program._replace(plan=plan)
@@ -95,6 +97,7 @@ def cost_table(
     min_size: int | None = None,
     memory_budget: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    progress: bool = True,
 ) -> CostTable:
     """The loss of every grid interval at its own estimate, without the l1 term.
 
@@ -109,7 +112,8 @@ def cost_table(
     ([60, 100, 140], [54, 93, 136])
     """
     options = {"grid_size": grid_size, "min_size": min_size, "memory_budget": memory_budget}
-    return table_of(load_literal(X, y, model=model, mesh=mesh, **options), lam)
+    with watched("cost_table", progress):
+        return table_of(load_literal(X, y, model=model, mesh=mesh, **options), lam)
 
 
 def device_table(table: CostTable) -> Table:
@@ -124,7 +128,6 @@ def device_table(table: CostTable) -> Table:
     return Table(*jax.device_put(arrays))
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _divided(table: Table, gamma: Array, wide: bool) -> Array:
     with tracing():
         return best_partition(table, gamma, len(table.nodes) - 2, wide).points
@@ -134,7 +137,7 @@ def _divided(table: Table, gamma: Array, wide: bool) -> Array:
 def divide(table: CostTable, gamma: float) -> np.ndarray:
     """The grid points that minimise the total cost plus `gamma` per segment (Algorithm 2)."""
     costs, penalty = device_table(table), jax.device_put(scalar("gamma", gamma))
-    points = jax.device_get(_divided(costs, penalty, on_accelerator()))
+    points = jax.device_get(call(_divided, costs, penalty, wide=on_accelerator()))
     return points[points < table.grid[-1]].astype(np.int64)
 
 
@@ -163,6 +166,7 @@ def refine(
     zeta: float = 0.0,
     min_size: int | None = None,
     memory_budget: int | None = None,
+    progress: bool = True,
 ) -> np.ndarray:
     """Move each change point by the paper's penalised local refinement (Algorithm 3).
 
@@ -170,5 +174,6 @@ def refine(
     merged, so two entries may meet; `detect` cleans that up. Step 1 fits each side on at least
     `min_size` rows where the window allows, and searches long windows from coarse to fine.
     """
-    problem = load_literal(X, y, model=model, min_size=min_size, memory_budget=memory_budget)
-    return refined(problem, change_points, zeta)
+    with watched("refine", progress):
+        problem = load_literal(X, y, model=model, min_size=min_size, memory_budget=memory_budget)
+        return refined(problem, change_points, zeta)

@@ -1,153 +1,87 @@
-"""Whatever holds the user's numbers, as an array with labels for its rows and columns."""
+"""Frames and series of any library that narwhals knows, such as pandas, polars and pyarrow."""
 
-import datetime
-import numbers
+import re
 from typing import Any, NamedTuple
 
-import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .arrays import as_numbers
+from .labels import Labels, holds_dates
+from .table import Table
 
-class Table(NamedTuple):
-    """Numbers and their labels."""
-
-    values: Any  # a NumPy or JAX array, or anything that can be sliced by rows
-    names: list[str] | None = None  # of the columns
-    labels: Any = None  # of the rows: dates, or an index other than 0, 1, 2, ...
-    row_index: Any = None  # the pandas index, if there is one
+_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 
 
-def is_lazy(values: Any) -> bool:
-    """Whether `values` is read by row slices: a memory map, or an HDF5, Zarr or similar array."""
-    if isinstance(values, np.memmap):
-        return True
-    eager = np.ndarray | np.generic | jax.Array
-    return (
-        not isinstance(values, eager)
-        and hasattr(values, "shape")
-        and hasattr(values, "__getitem__")
-    )
+class Frame(NamedTuple):
+    """A frame taken apart, with its values still as they were."""
+
+    columns: list[tuple[str, Any]]  # names and narwhals series
+    n: int
+    index: Any = None  # a pandas index
+    levels: tuple[tuple[str, Any], ...] = ()  # the columns in which Arrow keeps a pandas index
 
 
-def as_table(data: Any, name: str) -> Table:
-    """Read an array, a list, or a frame or series of any library that narwhals knows."""
-    if isinstance(data, jax.core.Tracer):
-        raise TypeError(
-            f"{name} is being traced by jit, vmap or grad, and this function needs its values. "
-            "Use dcdp_jax.segment inside JAX transformations."
-        )
-    if not isinstance(data, np.ndarray | jax.Array | list | tuple):
-        frame = _as_frame(data, name)
-        if frame is not None:
-            return frame
-        if hasattr(data, "toarray"):
-            raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-    if isinstance(data, jax.Array):
-        data = _on_one_device(data)
-    if isinstance(data, jax.Array) or is_lazy(data):
-        _check_kind(data if hasattr(data, "dtype") else np.asarray(data[0:1]), name)
-        return Table(data)
-    return Table(as_numbers(data, name))
-
-
-def _on_one_device(array: jax.Array) -> jax.Array:
-    """An array on one device stays there; one spread over several goes to the first of them."""
-    mesh = getattr(array.sharding, "mesh", None)
-    if mesh is not None and mesh.axis_names:
-        whole = jax.device_put(array, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
-        return whole.addressable_data(0)
-    devices = array.devices()
-    return array if len(devices) == 1 else jax.device_put(array, min(devices, key=str))
-
-
-def _check_kind(values: Any, name: str) -> None:
-    kind = getattr(values.dtype, "kind", "f")
-    if kind == "c":
-        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as columns.")
-    if kind in "USmMT" or getattr(values.dtype, "names", None):
-        raise TypeError(f"{name} holds {values.dtype}, not numbers. Convert it, or pass a frame.")
-
-
-def as_numbers(data: Any, name: str) -> np.ndarray:
-    """A NumPy array of real numbers, with NaN wherever a value is masked or absent."""
-    try:
-        values = data if np.ma.isMaskedArray(data) else np.asarray(data)
-    except jax.errors.TracerArrayConversionError:
-        raise TypeError(f"{name} is being traced. Use dcdp_jax.segment under jit.") from None
-    except ValueError as error:
-        raise ValueError(f"The rows of {name} must all have the same length: {error}") from None
-    _check_kind(values, name)
-    if np.ma.isMaskedArray(values):
-        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
-    if values.dtype != object:
-        return values
-    out: Any = np.empty(values.shape)
-    for place, value in np.ndenumerate(values):
-        if value is None or type(value).__name__ == "NAType":
-            out[place] = np.nan
-        elif isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
-            out[place] = value
-        else:
-            where = f" at row {place[0]}" if place else ""
-            raise TypeError(
-                f"{name} holds {value!r:.60}{where}, which is not a real number. "
-                "Convert it to numbers or leave it out."
-            )
-    return out
-
-
-def _as_frame(data: Any, name: str) -> Table | None:
+def take_apart(data: Any, name: str) -> Frame | None:
+    """The columns and index of a frame or a series, or None if `data` is neither."""
     names = None
-    columns: list[Any]
     if nw.dependencies.is_pandas_like_dataframe(data):  # its names may repeat, or not be text
         names = [str(column) for column in data.columns]
         data = data.set_axis([str(k) for k in range(len(names))], axis=1)
+    elif nw.dependencies.is_pandas_like_index(data):
+        data = data.to_series(index=range(len(data)))
+        return Frame([(str(data.name or name), nw.from_native(data, series_only=True))], len(data))
+    elif (arrow := nw.dependencies.get_pyarrow()) is not None:
+        data = arrow.table(data) if isinstance(data, arrow.RecordBatch) else data
+        data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else data
     frame = nw.from_native(data, allow_series=True, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Collect it first.")
     if isinstance(frame, nw.Series):
-        names, columns = [str(frame.name or name)], [frame]
-    elif isinstance(frame, nw.DataFrame):
-        names, columns = names or frame.columns, list(frame.iter_columns())
-    else:
+        return Frame([(str(frame.name or name), frame)], len(frame), nw.maybe_get_index(frame))
+    if not isinstance(frame, nw.DataFrame):
         return None
-
-    index = labels = nw.maybe_get_index(frame)
-    if (
-        index is not None
-        and index.dtype.kind in "iu"
-        and np.array_equal(index, np.arange(len(index)))
-    ):
-        labels = None
-    dates = [k for k, column in enumerate(columns) if _holds_dates(column)]
-    if len(dates) > 1:
-        listed = ", ".join(repr(names[k]) for k in dates)
-        raise ValueError(
-            f"{name} has several date columns ({listed}). Keep one, to label the rows."
-        )
-    for k in dates:
-        column, _ = columns.pop(k), names.pop(k)
-        labels = column.to_numpy() if index is None else _pandas_index(column)
-    values = np.empty((len(frame), len(columns)), order="F")
-    for k, column in enumerate(columns):
-        values[:, k] = _column(column, f"Column {names[k]!r} of {name}")
-    return Table(values, names, labels, index)
-
-
-def _pandas_index(column: Any) -> Any:
-    return nw.get_native_namespace(column).Index(column.to_native())
+    pairs = list(zip(names or frame.columns, frame.iter_columns(), strict=True))
+    stored: list[Any] = []
+    if nw.dependencies.is_pyarrow_table(data):
+        stored = (data.schema.pandas_metadata or {}).get("index_columns", [])
+    stored = [key for key, _ in pairs if key in stored or _UNNAMED_LEVEL.fullmatch(key)]
+    columns = [pair for pair in pairs if pair[0] not in stored]
+    levels = tuple(pair for pair in pairs if pair[0] in stored)
+    return Frame(columns, len(frame), nw.maybe_get_index(frame), levels)
 
 
 def _holds_dates(column: Any) -> bool:
     if column.dtype in (nw.Date, nw.Datetime):
         return True
-    if column.dtype not in (nw.Object, nw.Unknown) or not len(column):
-        return False
-    return isinstance(column[0], datetime.date) or hasattr(column[0], "to_timestamp")
+    return column.dtype in (nw.Object, nw.Unknown) and holds_dates(column)
 
 
-def _column(column: Any, name: str) -> np.ndarray:
+def _as_labels(name: str, column: Any) -> Labels:
+    """A copy of a column."""
+    title = None if _UNNAMED_LEVEL.fullmatch(name) else name
+    if column.implementation.is_pandas_like():
+        index = nw.get_native_namespace(column).Index(column.to_native(), copy=True)
+        return Labels(index, name=title)
+    return Labels(np.array(column.to_numpy()), getattr(column.dtype, "time_zone", None), title)
+
+
+def _index_labels(frame: Frame) -> Labels | None:
+    labels = None
+    dated = [level for level in frame.levels if _holds_dates(level[1])]
+    if dated or len(frame.levels) == 1:
+        labels = _as_labels(*(dated or frame.levels)[0])
+    elif frame.levels:
+        rows = zip(*(column.to_list() for _, column in frame.levels), strict=True)
+        labels = Labels(np.fromiter(rows, object, frame.n))
+    elif frame.index is not None:
+        labels = Labels(frame.index, name=frame.index.name and str(frame.index.name))
+    if labels is None or labels.values.dtype.kind not in "iu":
+        return labels
+    return None if np.array_equal(labels.values, np.arange(frame.n)) else labels
+
+
+def _numbers(column: Any, name: str) -> np.ndarray:
     if column.dtype.is_numeric() or column.dtype == nw.Boolean:
         return as_numbers(column.cast(nw.Float64).to_numpy(), name)
     if column.dtype in (nw.Object, nw.Unknown):
@@ -157,32 +91,39 @@ def _column(column: Any, name: str) -> np.ndarray:
     )
 
 
-def as_dates(labels: Any) -> np.ndarray | None:
-    """The labels as datetime64 in their own time zone, or None if they are not dates."""
-    if labels is None or not len(labels):
-        return None
-    if hasattr(labels, "to_timestamp"):
-        labels = labels.to_timestamp()
-    if getattr(labels, "tz", None) is not None:
-        labels = labels.tz_localize(None)
-    if labels.dtype.kind == "M":
-        return np.asarray(labels)
-    if isinstance(labels[0], datetime.date):
-        return np.asarray(labels, dtype="datetime64[us]")
-    return None
+def _may_name_units(column: Any) -> bool:
+    try:
+        return 1 < column.n_unique() <= len(column) // 2
+    except Exception:  # each library has its own error for values that it cannot compare
+        return False
 
 
-def order_problem(labels: Any) -> str | None:
-    """A warning's text if the rows carry dates that do not ascend."""
-    if getattr(labels, "tz", None) is not None:  # local times repeat when the clocks go back
-        labels = labels.tz_convert(None)
-    dates = as_dates(labels)
-    if dates is None:
-        return None
-    back = np.flatnonzero(dates[1:] < dates[:-1])
-    if not back.size:
-        return None
-    how = (
-        "newest first" if np.all(dates[1:] <= dates[:-1]) else f"out of order at row {back[0] + 1}"
+def assemble(frame: Frame, name: str) -> Table:
+    """A frame's numbers. Its date column, or else its index, labels the rows."""
+    dated = [_holds_dates(column) for _, column in frame.columns]
+    if len(dated) == 1 and frame.columns[0][1].dtype == nw.Duration:
+        dated = [True]
+    dates, columns = (
+        [pair for pair, flag in zip(frame.columns, dated, strict=True) if flag is wanted]
+        for wanted in (True, False)
     )
-    return f"The dates are {how}. Rows are taken in the order given; sort them by date first."
+    if len(dates) > 1:
+        listed = ", ".join(repr(key) for key, _ in dates)
+        raise ValueError(
+            f"{name} has several date columns ({listed}). Keep one, to label the rows."
+        )
+    labels = _as_labels(*dates[0]) if dates else _index_labels(frame)
+    if dates and labels is not None and labels.times is None:
+        raise TypeError(
+            f"Column {dates[0][0]!r} of {name} mixes dates with other values. Convert it to dates."
+        )
+    values = np.empty((frame.n, len(columns)), order="F")
+    for k, (key, column) in enumerate(columns):
+        try:
+            values[:, k] = _numbers(column, f"Column {key!r} of {name}")
+        except TypeError as error:
+            if not _may_name_units(column):
+                raise
+            hint = f"If it tells several series apart, pass by={key!r} to detect_many."
+            raise TypeError(f"{error} {hint}") from None
+    return Table(values, [key for key, _ in columns], labels, frame.index)

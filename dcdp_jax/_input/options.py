@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import numbers
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -94,18 +93,10 @@ def plain_mesh(mesh: Any) -> Any:
     return jax.sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
 
 
-def _memory(wide: bool) -> int:
-    """The bytes that one call may take: half of the device's or the machine's."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") if wide else None
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return (limit or 2**34) // 2
-
-
 @functools.lru_cache(maxsize=256)
-def fits(plan: Plan, itemsize: int) -> bool:
-    """Whether a plan is within the size limits."""
-    return plan.grid <= MOST_GRID_POINTS and plan.fixed_bytes(itemsize) <= _memory(plan.wide)
+def fits(plan: Plan, itemsize: int, allowance: int) -> bool:
+    """Whether a plan is within the size limits, with so many bytes to take."""
+    return plan.grid <= MOST_GRID_POINTS and plan.fixed_bytes(itemsize) <= allowance
 
 
 class Options(NamedTuple):
@@ -138,12 +129,14 @@ class Options(NamedTuple):
                 f"got {size}. Raise min_size or use fewer columns."
             )
         if n < segments * size:
-            smaller = f"a smaller min_size (at least {fewest}), " if size > fewest else ""
+            ways = [f"a smaller min_size (at least {fewest})"] * (size > fewest)
+            ways += ["a smaller n_changes"] * (segments > 2) + ["fewer columns"] * (fewest > 1)
+            advice = f"Use {', '.join(ways)} or more rows." if ways else "Pass more rows."
+            turn = ": if it runs along the columns, pass X.T" * (p > max(n, 1))
             raise ValueError(
                 f"{segments} segments of min_size={size} need {segments * size} rows under the "
-                f"{name} model with {p} column(s), and X has {n}. Use {smaller}"
-                f"{'a smaller n_changes, ' if segments > 2 else ''}"
-                f"{'fewer columns, ' if fewest > 1 else ''}or more rows; rows are time."
+                f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice} "
+                f"Rows are time{turn}."
             )
         return size
 
@@ -152,7 +145,7 @@ class Options(NamedTuple):
         return n, self.shortest(n, width), self.n_changes, int(self.min_size is None)
 
     def program(
-        self, n: int, width: int, itemsize: int, wide: bool, missing: bool = False
+        self, n: int, width: int, itemsize: int, wide: bool, allowance: int, missing: bool = False
     ) -> Program:
         """The program for n rows, refused at once if it cannot fit in memory."""
         if n > MOST_ROWS:
@@ -168,17 +161,17 @@ class Options(NamedTuple):
             wide=wide,
             mesh=self.mesh,
         )
-        if not plan.shape.sums and not fits(dataclasses.replace(plan, grid=1), itemsize):
+        if not plan.shape.sums and not fits(dataclasses.replace(plan, grid=1), itemsize, allowance):
             raise ValueError(
                 f"The {type(self.model).__name__} model holds all {n:,} rows in memory, which "
                 f"needs about {plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limit is "
-                f"{_memory(wide) / 2**30:.1f} GiB. Split the series, or use fewer columns."
+                f"{allowance / 2**30:.1f} GiB. Split the series, or use fewer columns."
             )
-        if not fits(plan, itemsize):
+        if not fits(plan, itemsize, allowance):
             raise ValueError(
                 f"A grid of {plan.grid:,} points over {width:,} column(s) needs about "
                 f"{plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limits are "
-                f"{_memory(wide) / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} points. "
+                f"{allowance / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} points. "
                 "Lower grid_size (or n_changes), or use fewer columns."
             )
         if self.n_changes > plan.room:

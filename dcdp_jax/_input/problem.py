@@ -1,9 +1,9 @@
 """The user's X and y, checked and laid out as the padded rows that the programs take."""
 
+import contextlib
 import dataclasses
 import functools
-import math
-import os
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
@@ -14,31 +14,27 @@ import numpy as np
 from .._pipeline.run import Program, Settings
 from .._pipeline.segment import stack_rows, working_dtype
 from .._search.plan import on_accelerator
-from .frames import as_numbers, is_lazy, order_problem
+from .._solvers.arrays import pick
+from . import limits, progress
+from .arrays import aligned_empty
+from .labels import Labels
+from .layout import layout_notes
 from .options import Options
-from .scope import on_host
+from .scope import Scope, on_host, with_x64
 from .source import Source, read_source
-from .stream import Reader
-from .warning import warn
+from .stored import Stored
+from .stream import Reader, need_callbacks
 
-_MOST_THREADS = 8
 # Columns whose size lies outside 2 to the +- this are rescaled on the host, so that their squares
 # and inverse squares fit in float32.
 _SAFE_EXPONENT = 30
-_ALIGNMENT = 64  # JAX uses a host buffer in place only if it starts at a multiple of this
+_LARGE_BYTES = 2**28  # a smaller copy is made without asking how much memory is free
 
 
-def threads() -> int:
-    """How many host threads to use."""
-    return min(os.cpu_count() or 1, _MOST_THREADS)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """`np.empty` that a CPU device can use without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+    out = aligned_empty((length, rows.shape[1]), rows.dtype)
+    out[: len(rows)] = rows
+    return out
 
 
 @dataclasses.dataclass
@@ -53,7 +49,10 @@ class Problem:
     offset: np.ndarray
     unit: np.ndarray
     kept: np.ndarray | None  # the input's index of each row, if some were dropped
-    labels: Any
+    allowance: int  # the bytes that a search may take
+    notes: list[str]  # what to warn about
+    x64: bool
+    shows_progress: bool
 
     @property
     def n(self) -> int:
@@ -61,18 +60,21 @@ class Problem:
         return int(self.settings.sizes[0])
 
     @property
-    def data(self) -> Any:
-        """What the programs take for the rows."""
-        return self.rows.stream if isinstance(self.rows, Reader) else self.rows
+    def labels(self) -> Labels | None:
+        """Those of the input's rows."""
+        return self.source.labels
 
     def original(self, points: np.ndarray) -> np.ndarray:
         """Row indices of the search as row indices of the input."""
         return (points if self.kept is None else self.kept[points]).astype(np.int64)
 
-    @on_host
     def take(self, index: np.ndarray) -> np.ndarray:
         """Rows of the search in the input's units."""
-        return np.asarray(self.rows.take(index, axis=0)) * self.unit + self.offset
+        if isinstance(self.rows, jax.Array):
+            rows = _take_on_device(self.rows, index)
+        else:
+            rows = self.rows.take(index, axis=0)
+        return rows * self.unit + self.offset
 
     def refuse_values(self) -> NoReturn:
         """Raise the error for rows in which the device met a NaN or an infinity."""
@@ -82,12 +84,62 @@ class Problem:
             "Remove them, transform the column, or turn on jax_enable_x64."
         )
 
+    def _release(self) -> None:
+        if isinstance(self.rows, Reader):
+            self.rows.source.parts[0].values.release()
+
+    def searched(self) -> "Problem":
+        """What a result keeps: no mesh, and nothing of the user's but an array that is streamed."""
+        self._release()
+        if isinstance(self.rows, Reader):
+            self.rows.searched = True
+        plan = self.program.plan
+        plan = plan if plan.mesh is None else dataclasses.replace(plan, mesh=None)
+        return dataclasses.replace(
+            self,
+            source=self.source.holding(*[None] * len(self.source.parts)),
+            options=self.options._replace(mesh=None),
+            program=self.program._replace(plan=plan, rule="auto"),
+        )
+
+    @contextlib.contextmanager
+    def revisited(self, title: str) -> Iterator[None]:
+        """A block of later work on the series, under the settings of its search."""
+        with progress.watched(title, self.shows_progress), with_x64(self.x64):
+            try:
+                yield
+            finally:
+                self._release()
+
+    def without(self, dropped: np.ndarray) -> "Problem":
+        """The same less some of the search's rows, for the same programs."""
+        left = np.delete(np.arange(self.n), dropped)
+        kept, rows = self.original(left), self.rows
+        if isinstance(rows, Reader):
+            rows = rows.keeping(kept)
+        else:
+            rows = _padded(np.asarray(rows)[left], len(rows))
+        sizes = np.array([len(left), *self.settings.sizes[1:]], np.int32)
+        settings = self.settings._replace(sizes=sizes)
+        return dataclasses.replace(self, settings=settings, rows=rows, kept=kept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rows leave their device and their padding behind."""
+        if isinstance(self.rows, Reader):
+            return vars(self)
+        return vars(self) | {"rows": np.asarray(self.rows)[: self.n]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not isinstance(self.rows, Reader):
+            self.rows = _padded(self.rows, self.program.plan.rows)
+
 
 def _check_response(source: Source, options: Options) -> None:
     model = options.model
     if not model._response:
         return
-    y = as_numbers(source.parts[1].values[0 : source.n], "y").ravel().astype(float)
+    y = np.asarray(source.parts[1].values).ravel().astype(float)
     bad = np.flatnonzero(~model._accepts(y) & np.isfinite(y))
     if bad.size:
         raise ValueError(
@@ -115,41 +167,76 @@ def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[n
     return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
 
 
-def _convert(
-    source: Source, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
-) -> np.ndarray:
-    """Write (rows [start, stop) - offset) / unit into `out`."""
-    scaled, shifted, first = (unit != 1).any(), offset.any(), 0
-    with np.errstate(over="ignore", invalid="ignore"):
-        for block in source.slices(start, stop):
-            span = slice(first, first := first + block.shape[1])
-            if scaled:
-                out[:, span] = (block - offset[span]) / unit[span]
-            elif shifted:
-                np.subtract(block, offset[span], out=out[:, span], casting="unsafe")
-            else:
-                out[:, span] = block
-    return out
+@functools.lru_cache(maxsize=16)
+def _own_jit(function: Any, shapes: tuple[Any, ...], **fixed: int) -> Any:
+    """A jit for one set of shapes. A shared one would keep a program for every length."""
+    return jax.jit(lambda *arrays: function(*arrays, **fixed))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _pad_on_device(X: jax.Array, y: jax.Array | None, rows: int) -> jax.Array:
-    return jnp.pad(stack_rows(X, y), ((0, rows - len(X)), (0, 0)))
+def _pad(X: jax.Array, y: jax.Array | None, kept: jax.Array | None, rows: int) -> jax.Array:
+    data = stack_rows(X, y) if kept is None else stack_rows(X, y)[kept]
+    return jnp.copy(jnp.pad(data, ((0, rows - len(data)), (0, 0))))
+
+
+@on_host
+def _take_on_device(rows: jax.Array, index: np.ndarray) -> np.ndarray:
+    gather = _own_jit(pick, (rows.shape, index.shape))
+    return np.asarray(gather(rows, index.astype(np.int32)))
 
 
 def _drop_gaps(source: Source, options: Options, missing: str) -> tuple[Any, bool, Any]:
     """The rows to keep, whether they still hold NaN, and each column's first number."""
-    if not isinstance(missing, str) or missing not in ("raise", "omit"):
-        raise ValueError(f"missing must be 'raise' or 'omit'; got {missing!r}.")
     if missing == "raise":
         return None, False, None
     some, only, first = source.gaps(allowed=True)
     dropped = only if options.model._skips_cells else some
     if source.n and dropped.all():
         raise ValueError("Every row has a missing value. Drop the emptiest columns, or fill them.")
-    if dropped.mean() > 0.5 and not options.model._skips_cells:
-        warn(f"{dropped.sum()} of {source.n} rows have a missing value and are left out.")
     return np.flatnonzero(~dropped) if dropped.any() else None, bool((some & ~dropped).any()), first
+
+
+def _held(source: Source, options: Options, streams: bool, itemsize: int) -> Source:
+    """The source with X in memory or `Stored`, whichever suits it, and with y in memory."""
+    X, *y = (part.values for part in source.parts)
+    y = [values.load() if isinstance(values, Stored) else values for values in y]
+    if isinstance(X, Stored):
+        frugal = options.memory_budget is not None and options.memory_budget < X.nbytes
+        if not streams or not frugal and X.worth_loading():
+            X = X.load()
+    elif streams and isinstance(X, np.ndarray):
+        copy = source.n * source.width * itemsize
+        if copy > _LARGE_BYTES and copy > limits.free_memory():
+            X = Stored(X, "X")
+    if isinstance(X, Stored):
+        need_callbacks()
+        y = [np.array(values) for values in y]
+    return source.holding(X, *y)
+
+
+def _on_device(source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, rows: int) -> Any:
+    X: jax.Array = source.parts[0].values
+    y: Any = source.parts[1].values if len(source.parts) > 1 else None
+    if isinstance(y, np.ndarray):
+        y = ((y - offset[-1]) / unit[-1]).astype(working_dtype(X, y))
+    return _own_jit(_pad, (X.shape, np.shape(y), np.shape(kept)), rows=rows)(X, y, kept)
+
+
+def _in_memory(
+    source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, length: int, dtype: np.dtype
+) -> np.ndarray:
+    rows = aligned_empty((max(length, source.n), source.width), dtype)
+
+    def convert(span: tuple[int, int]) -> None:
+        source.convert(offset, unit, *span, rows[slice(*span)])
+
+    if len(spans := list(source.spans())) <= 2:
+        list(map(convert, spans))
+    else:
+        with ThreadPoolExecutor(limits.threads()) as pool:
+            list(pool.map(convert, spans))
+    if kept is not None:
+        rows[: len(kept)] = rows[kept]
+    return rows[:length]  # the padding is never read
 
 
 def load(
@@ -163,52 +250,41 @@ def load(
             "The penalty, false_alarm or a field of the model is being traced, and this function "
             "needs its value. Use dcdp_jax.segment inside JAX transformations."
         )
+    if not isinstance(missing, str) or missing not in ("raise", "omit"):
+        raise ValueError(f"missing must be 'raise' or 'omit'; got {missing!r}.")
     width, values = source.width, [part.values for part in source.parts]
     options.shortest(source.n, width)
-    dtype = working_dtype(*(v if hasattr(v, "dtype") else np.asarray(v[0:1]) for v in values))
-    wide = on_accelerator(values[0])
-    program = options.program(source.n, width, dtype.itemsize, wide)
+    dtype, wide = working_dtype(*values), on_accelerator(values[0])
+    allowance = limits.allowance(wide, values[0], options.mesh)
+    program = options.program(source.n, width, dtype.itemsize, wide, allowance)
+    source = _held(source, options, bool(program.plan.shape.sums), dtype.itemsize)
     _check_response(source, options)
     kept, holes, first = _drop_gaps(source, options, missing)
-    n = source.n if kept is None else len(kept)
+    n, notes = source.n if kept is None else len(kept), layout_notes(source)
+    if 2 * n < source.n and not options.model._skips_cells:
+        notes.append(f"{source.n - n} of {source.n} rows have a missing value and are left out.")
     if kept is not None or holes:
-        program = options.program(n, width, dtype.itemsize, wide, holes)
+        program = options.program(n, width, dtype.itemsize, wide, allowance, holes)
     settings = Settings(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
     )
-    labels = next((part.labels for part in source.parts if part.labels is not None), None)
-    if problem := order_problem(labels):
-        warn(problem)
 
-    offset, unit, plan = np.zeros(width), np.ones(width), program.plan
+    offset, unit, X = np.zeros(width), np.ones(width), source.parts[0].values
     rows: Any
-    if isinstance(values[0], jax.Array) and not is_lazy(values[-1]) and not holes:
-        y = values[1] if len(values) > 1 else None
-        if isinstance(y, np.ndarray) and not literal:
-            (offset[-1], unit[-1]) = (a[-1] for a in _frame_of_reference(source, options, first))
-            y = ((y - offset[-1]) / unit[-1]).astype(dtype)
-        chosen = [a if a is None or kept is None else a[kept] for a in (values[0], y)]
-        rows = _pad_on_device(*chosen, plan.rows)
-        return Problem(source, options, program, settings, rows, offset, unit, kept, labels)
-
-    if not literal:
-        offset, unit = _frame_of_reference(source, options, first)
-    convert = functools.partial(_convert, source, offset, unit)
-    if is_lazy(values[0]) and plan.shape.sums:
-        rows = Reader(
-            lambda a, b: convert(a, b, np.empty((b - a, width), dtype)), width, dtype, kept
-        )
+    if isinstance(X, jax.Array) and not holes:
+        if isinstance(y := source.parts[-1].values, np.ndarray) and not literal:
+            only_y = source.holding(np.broadcast_to(0.0, X.shape), y)
+            offset, unit = _frame_of_reference(only_y, options, first)
+        rows = _on_device(source, offset, unit, kept, program.plan.rows)
     else:
-        rows = aligned_empty((max(plan.rows, source.n), width), dtype)
-        spans = list(source.spans())
-        if len(spans) <= 2 or any(map(is_lazy, values)):
-            for start, stop in spans:
-                convert(start, stop, rows[start:stop])
+        if not literal:
+            offset, unit = _frame_of_reference(source, options, first)
+        if isinstance(X, Stored):
+            rows = Reader(source, offset, unit, dtype, kept)
         else:
-            with ThreadPoolExecutor(threads()) as pool:
-                list(pool.map(lambda span: convert(span[0], span[1], rows[slice(*span)]), spans))
-        if kept is not None:
-            rows[:n] = rows[kept]
-        rows = rows[: plan.rows]  # the padding is never read
-    return Problem(source, options, program, settings, rows, offset, unit, kept, labels)
+            rows = _in_memory(source, offset, unit, kept, program.plan.rows, dtype)
+    scope = Scope.current().x64, progress.is_shown()
+    return Problem(
+        source, options, program, settings, rows, offset, unit, kept, allowance, notes, *scope
+    )

@@ -2,14 +2,52 @@
 
 import contextlib
 import functools
+import gc
+import os
+import sys
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import jax.experimental
 import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_forked = False  # whether this process was forked from one in which JAX was running
+
+
+def _note_fork() -> None:
+    global _forked
+    # JAX has no public way to ask this. Without the private one, there is no check.
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    _forked = bool(getattr(bridge, "_backends", None))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_if_forked() -> None:
+    """A fork copies XLA's thread pools without their threads, so any program would wait forever."""
+    if _forked:
+        raise RuntimeError(
+            "This process was forked from one that had already used JAX, so JAX would hang here. "
+            'Start workers with multiprocessing.get_context("spawn") or with joblib, or pass all '
+            "the series to detect_many."
+        )
+
+
+def collect_file_handles() -> None:
+    """Call it before waiting for another thread that runs Python.
+
+    That thread may set off the garbage collector. Freeing an h5py object takes the lock which
+    h5py holds throughout a loop over `items()`, and so the two threads would wait for each other.
+    """
+    if (objects := sys.modules.get("h5py._objects")) is not None:
+        if getattr(getattr(objects, "phil", None), "_is_owned", lambda: True)():
+            gc.collect()
 
 
 def _no_mesh() -> contextlib.AbstractContextManager[None]:
@@ -18,9 +56,29 @@ def _no_mesh() -> contextlib.AbstractContextManager[None]:
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
-def scoped_settings() -> tuple[Any, ...]:
+def with_x64(on: bool) -> contextlib.AbstractContextManager[Any]:
+    """A block with float64 on or off, for this thread alone."""
+    if on == Scope.current().x64:
+        return contextlib.nullcontext()
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(on)
+
+
+class Scope(NamedTuple):
     """What a `with` block may have set for this thread alone."""
-    return jax.dtypes.canonicalize_dtype(float), jax.default_device.value
+
+    x64: bool
+    device: Any
+
+    @classmethod
+    def current(cls) -> "Scope":
+        """That of the calling thread."""
+        return cls(jax.dtypes.canonicalize_dtype(float) == np.float64, jax.default_device.value)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a function on another thread as it would run on the one that this came from."""
+        with with_x64(self.x64), jax.default_device(self.device):
+            return on_host(function)(*arguments)
 
 
 def on_host(function: Callable[P, T]) -> Callable[P, T]:
@@ -31,6 +89,7 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def scoped(*arguments: P.args, **options: P.kwargs) -> T:
+        refuse_if_forked()
         with jax.core.eval_context(), jax.transfer_guard("allow"), _no_mesh():
             return function(*arguments, **options)
 

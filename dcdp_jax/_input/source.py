@@ -1,13 +1,18 @@
 """X and y as the user holds them, read in slices of bounded size."""
 
 import dataclasses
+import numbers
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .frames import Table, as_numbers, as_table, is_lazy
+from . import progress
+from .containers import as_table
+from .labels import Labels
 from .options import check_shapes
+from .stored import Stored
+from .table import Table
 
 # Rows are converted in slices of about this many cells.
 _SLICE_CELLS = 2**20
@@ -27,20 +32,48 @@ class Source:
         """The columns of X and y together."""
         return self.p + len(self.parts) - 1
 
+    @property
+    def labels(self) -> Labels | None:
+        """Those of X's rows, or else of y's."""
+        return next((part.labels for part in self.parts if part.labels is not None), None)
+
+    def holding(self, *values: Any) -> "Source":
+        """The same with other values for each part."""
+        pairs = zip(self.parts, values, strict=True)
+        return Source([part._replace(values=new) for part, new in pairs], self.n, self.p)
+
     def slices(self, start: int, stop: int) -> list[np.ndarray]:
         """Rows [start, stop) of each part, as NumPy arrays with two axes."""
-        blocks = (as_numbers(part.values[start:stop], "X") for part in self.parts)
+        blocks = (np.asarray(part.values[start:stop]) for part in self.parts)
         return [block.reshape(stop - start, -1) for block in blocks]
 
-    def spans(self) -> Iterator[tuple[int, int]]:
+    def convert(
+        self, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
+    ) -> None:
+        """Write (rows [start, stop) - offset) / unit into `out`."""
+        scaled, shifted, first = (unit != 1).any(), offset.any(), 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for block in self.slices(start, stop):
+                span = slice(first, first := first + block.shape[1])
+                if scaled:
+                    out[:, span] = (block - offset[span]) / unit[span]
+                elif shifted:
+                    np.subtract(block, offset[span], out=out[:, span], casting="unsafe")
+                else:
+                    out[:, span] = block
+
+    def spans(self, stage: str = "checking the rows") -> Iterator[tuple[int, int]]:
         """Row ranges of bounded size that cover the series."""
         step = max(_SLICE_CELLS // self.width, 1)
-        return ((start, min(start + step, self.n)) for start in range(0, self.n, step))
+        for start in range(0, self.n, step):
+            progress.report(stage, start / self.n)
+            yield start, min(start + step, self.n)
+        progress.report("")
 
     def probe(self) -> np.ndarray:
         """A few rows from all over the series."""
         places = np.arange(_PROBES) * (self.n - 1) // (_PROBES - 1)
-        if any(is_lazy(part.values) for part in self.parts):
+        if isinstance(self.parts[0].values, Stored):
             return np.vstack(
                 [np.hstack(self.slices(k, k + 1)) for k in places.tolist()], dtype=float
             )
@@ -56,8 +89,8 @@ class Source:
 
     def refuse_cell(self, row: int, column: int, value: float) -> NoReturn:
         """Raise the error for a cell that is not a finite number."""
-        names, labels = self.parts[0].names, self.parts[0].labels
-        where = f"row {row}" + ("" if labels is None else f" ({labels[row]})")
+        names, labels = self.parts[0].names, self.labels
+        where = f"row {row}" + ("" if labels is None else f" ({labels[row : row + 1].shown()[0]})")
         if column < self.p:
             where += f", column {repr(names[column]) if names else column}"
         name = "X" if column < self.p else "y"
@@ -87,15 +120,40 @@ class Source:
         return some, only, first
 
 
-def read_source(X: Any, y: Any) -> Source:
-    """Check the containers, shapes and indexes of X and y."""
-    parts = [as_table(X, "X")] + ([] if y is None else [as_table(y, "y")])
-    shapes = [tuple(part.values.shape) for part in parts]
-    n, p = check_shapes(shapes[0], None if y is None else shapes[1])
+def is_name(y: Any) -> bool:
+    """Whether y names a column, and holds no values."""
+    return isinstance(y, str | numbers.Integral)
+
+
+def _is_time(table: Table) -> bool:
+    return table.names == [] and table.labels is not None and table.labels.times is not None
+
+
+def read_tables(X: Any, y: Any) -> list[Table]:
+    """X, and y if there is one, with shapes and indexes checked. Dates alone count as time."""
+    parts = [as_table(X, "X")]
+    if is_name(y) and (isinstance(y, str) or parts[0].names is not None):
+        parts = list(parts[0].split_off(y))
+    elif y is not None:
+        parts.append(as_table(y, "y"))
+    if _is_time(parts[-1]):
+        raise TypeError(
+            f"{'X' if y is None else 'y'} holds only dates. Pass them as the index or a column of "
+            "a frame of numbers, or use detect(dates, x) to find the breaks in a line."
+        )
+    if _is_time(parts[0]) and parts[0].labels is not None:
+        parts[0] = parts[0]._replace(values=parts[0].labels.days()[:, None], names=["days"])
+    check_shapes(tuple(parts[0].values.shape), None if y is None else tuple(parts[1].values.shape))
     first, last = parts[0].row_index, parts[-1].row_index
     if first is not None and last is not None and not first.equals(last):
         raise ValueError(
             "X and y have different indexes, so their rows may not match. "
             "Align them, or pass y.to_numpy() to pair the rows by position."
         )
-    return Source(parts, n, p)
+    return parts
+
+
+def read_source(X: Any, y: Any) -> Source:
+    """Check the containers, shapes and indexes of X and y."""
+    parts = read_tables(X, y)
+    return Source(parts, *check_shapes(tuple(parts[0].values.shape), None))

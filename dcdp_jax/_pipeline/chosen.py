@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._search.evidence import Ladder, cost_gains
+from .._search.plan import Plan
 from .._search.program import Choice, by_count, with_count
 from .._search.refinement import fit_segments, rescan
-from .._search.summary import Summary
+from .._search.summary import Summary, summarise
 from .._search.table import Table, full_table, grid_points
 from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
 from .._solvers.loops import count_up, each
 from .._solvers.points import counted, joined, ordered, value_at
-from .._solvers.series import spread
-from .steps import Found, crowds, is_coarse
+from .._solvers.series import Series, spread
+from ..models._engine import Engine
+from .steps import Found, crowds, is_coarse, no_changes
 
 _SCANS = 2  # a grid point's first scan uses parameters that the change contaminates
 
@@ -99,6 +101,16 @@ def at_count(summary: Summary, found: Found, min_size: Array, loose: Array, coun
     found = found._replace(converged=table.converged, crowded=found.crowded | dense)
     moved = polish(summary, found, rough, min_size, loose, 0 if exact else _SCANS)
     return _finish(summary, found, *moved)
+
+
+def best_split(
+    series: Series, engine: Engine, plan: Plan, drifting: Array, min_size: Array
+) -> tuple[Array, Array]:
+    """The row and gain of the best single change, under the engine of a search that found none."""
+    none, no = no_changes(series.n, engine, plan.capacity), jnp.array(False)
+    found = Found(none, none.points, none.points, engine, engine.lam, ~no, ~no, no, drifting, no)
+    choice = at_count(summarise(series, engine, plan), found, min_size, no, jnp.int32(1)).choice
+    return choice.points[0], choice.gains[0]
 
 
 def every_count(

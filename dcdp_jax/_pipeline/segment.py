@@ -1,7 +1,6 @@
 """The whole method as one traceable function of checked arrays."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -55,7 +54,6 @@ def _resize(values: Array, size: int, filler: int) -> Array:
     return jnp.pad(values[:size], (0, max(size - len(values), 0)), constant_values=filler)
 
 
-@functools.partial(jax.jit, static_argnames=("sizes", "program", "max_changes"))
 def segmentation(
     X: Array,
     y: Array | None,
@@ -66,7 +64,7 @@ def segmentation(
     program: Program,
     max_changes: int,
 ) -> Segmentation:
-    """Search, then estimate. `sizes` are those of `Settings`."""
+    """Search, then estimate. `sizes` are those of `Settings`; they and what follows are fixed."""
     n, plan, model = sizes[0], program.plan, held.model
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:

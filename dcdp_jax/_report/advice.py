@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._input.layout import may_be_transposed, transposed
 from .._input.problem import Problem
 from .._pipeline.run import Outcome
 from .._pipeline.steps import CLEAR
@@ -113,6 +114,19 @@ def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(lengths.min() < fewest)
 
 
+def _sideways(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether a short, wide table has no change, and runs smoothly along its columns."""
+    source = problem.source
+    if outcome.facts[0] or not may_be_transposed(source) or transposed(source) in problem.notes:
+        return []
+    rows = np.nan_to_num(problem.take(np.arange(problem.n)).astype(float))
+    rows -= rows.mean(axis=1, keepdims=True)
+    rows /= np.abs(rows).max(axis=1, keepdims=True) + 1e-300
+    views = rows, rows.mean(axis=0, keepdims=True)
+    alike = max(np.sum(a[:, 1:] * a[:, :-1]) / (np.sum(a**2) + 1e-300) for a in views)
+    return [transposed(source)] * bool(alike > 0.2 + 3 / np.sqrt(source.p))
+
+
 def crowding(problem: Problem) -> str:
     """What to do about more changes than the largest search allowed could hold."""
     plan = problem.program.plan
@@ -125,7 +139,7 @@ def crowding(problem: Problem) -> str:
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(outcome.held)
-    texts = _unfittable(problem, outcome)
+    texts = _sideways(problem, outcome) + _unfittable(problem, outcome)
     if held.size:
         names = column_names(problem)
         texts.append(f"In {listed([names[k] for k in held])} there are {_HELD}")

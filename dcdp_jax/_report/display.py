@@ -1,11 +1,12 @@
-"""Tables as text, as HTML and as data frames."""
+"""Tables as text and as HTML."""
 
-import importlib
 import importlib.util
 from html import escape
 from typing import Any
 
 import numpy as np
+
+from .._input.labels import Labels
 
 _MOST_ROWS = 20
 _MOST_NAMES = 12
@@ -17,27 +18,20 @@ def need_matplotlib() -> None:
         raise ImportError("Plots need matplotlib. Install it, or the extra dcdp_jax[plot].")
 
 
-def frame(columns: dict[str, Any], backend: str | None) -> Any:
-    """The columns as a pandas or polars frame."""
-    if backend not in (None, "pandas", "polars"):
-        raise ValueError(f"backend must be 'pandas' or 'polars'; got {backend!r}.")
-    for name in [backend] if backend else ["pandas", "polars"]:
-        if importlib.util.find_spec(name):
-            return importlib.import_module(name).DataFrame(columns)
-    raise ImportError(f"to_frame needs {backend or 'pandas or polars'}. Install it.")
-
-
 def label(value: Any) -> str:
     """A cell as short text. Dates at midnight lose their time."""
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value:.6g}"
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, unit="auto"))
+    if isinstance(value, tuple):
+        return f"({', '.join(map(label, value))})"
     return str(value).removesuffix(" 00:00:00")
 
 
 def _cells(columns: dict[str, Any]) -> list[list[str]]:
     """The heading and the rows, with the middle of a long table left out."""
+    columns = {key: c.shown() if isinstance(c, Labels) else c for key, c in columns.items()}
     size, half = len(next(iter(columns.values()))), _MOST_ROWS // 2
     shown = range(size) if size <= _MOST_ROWS else [*range(half), None, *range(size - half, size)]
     rows = [
@@ -46,26 +40,26 @@ def _cells(columns: dict[str, Any]) -> list[list[str]]:
     return [list(columns), *rows]
 
 
-def text(title: str, columns: dict[str, Any]) -> str:
-    """A title over right-aligned columns."""
+def text(title: str, columns: dict[str, Any], remark: str = "") -> str:
+    """A title over right-aligned columns, and a remark below them."""
     rows = _cells(columns)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
-    return "\n".join([title, *lines])
+    return "\n".join([title, *lines, remark]).rstrip()
 
 
-def html(title: str, columns: dict[str, Any], names: list[str] | None = None) -> str:
+def html(title: str, columns: dict[str, Any], remark: str, names: list[str] | None) -> str:
     """The same as HTML. Text is escaped, and the classes keep MathJax away from dollar signs."""
     heading, *rows = _cells(columns)
 
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    listed = ""
+    listed = f"<p>{escape(remark)}</p>" * bool(remark)
     if names:
         codes = ", ".join(f"<code>{escape(name)}</code>" for name in names[:_MOST_NAMES])
         more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
-        listed = f"<p>Columns: {codes}{more}</p>"
+        listed += f"<p>Columns: {codes}{more}</p>"
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(title)}</strong></p>'
         f"<table><thead>{line('th', heading)}</thead>"

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import display
+from . import display, tables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ class PenaltyPath:
     def to_frame(self, backend: str | None = None) -> Any:
         """One row per count, as a "pandas" or "polars" frame."""
         points = [points.tolist() for points in self.change_points]
-        return display.frame(self._columns() | {"change_points": points}, backend)
+        return tables.frame(self._columns() | {"change_points": points}, backend)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the count against the penalty. A long flat stretch marks a stable answer."""

@@ -1,7 +1,9 @@
 """`Result`: the answer of `detect`, and the questions that it can answer on demand."""
 
+import contextlib
 import functools
 import statistics
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
@@ -12,7 +14,8 @@ from .._input.options import check_integer, check_number
 from .._input.problem import Problem
 from .._pipeline.run import Outcome
 from ..models import Model
-from . import display
+from . import display, tables
+from .binned import Findings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +27,11 @@ _CLEARLY_WILD = 1.3  # nearer than this, a row keeps more than a third of its we
 class Questions(Protocol):
     """The work that a finished search can still do. Most answers have one entry per change."""
 
-    def params(self) -> Any:
-        """The parameters in the search's units, with one more entry: one per segment."""
+    problem: Problem
+    outcome: Outcome
+
+    def params(self, without: np.ndarray | None = None) -> Any:
+        """Each segment's parameters in the search's units, fitted without these sorted rows."""
 
     def errors(self, seed: int) -> np.ndarray:
         """Draws of each change's estimate minus its true place."""
@@ -38,6 +44,9 @@ class Questions(Protocol):
 
     def wildness(self) -> np.ndarray:
         """For each row, how far out it lies; the guards act from 1 on."""
+
+    def best_split(self) -> tuple[int, float, float]:
+        """The row, the gain and the p-value of the best single change."""
 
 
 def _beyond_the_tail(sizes: np.ndarray) -> np.ndarray:
@@ -79,10 +88,8 @@ class Result:
     [0, 1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
 
-    def __init__(self, problem: Problem, outcome: Outcome, ask: Questions) -> None:
-        self._ask = ask
-        self._problem = problem
-        self._outcome: Any = outcome
+    def __init__(self, ask: Questions) -> None:
+        self._ask, problem, outcome = ask, ask.problem, ask.outcome
         self._count = int(outcome.facts[0])
         self.change_points: np.ndarray = problem.original(np.asarray(outcome.points)[: self._count])
         self.gains: np.ndarray = np.asarray(outcome.gains, np.float64)[: self._count]
@@ -95,17 +102,39 @@ class Result:
         self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
 
     @property
+    def _problem(self) -> Problem:
+        return self._ask.problem
+
+    @property
+    def _outcome(self) -> Any:
+        return self._ask.outcome
+
+    @property
     def labels(self) -> Any:
         """(K,): the date or index label of each change; its row number if the input had none."""
         labels = self._problem.labels
-        return self.change_points.copy() if labels is None else labels[self.change_points]
+        return self.change_points.copy() if labels is None else labels[self.change_points].shown()
 
-    @functools.cached_property
-    def _estimates(self) -> tuple[Any, Any]:
-        params = jax.tree.map(lambda a: a.astype(np.float64), self._ask.params())
+    @property
+    def segment_ids(self) -> np.ndarray:
+        """(n,): the segment of each row of the input, from 0 to K. Omitted rows have one too."""
+        lengths = np.diff(self.change_points, prepend=0, append=self.n_rows)
+        return np.repeat(np.arange(self._count + 1), lengths)
+
+    def _fit(self, without: np.ndarray | None = None) -> tuple[Any, Any]:
+        params = jax.tree.map(lambda a: a.astype(np.float64), self._ask.params(without))
         return self.model._report(
             self.model._restore(params, self._problem.offset, self._problem.unit)
         )
+
+    @functools.cached_property
+    def _estimates(self) -> tuple[Any, Any]:
+        return self._fit()
+
+    @functools.cached_property
+    def _wild(self) -> np.ndarray:
+        """The outliers, as rows of the search."""
+        return _beyond_the_tail(self._ask.wildness())
 
     @property
     def params(self) -> Any:
@@ -127,7 +156,7 @@ class Result:
         Ordinary tails of the noise are not listed. Under the mean model only a row's wild cells
         are set aside. With `robust=False` there are none.
         """
-        return self._problem.original(_beyond_the_tail(self._ask.wildness()))
+        return self._problem.original(self._wild)
 
     def confidence_intervals(self, level: float = 0.95, *, seed: int = 0) -> np.ndarray:
         """(K, 2): the first and last row, both included, at which each change may lie.
@@ -188,21 +217,60 @@ class Result:
             table |= {"first": labels[start], "last": labels[end - 1]}
         return table | {"gain": np.append(np.nan, self.gains)}
 
-    def to_frame(self, backend: str | None = None) -> Any:
+    def to_frame(self, backend: str | None = None, *, params: bool = False) -> Any:
         """One row per segment: `start`, `end` (excluded), `length` and the `gain` at its start.
 
         If the input had dates or an index, `first` and `last` label the segment's first and last
-        rows. `backend` is "pandas" or "polars"; the default is pandas if it is installed.
+        rows. If those ascend, `duration` runs from its first row to that of the next segment.
+
+        Args:
+            backend: "pandas" or "polars"; the default is pandas if it is installed.
+            params: add a column for each parameter, such as `mean_price` or `coef_price`.
         """
-        return display.frame(self._segments(), backend)
+        table, labels = self._segments(), self._problem.labels
+        if labels is not None and (durations := labels.durations(table["start"])) is not None:
+            table["duration"] = durations
+        if params:
+            names = self.feature_names or [str(k) for k in range(self._problem.source.p)]
+            named = self.model._named(*self._estimates, tables.distinct(names))
+            columns = *table.values(), *named.values()
+            table = dict(zip(tables.distinct([*table, *named]), columns, strict=True))
+        return tables.frame(table, backend)
 
-    def plot(self, ax: "Axes | None" = None, *, level: float | None = 0.95) -> "Axes":
-        """Draw the series with its changes and their intervals (none if `level` is None)."""
+    def _plain_fit(self) -> tuple[Any, Any]:
+        """The estimates without the outliers, in each segment that has enough other rows."""
+        holders = np.searchsorted(self._outcome.points[: self._count], self._wild, side="right")
+        wild = np.bincount(holders, minlength=self._count + 1)
+        fewest = self.model._fewest_rows(self._problem.source.p)
+        dropped = self._wild[(self._lengths - wild >= np.maximum(wild, fewest))[holders]]
+        return self._fit(dropped) if dropped.size else self._estimates
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        level: float | None = 0.95,
+        columns: Sequence[str | int] | str | int | None = None,
+    ) -> "Axes":
+        """Draw the series with its changes, each segment's fit and the outliers.
+
+        Args:
+            ax: the axes to draw on.
+            level: that of the intervals around the changes, or None for none.
+            columns: the names or indices of the columns of X to draw. The default is all of a few
+                columns, those that changed among many, and y alone under a regression.
+        """
         display.need_matplotlib()
-        from . import plots
+        from . import series_plot
 
-        intervals = None if level is None else self.confidence_intervals(level)
-        return plots.series(self._problem, self.change_points, intervals, level, ax)
+        problem = self._problem
+        chosen = None if columns is None else series_plot.pick_columns(problem.source, columns)
+        with problem.revisited("plot"):
+            intervals = None if level is None else self.confidence_intervals(level)
+            findings = Findings(
+                self._outcome.points[: self._count], self._wild, self._plain_fit(), intervals, level
+            )
+            return series_plot.draw(problem, findings, chosen, self.changed_features, ax)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Draw each segment's parameters. Precision matrices take and return one axes each."""
@@ -210,7 +278,9 @@ class Result:
         from . import plots
 
         table = self._segments()
-        first, last = table.get("first", table["start"]), table.get("last", table["end"] - 1)
+        first, last = table["start"], table["end"] - 1
+        if "first" in table:
+            first, last = table["first"].shown(), table["last"].shown()
         titles = [" to ".join(map(display.label, ends)) for ends in zip(first, last, strict=True)]
         square = self.intercepts is not None and self.intercepts.ndim == 2
         draw = plots.matrices if square else plots.parameters
@@ -224,8 +294,27 @@ class Result:
             f"({type(self.model).__name__} model, penalty {self.penalty:.4g})"
         )
 
+    @functools.cached_property
+    def _closest(self) -> str:
+        """How close the best split came."""
+        row, gain, p = self._ask.best_split()
+        if not (0 < row < self._problem.n and gain > 0):
+            return "No split gains anything."
+        place, labels = self._problem.original(np.array([row])), self._problem.labels
+        where = f"row {place[0]:,}"
+        where += "" if labels is None else f" ({display.label(labels[place].shown()[0])})"
+        share = f", or {gain / self.penalty:.0%} of the penalty" if self.penalty > 0 else ""
+        dropped = gain > self.penalty and self._problem.options.rule == "auto"
+        closest = f"The best split, at {where}, gains {gain:.4g}{share} (p = {p:.2g})."
+        return closest + " The search did not confirm it." * dropped
+
+    def _remark(self) -> str:
+        with contextlib.suppress(ValueError, RuntimeError):  # its file is gone, or JAX cannot run
+            return "" if self._count else self._closest
+        return ""
+
     def __repr__(self) -> str:
-        return display.text(f"Result: {self._title()}", self._segments())
+        return display.text(f"Result: {self._title()}", self._segments(), self._remark())
 
     def _repr_html_(self) -> str:
-        return display.html(self._title(), self._segments(), self.feature_names)
+        return display.html(self._title(), self._segments(), self._remark(), self.feature_names)

@@ -91,6 +91,9 @@ class Logistic(_GeneralisedLinear):
         chance = jax.nn.sigmoid(eta)
         return chance, chance * (1 - chance)
 
+    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
+        return (1 + np.tanh(eta / 2)) / 2
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +121,9 @@ class Poisson(_GeneralisedLinear):
     def _moments(self, eta: Array) -> tuple[Array, Array]:
         rate = jnp.exp(jnp.minimum(eta, _LARGEST_LOG_RATE))
         return rate, rate
+
+    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(eta, _LARGEST_LOG_RATE))
 
 
 @jax.tree_util.register_dataclass

@@ -42,6 +42,7 @@ class Mean(Model):
     """
 
     _skips_cells: ClassVar[bool] = True
+    _by_column: ClassVar[bool] = True
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
         """The weighted mean of the rows."""
@@ -82,6 +83,12 @@ class Mean(Model):
 
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
         return params * unit + offset
+
+    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
+        return super()._named({"mean": params}, None, names)
+
+    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+        return params, np.nan
 
 
 class Sums(NamedTuple):

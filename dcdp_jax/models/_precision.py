@@ -42,6 +42,8 @@ class Precision(Model):
     there are columns. `fit` and `loss` hold the parameters as the pair (Omega, mean).
     """
 
+    _by_column: ClassVar[bool] = True
+
     def fit(self, X: Array, y: Array | None, weights: Array) -> Gaussian:
         """The inverse of the weighted covariance, and the weighted mean."""
         shares = weights / jnp.sum(weights)
@@ -94,6 +96,16 @@ class Precision(Model):
 
     def _report(self, params: Any) -> tuple[Any, Any]:
         return params.precision, params.mean
+
+    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
+        pairs = zip(*np.triu_indices(len(names)), strict=True)
+        upper = {f"precision_{names[i]}_{names[j]}": params[:, i, j] for i, j in pairs}
+        return super()._named({"mean": intercepts}, None, names) | upper
+
+    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+        unit = np.sqrt(np.diagonal(params))
+        variances = np.diagonal(np.linalg.pinv(params / np.outer(unit, unit), hermitian=True))
+        return intercepts, np.sqrt(variances) / unit
 
 
 class _Fit(NamedTuple):

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -74,6 +75,7 @@ class Model(abc.ABC):
             )
 
     _skips_cells: ClassVar[bool] = False  # whether it can use a row with missing cells
+    _by_column: ClassVar[bool] = False  # whether its changed features are columns of X
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
     def _shape(self, rows: int, width: int) -> Shape:
@@ -105,3 +107,21 @@ class Model(abc.ABC):
     def _report(self, params: Any) -> tuple[Any, Any]:
         """Stacked parameters as the (params, intercepts) that users see."""
         return params, None
+
+    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
+        """What `_report` gave, as columns of a table. `names` are those of X's columns."""
+        table = {}
+        for path, leaf in jax.tree.leaves_with_path(params):
+            title = jax.tree_util.keystr(path, simple=True, separator="_") or "param"
+            for place in np.ndindex(leaf.shape[1:]):
+                axes = zip(place, leaf.shape[1:], strict=True)
+                parts = [names[k] if size == len(names) else str(k) for k, size in axes]
+                table["_".join([title, *parts])] = leaf[:, *place]
+        return table
+
+    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+        """What one segment's fit expects of these rows, and within what deviation; NaN if nothing.
+
+        Both broadcast against the rows, which end with y if there is one.
+        """
+        return np.nan, np.nan

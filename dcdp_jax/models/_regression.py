@@ -48,6 +48,7 @@ class Linear(Model):
     """What models with a coefficient per column share. Parameters end with the intercept."""
 
     needs_y: ClassVar[bool] = True
+    _by_column: ClassVar[bool] = True
     intercept: bool
 
     def min_size(self, n: int, p: int) -> int:
@@ -59,6 +60,17 @@ class Linear(Model):
 
     def _report(self, params: Any) -> tuple[Any, Any]:
         return params[..., :-1], params[..., -1]
+
+    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
+        return {"intercept": intercepts} | super()._named({"coef": params}, None, names)
+
+    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+        expected = np.full(rows.shape, np.nan)
+        expected[:, -1] = self._mean_response(rows[:, :-1] @ params + intercepts)
+        return expected, np.nan
 
 
 def unscale(params: Any, center: Any, scale: Any, xp: Any = jnp) -> Any:

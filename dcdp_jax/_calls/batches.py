@@ -1,0 +1,141 @@
+"""The first searches of many series, in a few compiled batches."""
+
+import collections
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .._input.arrays import aligned_empty
+from .._input.limits import threads
+from .._input.problem import Problem
+from .._input.scope import Scope, collect_file_handles
+from .._input.stream import Reader
+from .._pipeline.run import Outcome, Program, Settings, run
+from .._solvers.arrays import pick
+from .._solvers.loops import each, tracing
+from .._solvers.series import in_memory
+from ..models._generic import Held, hold
+from .detect import search
+from .launch import compile_for, distribute, ready
+
+# The most series in one call on one device. A CPU takes them in turn, so each stays in its cache
+# and stops when it is done; an accelerator takes them all at once.
+_CPU_SERIES = 32
+_ACCELERATOR_SERIES = 256
+_CPU_BATCH_CELLS = 2**24
+
+
+def _lanes(program: Program, members: int) -> int:
+    """Series per call on one device."""
+    plan = program.plan
+    if not plan.wide:
+        return int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
+    each_takes = plan.fixed_bytes(1) + plan.grid**2 * plan.shape.work + 8 * plan.rows * plan.width
+    return min(plan.batch(each_takes), _ACCELERATOR_SERIES, 1 << (members - 1).bit_length())
+
+
+def _jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
+    def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
+        def one(k: Array) -> Outcome:
+            own = pick(settings, k)
+            return run(in_memory(pick(rows, k), own.sizes[0]), held, own, program)
+
+        with tracing():
+            count = jnp.sum(live, dtype=jnp.int32)
+            outcomes = each(one, count, len(rows), len(rows) if program.plan.wide else 1)
+        if mesh is None:
+            return outcomes
+        return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
+
+    if mesh is None:
+        return compile_for(run_batch, program.plan, one_core=True)
+    whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+    specs = whole, split, split, split
+    shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
+    return compile_for(shared, program.plan)
+
+
+def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
+    first, devices = batch[0], 1 if mesh is None else mesh.size
+    if not lanes:
+        return [search(first)]
+    # Series are dealt to the devices in turn; spare lanes repeat the first and are not searched.
+    order = np.arange(devices * lanes).reshape(lanes, devices).T.ravel()
+    filled = [batch[k] if k < len(batch) else first for k in order]
+    rows: Any = [problem.rows for problem in filled]
+    settings = Settings(*map(np.stack, zip(*(problem.settings for problem in filled), strict=True)))
+    if isinstance(first.rows, np.ndarray):
+        rows = np.stack(rows, out=aligned_empty((len(rows), *rows[0].shape), rows[0].dtype))
+    else:
+        rows = jnp.stack(rows)
+    held, split = hold(first.options.model), (rows, settings, order < len(batch))
+    if mesh is not None:
+        held = distribute(held, mesh, PartitionSpec())
+        split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
+    make, given = functools.partial(_jitted_batch, first.program, mesh), (held, *split)
+    stacked = ready("batch", (first.program, mesh), make, given)(*given)
+    leaves, structure = jax.tree.flatten(jax.device_get(stacked))
+    places = np.argsort(order)[: len(batch)].tolist()
+    return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]
+
+
+class _Batch(NamedTuple):
+    """Series that share a program, by their place in the input."""
+
+    members: dict[int, Problem]
+    lanes: int  # 0 for a series that takes the programs of `detect`
+
+
+def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Batch]:
+    """Each batch as soon as it is full, so that loading overlaps with searching."""
+    devices, filling = 1 if mesh is None else mesh.size, {}
+    for k, problem in enumerate(problems):
+        # So few series would not repay the time that a batch's program takes to compile.
+        few = total <= _CPU_SERIES and mesh is None and not problem.program.plan.wide
+        if few or isinstance(problem.rows, Reader):
+            yield _Batch({k: problem}, 0)
+            continue
+        key = problem.program, problem.rows.dtype, getattr(problem.rows, "sharding", None)
+        if key not in filling:
+            filling[key] = _Batch({}, _lanes(problem.program, -(-total // devices)))
+        filling[key].members[k] = problem
+        if len(filling[key].members) == filling[key].lanes * devices:
+            yield filling.pop(key)
+    yield from filling.values()
+
+
+def searches(
+    problems: Iterator[Problem], total: int, mesh: Any
+) -> Iterator[tuple[int, Problem, Outcome]]:
+    """Each series' first search. CPU batches run side by side, since each keeps one core busy."""
+
+    def work(batch: _Batch) -> list[tuple[int, Problem, Outcome]]:
+        outcomes = _run_batch(list(batch.members.values()), batch.lanes, mesh)
+        return list(zip(batch.members, batch.members.values(), outcomes, strict=True))
+
+    collect_file_handles()
+    pool, scope = ThreadPoolExecutor(threads()), Scope.current()
+    try:
+        running: collections.deque[Future[Any]] = collections.deque()
+        compiled = set()
+        for batch in _batches(problems, total, mesh):
+            first = next(iter(batch.members.values()))
+            on_cpu = not (first.program.plan.wide or isinstance(first.rows, Reader))
+            if mesh is None and on_cpu and first.program in compiled:
+                running.append(pool.submit(scope.run, work, batch))
+            else:
+                compiled.add(first.program)
+                yield from work(batch)
+            while running and running[0].done():
+                yield from running.popleft().result()
+        while running:
+            yield from running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
