@@ -23,7 +23,7 @@ def count(call, shapes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shapes", type=int, default=48)
+    parser.add_argument("--shapes", type=int, default=40)
     shapes = parser.parse_args().shapes
     announce()
     marks = [1, *range(8, shapes + 1, 8)]

@@ -40,7 +40,9 @@ def test_a_fixed_offset_is_kept():
     assert str(result.to_frame("polars")["first"][1]) == "2020-03-23 20:30:00-03:30"
 
 
-@pytest.mark.parametrize("index", [DATES.rename(None), pd.Index(np.arange(N) ** 2, name="t"), None])
+@pytest.mark.parametrize(
+    "index", [DATES.rename(None), DATES.to_period(), pd.Index(np.arange(N) ** 2, name="t"), None]
+)
 def test_a_pandas_index_inside_arrow_gives_the_labels(index):
     frame = FRAME.set_axis([f"r{k}" for k in range(N)] if index is None else index)
     table = pa.table(frame)

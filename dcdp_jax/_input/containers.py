@@ -17,7 +17,7 @@ from .table import Table
 def is_mapping(data: Any) -> bool:
     """Whether this holds arrays by name, as a dict or a group in an HDF5 or Zarr file does."""
     kind = type(data)
-    return hasattr(kind, "keys") and hasattr(kind, "__getitem__") and not hasattr(kind, "shape")
+    return hasattr(kind, "keys") and hasattr(kind, "__getitem__") and not hasattr(data, "shape")
 
 
 def refuse_unreadable(data: Any, name: str) -> None:

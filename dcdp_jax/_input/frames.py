@@ -60,6 +60,9 @@ def _holds_dates(column: Any) -> bool:
 def _as_labels(name: str, column: Any) -> Labels:
     """A copy of a column."""
     title = None if _UNNAMED_LEVEL.fullmatch(name) else name
+    kind = getattr(getattr(column.to_native(), "type", None), "extension_name", "")
+    if column.implementation.is_pyarrow() and kind.startswith("pandas."):  # periods, say
+        column = nw.from_native(column.to_native().to_pandas(), series_only=True)
     if column.implementation.is_pandas_like():
         index = nw.get_native_namespace(column).Index(column.to_native(), copy=True)
         return Labels(index, name=title)

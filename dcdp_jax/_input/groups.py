@@ -87,7 +87,10 @@ def _pop_key(frame: Frame, by: Any) -> tuple[Frame, list[Any]]:
 
 def _members(values: list[Any], by: Any) -> tuple[list[Any], np.ndarray]:
     """The distinct values in the order in which they appear, and each row's place among them."""
-    places = {value: place for place, value in enumerate(dict.fromkeys(values))}
+    try:
+        places = {value: place for place, value in enumerate(dict.fromkeys(values))}
+    except TypeError as error:
+        raise TypeError(f"The values of {by!r} cannot be keys ({error}). Make them text.") from None
     codes = np.fromiter(map(places.__getitem__, values), np.int64, len(values))
     for key, place in places.items():
         if any(map(is_absent, key if isinstance(key, tuple) else [key])):

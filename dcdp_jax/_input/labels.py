@@ -53,6 +53,8 @@ def _times(values: Any) -> np.ndarray | None:
         return next((times for times in levels if times is not None), None)
     if hasattr(values, "asfreq"):  # pandas 2 has no timestamp before 1677, but has such periods
         return np.asarray(values.asfreq("us", "start").asi8).view("datetime64[us]")
+    if hasattr(values.dtype, "pyarrow_dtype") and values.dtype.kind in "Mm":
+        return values.array.__arrow_array__().to_numpy()
     if getattr(values, "tz", None) is not None:
         return np.asarray(values.tz_convert(None))
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mm":

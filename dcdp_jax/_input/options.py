@@ -132,7 +132,7 @@ class Options(NamedTuple):
             ways = [f"a smaller min_size (at least {fewest})"] * (size > fewest)
             ways += ["a smaller n_changes"] * (segments > 2) + ["fewer columns"] * (fewest > 1)
             advice = f"Use {', '.join(ways)} or more rows." if ways else "Pass more rows."
-            turn = ": if it runs along the columns, pass X.T" * (p > max(n, 1))
+            turn = ": if it runs along the columns, pass X.T" * (0 < n < p)
             raise ValueError(
                 f"{segments} segments of min_size={size} need {segments * size} rows under the "
                 f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice} "

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import progress
 from .containers import as_table
+from .dimensions import is_xarray
 from .labels import Labels
 from .options import check_shapes
 from .stored import Stored
@@ -145,6 +146,8 @@ def read_tables(X: Any, y: Any) -> list[Table]:
         parts[0] = parts[0]._replace(values=parts[0].labels.days()[:, None], names=["days"])
     check_shapes(tuple(parts[0].values.shape), None if y is None else tuple(parts[1].values.shape))
     first, last = parts[0].row_index, parts[-1].row_index
+    if is_xarray(X) != is_xarray(y) and None in (parts[0].labels, parts[-1].labels):
+        return parts  # one of them only counts its rows
     if first is not None and last is not None and not first.equals(last):
         raise ValueError(
             "X and y have different indexes, so their rows may not match. "

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import importlib.util
+import re
 from typing import Any
 
 import numpy as np
@@ -42,18 +43,16 @@ def _for_polars(polars: Any, column: Any) -> Any:
         levels = (Labels(values.get_level_values(k)) for k in range(len(names)))
         parts = (_for_polars(polars, level) for level in levels)
         return polars.DataFrame(dict(zip(names, parts, strict=True))).to_struct()
-    if (zone := column.zone or getattr(values, "tz", None)) is not None:
-        instants = _from_numpy(polars, np.asarray(column.times)).dt.replace_time_zone("UTC")
-        with contextlib.suppress(polars.exceptions.PolarsError):
-            return instants.dt.convert_time_zone(
-                str(zone).replace("UTC+", "+").replace("UTC-", "-")
-            )
-        return _as_text(polars, column.shown())
-    if isinstance(values.dtype, np.dtype) and values.dtype != object:
+    if column.zone is None and isinstance(values.dtype, np.dtype) and values.dtype != object:
         return _from_numpy(polars, np.asarray(values))
-    items = [None if is_absent(value) else value for value in values.tolist()]
+    items: list[Any] = [None if is_absent(value) else value for value in column.shown().tolist()]
+    zones = {str(item.tzinfo) for item in items if getattr(item, "tzinfo", None)}
+    if len(zones) == 1 and column.times is not None:
+        instants = _from_numpy(polars, column.times).dt.replace_time_zone("UTC")
+        with contextlib.suppress(polars.exceptions.PolarsError):
+            return instants.dt.convert_time_zone(re.sub("UTC(?=[+-])", "", min(zones)))
     kinds = {type(item) for item in items if item is not None}
-    if len(kinds) == 1 and column.tzinfo is None and not hasattr(values, "asfreq"):
+    if len(kinds) == 1 and not zones and not hasattr(values, "asfreq"):
         with contextlib.suppress(TypeError, ValueError, polars.exceptions.PolarsError):
             if (series := polars.Series(items)).dtype != polars.Object:
                 return series
