@@ -9,7 +9,7 @@ from .addresses import is_hdf5
 from .arrays import as_array, as_numbers, check_kind, from_tensor, is_tensor, on_one_device
 from .dimensions import is_xarray, read_xarray
 from .frames import assemble, take_apart
-from .labels import Labels, holds_dates
+from .labels import Labels
 from .stored import Stored, is_lazy
 from .table import Table
 
@@ -36,11 +36,10 @@ def refuse_unreadable(data: Any, name: str) -> None:
 
 def _of_array(data: Any, name: str) -> Table:
     values = as_array(data, name)
-    if values.shape[1:] in ((), (1,)) and values.ndim and not np.ma.isMaskedArray(values):
-        line = values.ravel()
-        if line.dtype.kind in "Mm" or line.dtype == object and holds_dates(line):
-            if (labels := Labels(line.copy())).times is not None:
-                return Table(np.empty((len(line), 0)), [], labels)
+    one_column = values.ndim and values.shape[1:] in ((), (1,))
+    if one_column and values.dtype.kind in "MmO" and not np.ma.isMaskedArray(values):
+        if (labels := Labels(values.flatten())).times is not None:
+            return Table(np.empty((len(values), 0)), [], labels)
     return Table(as_numbers(values, name))
 
 

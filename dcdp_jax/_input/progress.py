@@ -6,6 +6,7 @@ while the call waits for XLA or for a slow read. No widget is involved.
 
 import contextlib
 import contextvars
+import importlib
 import os
 import sys
 import threading
@@ -45,7 +46,7 @@ class _Line:
             print("\r" + text.ljust(len(self._text)), end="" if text else "\r", file=self._stream)
             self._stream.flush()
         elif self._output is None:
-            display = sys.modules["IPython.display"].display
+            display = importlib.import_module("IPython.display").display
             self._output = display({"text/plain": text}, raw=True, display_id=True)
         else:
             self._output.update({"text/plain": text}, raw=True)

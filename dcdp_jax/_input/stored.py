@@ -96,7 +96,7 @@ class Stored:
             if pages.closed or pages.size() < whole.offset + whole.nbytes:
                 raise ValueError(f"The file of {self._name} was closed or cut. Open it again.")
         block = as_numbers(self._values[start:stop], self._name)
-        return block if self._columns is None else block[:, self._columns]
+        return block if self._columns is None else block.reshape(len(block), -1)[:, self._columns]
 
     def _cut(self, cells: int) -> np.ndarray:
         """Borders between chunks, about so many cells apart. A band too large to hold is split."""
