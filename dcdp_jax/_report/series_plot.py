@@ -18,6 +18,7 @@ from .columns import listed
 from .plots import COLORS, MARK, MOST_LINES, add_legend, axes_for, name_ticks
 
 _MOST_LANES = 20
+_MOST_BOLD = 20
 _LINE_BINS = 2000
 _MAP_BINS = 600
 _LANE = 0.85  # the height of a column's range, where lanes lie 1 apart
@@ -112,7 +113,7 @@ def _trace(ax: Axes, x: np.ndarray, view: Binned, k: int, place: Any, color: Any
     breaks = np.flatnonzero(np.diff(view.segments)) + 1
     dark, gaps = 0.6 * np.array(matplotlib.colors.to_rgb(color)), np.insert(x, breaks, x[breaks])
     jagged = np.nansum(np.abs(np.diff(fit))) > 20 * (np.nanmax(fit) - np.nanmin(fit))
-    ink, width = ("C1", 0.7) if jagged else (dark, 1.8)
+    ink, width = ("C1", 0.7) if jagged else (dark, 1.8 if view.fit.shape[1] <= MOST_LINES else 1.1)
     if jagged:  # a line under such a fit would be hidden
         line.set(linestyle="none", marker=".", markersize=4, alpha=0.8)
     (curve,) = ax.plot(
@@ -240,10 +241,11 @@ def draw(
         entries += [(dots, "outlying row")]
 
     rows = problem.original(findings.points)
-    marks = [ax.axvline(x[k], color=MARK, linewidth=1, linestyle="--") for k in rows]
+    weight = 1 if len(rows) <= _MOST_BOLD else 0.5  # or the marks would hide the data
+    marks = [ax.axvline(x[k], color=MARK, lw=weight, alpha=weight, ls="--") for k in rows]
     entries += [(mark, "change") for mark in marks[:1]]
     if findings.intervals is not None and findings.level is not None:
-        shade: dict[str, Any] = {"color": MARK, "alpha": 0.2, "linewidth": 0}
+        shade: dict[str, Any] = {"color": MARK, "alpha": 0.12, "linewidth": 0}
         bands = [ax.axvspan(x[a], x[b], **shade) for a, b in findings.intervals]
         entries += [(band, f"{100 * findings.level:g}% interval") for band in bands[:1]]
     add_legend(ax, entries, caption if marks else "no change found")
