@@ -159,10 +159,10 @@ def test_a_jax_array_stays_on_its_device():
 
 
 def test_lengths_share_programs_and_padding_is_never_read():
-    defaults, programs = options.check_options(False), set()
+    defaults, distinct = options.check_options(False), set()
     for n in range(1000, 2001, 20):
-        programs.add(problem.load(np.zeros(n), None, defaults).program)
-    assert len(programs) <= 4
+        distinct.add(problem.load(np.zeros(n), None, defaults).program)
+    assert len(distinct) <= 4
     loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
     for filler in (0, 1e9, np.nan):
         loaded.rows[200:] = filler
