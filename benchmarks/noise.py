@@ -31,7 +31,7 @@ def series(model, kind, n, p, seed, change=False, idle=False):
         size = max(4, 25 * p**0.25 / np.sqrt(n))  # it takes more to stand out of many columns
         X[:, :few] += size / np.sqrt(few) * after[:, None]
         return X, None
-    if model == "precision":
+    if model in ("precision", "gaussian", "graph"):
         return X * (1 + 2 * after[:, None]), None
     active = 0 if idle else rng.integers(0, few + 1)
     signal = X[:, :active].sum(axis=1) + 4 * after * X[:, -1]

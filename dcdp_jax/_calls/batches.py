@@ -17,7 +17,7 @@ from .._input.limits import threads
 from .._input.problem import Problem
 from .._input.scope import Scope, collect_file_handles
 from .._input.stream import Reader
-from .._pipeline.run import Outcome, Program, Settings, run
+from .._pipeline.run import Outcome, Program, Settings, run, viewed
 from .._solvers.arrays import pick
 from .._solvers.loops import each, tracing
 from .._solvers.series import in_memory
@@ -37,7 +37,7 @@ def _lanes(program: Program, members: int) -> int:
     plan = program.plan
     if not plan.wide:
         return int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
-    each_takes = plan.fixed_bytes(1) + plan.grid**2 * plan.shape.work + 8 * plan.rows * plan.width
+    each_takes = plan.fixed_bytes(1) + plan.grid**2 * plan.shape.work + 8 * plan.rows * plan.columns
     return min(plan.batch(each_takes), _ACCELERATOR_SERIES, 1 << (members - 1).bit_length())
 
 
@@ -45,7 +45,9 @@ def _jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
             own = pick(settings, k)
-            return run(in_memory(pick(rows, k), own.sizes[0]), held, own, program)
+            return run(
+                viewed(in_memory(pick(rows, k), own.sizes[0]), held, own), held, own, program
+            )
 
         with tracing():
             count = jnp.sum(live, dtype=jnp.int32)
@@ -70,7 +72,7 @@ def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     order = np.arange(devices * lanes).reshape(lanes, devices).T.ravel()
     filled = [batch[k] if k < len(batch) else first for k in order]
     rows: Any = [problem.rows for problem in filled]
-    settings = Settings(*map(np.stack, zip(*(problem.settings for problem in filled), strict=True)))
+    settings = jax.tree.map(lambda *parts: np.stack(parts), *(one.settings for one in filled))
     if isinstance(first.rows, np.ndarray):
         rows = np.stack(rows, out=aligned_empty((len(rows), *rows[0].shape), rows[0].dtype))
     else:
@@ -102,7 +104,8 @@ def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Ba
         if few or isinstance(problem.rows, Reader):
             yield _Batch({k: problem}, 0)
             continue
-        key = problem.program, problem.rows.dtype, getattr(problem.rows, "sharding", None)
+        place, timed = getattr(problem.rows, "sharding", None), problem.settings.clock is not None
+        key = problem.program, problem.rows.dtype, place, timed
         if key not in filling:
             filling[key] = _Batch({}, _lanes(problem.program, -(-total // devices)))
         filling[key].members[k] = problem

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._input.problem import Problem
 from .._input.scope import Scope
 from .._input.stream import Reader, Visit, open_series
-from .._pipeline.run import Program, Settings, on_mesh
+from .._pipeline.run import Program, Settings, on_mesh, viewed
 from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
@@ -67,7 +67,8 @@ def jitted(work: Callable[..., Any], program: Program) -> Any:
 
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
         with tracing():
-            return work(open_series(data, settings.sizes[0]), held, settings, program, *more)
+            series = viewed(open_series(data, settings.sizes[0]), held, settings)
+            return work(series, held, settings, program, *more)
 
     traced.__name__ = work.__name__
     return compile_for(on_mesh(traced, program.plan), program.plan)

@@ -18,8 +18,8 @@ def change_scores(series: Series, engine: Engine, plan: Plan, points: Array) -> 
     bounds = edges(points, series.n)
 
     def scores(k: Array) -> Array:
-        before, at, after = summary.split_marks(*pick(bounds, k + indices(3)))
-        return engine.z_scores(summary.between(before, at), summary.between(at, after))
+        before, at, after = pick(bounds, k + indices(3))
+        return engine.z_scores(summary.examined(before, at), summary.examined(at, after))
 
     batch = min(plan.batch(4 * plan.shape.work + 3 * plan.mark_work, 1), 16)
     return each(scores, jnp.sum(points < series.n, dtype=jnp.int32), len(points), batch)

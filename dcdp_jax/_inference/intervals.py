@@ -59,7 +59,9 @@ def _held_out_steps(
             pool = pick(jnp.where(keep(index), 0, steps), first % ALIGN + indices(size))
             return contrast_sums(summary, engine, wrong, right, start, stop), pool
 
-        found = each(side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.width, 1), 16))
+        found = each(
+            side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.columns, 1), 16)
+        )
         return totals[0] + found[0], totals[1] + found[1]
 
     dtype = engine.lam.dtype

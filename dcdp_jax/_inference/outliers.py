@@ -22,4 +22,4 @@ def wildness(series: Series, engine: Engine, plan: Plan) -> Array:
     def chunk(index: Array) -> Array:
         return bounds.wildness(engine.standardise(series.at(index)), index, guard.stretch)
 
-    return jnp.maximum(sizes, in_chunks(chunk, series.n, plan.layout(plan.width)))
+    return jnp.maximum(sizes, in_chunks(chunk, series.n, plan.layout(plan.columns)))

@@ -11,13 +11,25 @@ import numpy as np
 
 from .._pipeline.run import Program
 from .._search.plan import Plan, make_plan
-from ..models import Logistic, Mean, Model, Poisson, Precision, Regression, Smooth
+from ..models import (
+    Distribution,
+    Gaussian,
+    Logistic,
+    Mean,
+    Model,
+    Poisson,
+    Precision,
+    Regression,
+    Smooth,
+)
 from ..models._engine import Mode
 
 _MODELS: dict[str, Model] = {
     "mean": Mean(),
     "regression": Regression(),
     "precision": Precision(),
+    "gaussian": Gaussian(),
+    "distribution": Distribution(),
     "logistic": Logistic(),
     "poisson": Poisson(),
 }
@@ -123,10 +135,11 @@ class Options(NamedTuple):
             if self.rule == "count":
                 size = max(min(size, n // segments), fewest)
         name = type(self.model).__name__
+        wider = f" {self.model._wider}" * bool(self.model._wider and p > 2)
         if size < fewest:
             raise ValueError(
                 f"The {name} model needs min_size of at least {fewest} rows for {p} columns; "
-                f"got {size}. Raise min_size or use fewer columns."
+                f"got {size}. Raise min_size or use fewer columns.{wider}"
             )
         if n < segments * size:
             ways = [f"a smaller min_size (at least {fewest})"] * (size > fewest)
@@ -135,7 +148,7 @@ class Options(NamedTuple):
             turn = ": if it runs along the columns, pass X.T" * (0 < n < p)
             raise ValueError(
                 f"{segments} segments of min_size={size} need {segments * size} rows under the "
-                f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice} "
+                f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice}{wider} "
                 f"Rows are time{turn}."
             )
         return size

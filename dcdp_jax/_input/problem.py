@@ -20,6 +20,7 @@ from .arrays import aligned_empty
 from .labels import Labels
 from .layout import layout_notes
 from .options import Options
+from .ranks import decoded, ranked
 from .scope import Scope, on_host, with_x64
 from .source import Source, read_source
 from .stored import Stored
@@ -53,6 +54,7 @@ class Problem:
     notes: list[str]  # what to warn about
     x64: bool
     shows_progress: bool
+    ranks: dict[int, np.ndarray]  # for each column that is held as its ranks, their values
 
     @property
     def n(self) -> int:
@@ -74,7 +76,12 @@ class Problem:
             rows = _take_on_device(self.rows, index)
         else:
             rows = self.rows.take(index, axis=0)
-        return rows * self.unit + self.offset
+        return decoded(rows * self.unit + self.offset, self.ranks)
+
+    def clock(self, index: np.ndarray) -> np.ndarray:
+        """The `Series.clock` at these rows of the search."""
+        clock = self.settings.clock
+        return np.column_stack([index, index]) if clock is None else clock[index]
 
     def refuse_values(self) -> NoReturn:
         """Raise the error for rows in which the device met a NaN or an infinity."""
@@ -121,6 +128,9 @@ class Problem:
             rows = _padded(np.asarray(rows)[left], len(rows))
         sizes = np.array([len(left), *self.settings.sizes[1:]], np.int32)
         settings = self.settings._replace(sizes=sizes)
+        if self.options.model._timed:
+            clock = self.clock(left).astype(settings.levels.dtype)
+            settings = settings._replace(clock=_padded(clock, self.program.plan.rows))
         return dataclasses.replace(self, settings=settings, rows=rows, kept=kept)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -146,6 +156,22 @@ def _check_response(source: Source, options: Options) -> None:
             f"The {type(model).__name__} model needs y {model._response}, and row {bad[0]} has "
             f"{y[bad[0]]:g}. Recode y, or choose another model."
         )
+
+
+def _clock(source: Source, kept: np.ndarray | None, length: int, dtype: np.dtype) -> Any:
+    """The `Series.clock`, in days if the rows have dates."""
+    labels = source.labels
+    dated = labels is not None and labels.times is not None
+    if kept is None and not dated:
+        return None
+    numbers = np.arange(source.n) if kept is None else kept
+    times = labels.days()[numbers] if labels is not None and dated else numbers
+    if np.isnan(times).any():
+        raise ValueError(
+            f"Row {numbers[np.isnan(times).argmax()]} has no date, and this model fits lines on "
+            "the dates. Drop that row, or pass the values alone to fit them in row order."
+        )
+    return _padded(np.column_stack([times, numbers]).astype(dtype), length)
 
 
 def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[np.ndarray, ...]:
@@ -268,8 +294,10 @@ def load(
     settings = Settings(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
+        _clock(source, kept, program.plan.rows, dtype) if options.model._timed else None,
     )
 
+    source, ranks = ranked(source, dtype) if options.model._ordinal else (source, {})
     offset, unit, X = np.zeros(width), np.ones(width), source.parts[0].values
     rows: Any
     if isinstance(X, jax.Array) and not holes:
@@ -286,5 +314,16 @@ def load(
             rows = _in_memory(source, offset, unit, kept, program.plan.rows, dtype)
     scope = Scope.current().x64, progress.is_shown()
     return Problem(
-        source, options, program, settings, rows, offset, unit, kept, allowance, notes, *scope
+        source,
+        options,
+        program,
+        settings,
+        rows,
+        offset,
+        unit,
+        kept,
+        allowance,
+        notes,
+        *scope,
+        ranks,
     )

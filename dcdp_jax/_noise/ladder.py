@@ -20,6 +20,11 @@ def tame(squares: Array, dof: Array) -> Array:
     return squares * lax.rsqrt(1 + squares * (1 / dof))
 
 
+def largest_of(squares: Array, count: Array | float) -> Array:
+    """A z score that is no rarer than the largest of `count` squared ones on the last axis."""
+    return jnp.sqrt(greater(jnp.max(squares, axis=-1) - 2 * jnp.log(count), 0))
+
+
 def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
     """Log odds against a scan of a weighted chi-squared sum reaching this excess over its mean.
 

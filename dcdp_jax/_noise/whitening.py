@@ -9,7 +9,7 @@ from .._solvers import logdet
 from .._solvers.arrays import on_rows, ratio, total
 from .._solvers.loops import count_up
 from .._solvers.series import RUN, Sample
-from .scale import REACH, locate, rough_center
+from .scale import REACH, locate, rough_center, step_size
 
 
 class Whitening(NamedTuple):
@@ -45,23 +45,52 @@ def _common_mean(rows: Array, valid: Array, start: Array, floor: float) -> Array
     return jnp.where(shifts, center, jnp.clip(center, mean - error, mean + error))
 
 
-def whitening(sample: Sample, ridge: float) -> Whitening:
-    """Whiten by the sample's covariance, with `ridge` added to the standardised diagonal."""
+def _cut(rows: Array) -> Array:
+    limit = jnp.finfo(rows.dtype).max ** 0.35
+    return jnp.clip(rows, -limit, limit)
+
+
+def standardised(sample: Sample, ridge: float) -> tuple[Array, Array, Array]:
+    """The columns' common means and their scales, and the sampled rows in those units."""
     center, scale = locate(sample)
-    limit = jnp.finfo(scale.dtype).max ** 0.35
-    rows = on_rows(sample.valid, jnp.clip((sample.rows - center) / scale, -limit, limit))
+    rows = on_rows(sample.valid, _cut((sample.rows - center) / scale))
     start = (rough_center(sample) - center) / scale
     shift = _common_mean(jnp.clip(rows, -2 * REACH, 2 * REACH), sample.valid, start, ridge)
     rows = on_rows(sample.valid, rows - shift)
+    return center + scale * shift, scale, rows
 
+
+def grain(sample: Sample, rows: Array) -> Array:
+    """The variance of the rounding in each column of the standardised sample."""
     steps, valid = sample.steps(rows)
     steps = jnp.where(valid, jnp.abs(steps), jnp.inf)
     resolution = jnp.min(jnp.where(steps > 0, steps, jnp.inf), axis=0)
     rounded = jnp.any(steps == 0, axis=0) & jnp.isfinite(resolution)
-    grain = jnp.where(rounded, jnp.minimum(resolution, 2) ** 2 / 12, 0)
+    return jnp.where(rounded, jnp.minimum(resolution, 2) ** 2 / 12, 0)
 
-    width, energy = len(center), jnp.sum(rows**2, axis=1, keepdims=True)
-    rows *= lax.rsqrt(jnp.maximum(energy / (5 * width + (2 * REACH) ** 2), 1))
-    covariance = rows.T @ rows / jnp.sum(sample.valid, dtype=rows.dtype)
-    lower = logdet.factor(covariance + ridge * jnp.eye(width, dtype=rows.dtype))
-    return Whitening(center + scale * shift, scale, logdet.invert(lower), grain)
+
+def tamed(rows: Array) -> Array:
+    """Standardised rows, with the far wild ones scaled down."""
+    energy = jnp.sum(rows**2, axis=1, keepdims=True)
+    return rows * lax.rsqrt(jnp.maximum(energy / (5 * rows.shape[1] + (2 * REACH) ** 2), 1))
+
+
+def _whitener(rows: Array, valid: Array, ridge: float) -> Array:
+    rows = tamed(rows)
+    covariance = rows.T @ rows / jnp.sum(valid, dtype=rows.dtype)
+    return logdet.invert(logdet.factor(covariance + ridge * jnp.eye(len(rows.T), dtype=rows.dtype)))
+
+
+def whitening(sample: Sample, ridge: float) -> Whitening:
+    """Whiten by the sample's covariance, with `ridge` added to the standardised diagonal."""
+    center, scale, rows = standardised(sample, ridge)
+    return Whitening(center, scale, _whitener(rows, sample.valid, ridge), grain(sample, rows))
+
+
+def step_whitening(sample: Sample, ridge: float) -> Whitening:
+    """The same by the covariance of the steps from row to row, for a mean that may change."""
+    center, size = rough_center(sample), step_size(sample, sample.rows)
+    rows = _cut((sample.rows - center) / size.usual)
+    steps, valid = sample.steps(rows * 0.5**0.5)
+    whitener = _whitener(jnp.where(valid, steps, 0), valid[:, 0], ridge)
+    return Whitening(center, size.usual, whitener, grain(sample, rows))

@@ -25,7 +25,7 @@ def segment_params(series: Series, engine: Engine, plan: Plan, points: Array) ->
 
     def estimate(k: Array) -> Any:
         k = jnp.where(pick(bounds, k) < series.n, k, 0)
-        return engine.estimate(summary.interval(pick(bounds, k), pick(bounds, k + 1)))
+        return engine.estimate(summary.examined(pick(bounds, k), pick(bounds, k + 1)))
 
     return mapped(estimate, len(points) + 1, plan.batch(plan.shape.work + 2 * plan.mark_work))
 
@@ -34,7 +34,7 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
     """The sum of all rows' losses, each under its own segment's parameters."""
     n, segments = len(data), len(jax.tree.leaves(params)[0])
     per_row = sum(leaf[0].size for leaf in jax.tree.leaves(params))
-    if per_row <= 2 * plan.width:
+    if per_row <= 2 * plan.width and not model._in_order:
 
         def own(k: Array, row: Array) -> Array:
             return model.loss(pick(params, k), *columns(model, row[None]))[0]
@@ -46,7 +46,7 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
     def masked(k: Array) -> Array:
         inside = segment_ids == k
         stand_in = pick(data, jnp.minimum(jnp.sum(segment_ids < k), n - 1))
-        rows = jnp.where(inside[:, None], data, stand_in)
+        rows = data if model._in_order else jnp.where(inside[:, None], data, stand_in)
         return jnp.sum(jnp.where(inside, model.loss(pick(params, k), *columns(model, rows)), 0))
 
     return jnp.sum(lax.map(masked, indices(segments)))

@@ -40,10 +40,10 @@ def _try_shuffles(sample: Sample, engine: Engine, plan: Plan) -> Engine:
         """That of all other rows, then that of the drawn ones; and last that of all rows."""
         drawn, taken = pick((rows, weights), scattered(task // 2, most, size, count))
         part = engine.summarise(drawn, on_rows((indices(most) < size) & (task < tasks - 1), taken))
-        rest = jax.tree.map(jnp.subtract, whole, part)
+        rest = engine.without(whole, part)
         return engine.cost(select(task % 2 == 0, rest, part), None).own
 
-    costs = each(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.width))
+    costs = each(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.columns))
     gains = costs[-1] - costs[:-1:2] - costs[1::2]
     excess = shuffled_excess(engine.null, gains, size.astype(gains.dtype))
     return engine.replace(null=engine.null._replace(shuffled=excess))
@@ -60,7 +60,7 @@ def first_look(
         return engine.replace(guard=flat if engine.mode.robust else None)
     if not (engine.mode.robust or engine.apart):
         return engine
-    size = step_size(sample, sample.rows if engine.apart else engine.standardise(sample.rows))
+    size = step_size(sample, (engine.columns if engine.apart else engine.standardise)(sample.rows))
     if engine.apart:
         engine = engine.replace(scale=size.usual, noise=jnp.maximum(size.moving, QUIETEST))
     if not engine.mode.robust:
@@ -70,14 +70,14 @@ def first_look(
         values = engine.standardise(series.at(index))
         return values if engine.apart else values * (1 / size.usual)
 
-    layout = plan.layout(plan.width)._replace(gaps=engine.mode.missing)
+    layout = plan.layout(plan.columns)._replace(gaps=engine.mode.missing)
     seen = guard.watch(stream, series.n, min_size, layout, size, brief=not engine.apart)
     if not engine.apart:
         engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
         return _try_shuffles(sample, engine, plan) if engine.quadratic else engine
     cells = guard.clip_cells(seen, layout)
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
-    if plan.width < factors.FEWEST_COLUMNS or engine.mode.missing:
+    if plan.columns < factors.FEWEST_COLUMNS or engine.mode.missing:
         return engine
     rows, weights = engine.clean(sample.rows, sample.index)
     common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index))

@@ -215,7 +215,7 @@ def begin(task: Task, engine: Engine) -> State:
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
     engine, yes = engine.begin(summary.whole), jnp.array(True)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
-    repeats = held(sample) & engine.mode.robust
+    repeats = held(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
     choice = no_changes(series.n, engine, plan.capacity)
     nodes = jnp.full(plan.scouted, series.n)
     found = Found(

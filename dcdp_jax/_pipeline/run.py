@@ -40,6 +40,7 @@ class Settings(NamedTuple):
 
     sizes: Any  # int32 (4,): n, min_size, n_changes, and whether that min_size is a default
     levels: Any  # float (2,): false_alarm, the numeric penalty
+    clock: Any = None  # as in `Series`
 
 
 class Outcome(NamedTuple):
@@ -52,6 +53,11 @@ class Outcome(NamedTuple):
     drifting: Array  # as in `Found`
     held: Array
     engine: Engine
+
+
+def viewed(series: Series, held: Held, settings: Settings) -> Series:
+    """The series as the model's engine reads it, which is what all else here takes."""
+    return held.model._view(series._replace(clock=settings.clock))
 
 
 def _task(series: Series, settings: Settings, program: Program) -> rounds.Task:
@@ -105,7 +111,7 @@ def finish(
 ) -> Outcome:
     """Apply the program's rule to the settled default search, and check the answer."""
     plan, n = program.plan, series.n
-    (_, min_size, count, loose), (false_alarm, gamma) = settings
+    (_, min_size, count, loose), (false_alarm, gamma), _ = settings
     found, summary = settled(series, settings, program, state)
     if program.rule == "number":
         found = at_penalty(summary, found, min_size, loose > 0, gamma)

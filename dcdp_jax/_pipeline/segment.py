@@ -31,11 +31,13 @@ class Segmentation:
     status: Array  #: a `Status` value; 0 is success
     segment_ids: Array  #: (n,) int32: each row's segment, from 0 to `count`
     params: Any  #: (max_changes + 1, ...): each segment's, in the data's units; padded with 0
-    intercepts: Array | None  #: regression intercepts, or the means under the precision model
+    intercepts: Array | None  #: as in `Result`
     cost: Array  #: the sum of all rows' losses at those parameters
     gains: Array  #: (max_changes,): the evidence for each change, in units of `penalty`
     penalty: Array  #: the gain that a change had to exceed
     drifting: Array  #: whether something trends, wanders or cycles, so that steps fit badly
+    #: the model's further estimates by name, stacked like `params`
+    extras: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def working_dtype(*arrays: Any) -> np.dtype:
@@ -69,9 +71,8 @@ def segmentation(
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:
         with tracing(data, held, levels):
-            return run(
-                in_memory(data, n), held, Settings(jnp.array(sizes, jnp.int32), levels), program
-            )
+            settings = Settings(jnp.array(sizes, jnp.int32), levels)
+            return run(model._view(in_memory(data, n)), held, settings, program)
 
     with tracing():
         data = stack_rows(X, y)
@@ -92,13 +93,14 @@ def segmentation(
         points = jnp.where(failed, n, _resize(outcome.points, max_changes, n))
         segment_ids = rank(points, indices(n), count)
 
-        params = segment_params(in_memory(data, n), outcome.engine.following(held), plan, points)
+        series = model._view(in_memory(data, n))
+        params = segment_params(series, outcome.engine.following(held), plan, points)
         cost = total_cost(model, data, params, segment_ids, plan)
         live = indices(max_changes + 1) <= count
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(
             live, params
         )
-        params, intercepts = model._report(params)
+        params, intercepts, extras = model._report(params)
         return Segmentation(
             points,
             count,
@@ -110,4 +112,5 @@ def segmentation(
             jnp.where(live[1:], _resize(outcome.gains, max_changes, 0), 0),
             outcome.gamma,
             (drifting > 0) & ~failed,
+            extras,
         )

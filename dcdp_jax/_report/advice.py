@@ -52,7 +52,7 @@ def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a weak change or a short segment may be noise that is skewed and dependent."""
     n, points = problem.n, outcome.points[: outcome.facts[0]]
     doubted = points[_weak(outcome) | (np.diff(points, append=2 * n) < RUN)]
-    if not (doubted.size and outcome.engine.apart and np.any(outcome.engine.null.tails)):
+    if not (doubted.size and problem.options.model._levels and np.any(outcome.engine.null.tails)):
         return []
     start = max(min(int(doubted[0]) - MOST_ROWS // 2, n - MOST_ROWS), 0)
     rows = tamed_rows(problem, np.arange(start, min(start + MOST_ROWS, n)))
@@ -71,7 +71,7 @@ def _wanders(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether slow noise explains the column that moves most far better than its weak steps do."""
     n, found = min(problem.n, MOST_ROWS), np.asarray(outcome.points[: outcome.facts[0]])
     points = found[found < n]
-    if not (outcome.engine.apart and problem.options.robust):
+    if not (problem.options.model._levels and problem.options.robust):
         return []
     if len(points) < _FEWEST_STAIRS or not _weak(outcome)[found < n].any():
         return []
@@ -90,7 +90,8 @@ def _wanders(problem: Problem, outcome: Outcome) -> list[str]:
 def _restless(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether clear steps come so often that they passed for noise."""
     engine, n = outcome.engine, min(problem.n, MOST_ROWS)
-    if not (engine.apart and problem.options.robust) or np.max(np.asarray(engine.noise)) < _SLOW:
+    guarded = problem.options.model._levels and problem.options.robust
+    if not guarded or np.max(np.asarray(engine.noise)) < _SLOW:
         return []
     suspects = np.argsort(-np.asarray(engine.noise))[: 2 * MOST_COLUMNS]
     columns, names = problem.take(np.arange(n))[:, suspects].T, column_names(problem)

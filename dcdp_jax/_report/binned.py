@@ -1,13 +1,14 @@
 """A series and its fit, reduced to as many bins as a picture can show, in one pass."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._input import progress
 from .._input.problem import Problem
+from ..models._protocol import Estimates
 
 _READ_CELLS = 2**22
 
@@ -17,7 +18,7 @@ class Findings(NamedTuple):
 
     points: np.ndarray  # the changes, as rows of the search
     outliers: np.ndarray  # likewise
-    estimates: tuple[Any, Any]  # params and intercepts
+    estimates: Estimates
     intervals: np.ndarray | None  # in rows of the input
     level: float | None
 
@@ -53,8 +54,8 @@ def binned(problem: Problem, findings: Findings, columns: list[int], bins: int) 
         start, stop = bounds[first], bounds[last]
         progress.report("reading the rows", start / problem.n)
         rows, starts = problem.take(np.arange(start, stop)), bounds[first:last] - start
-        params, intercepts = jax.tree.map(lambda a, k=segments[first]: a[k], findings.estimates)
-        expected = model._expected(params, intercepts, rows)
+        own_fit = jax.tree.map(lambda a, k=segments[first]: a[k], findings.estimates)
+        expected = model._expected(own_fit, rows, problem.clock(np.arange(start, stop)))
         rows, fit, deviation = (
             np.broadcast_to(a, rows.shape)[:, columns] for a in (rows, *expected)
         )

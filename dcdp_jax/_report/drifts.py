@@ -59,7 +59,7 @@ View = Callable[[np.ndarray, list[np.ndarray]], np.ndarray]
 def _suspects(problem: Problem, outcome: Outcome) -> tuple[list[str], View]:
     """The names of what may drift, and how to get it from rows and their segments."""
     names = column_names(problem)
-    if outcome.engine.apart:
+    if problem.options.model._levels:
         flagged = np.flatnonzero(outcome.drifting)
         return [names[k] for k in flagged], lambda rows, _: rows[:, flagged]
     if problem.options.model.needs_y:
@@ -104,7 +104,7 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     slow = np.max([*map(causes.slowness, levelled), causes.slant(levelled[-1], parts[-1])], axis=0)
     order = np.argsort(-slow, kind="stable")
     subject = "level"
-    if not outcome.engine.apart:  # the search says only that something drifts
+    if not problem.options.model._levels:  # the search says only that something drifts
         order, supervised = order[slow[order] >= min(1, slow.max())], problem.options.model.needs_y
         first, second = ("residual", "effect") if supervised else ("level", "spread")
         levels = order[order < (1 if supervised else problem.source.p)]
@@ -117,7 +117,7 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
                 level[:, k], 3 * len(points) + 3
             ):
                 return "cycle", length * (index[1] - index[0])
-        if outcome.engine.apart and causes.swings(series[0][:, k]):
+        if problem.options.model._levels and causes.swings(series[0][:, k]):
             return "swing", 0
         steps = [looks[-1] >= point for point in points]
         return "trend" if causes.is_trend(series[-1][:, k], steps) else "walk", 0

@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..models._protocol import Picture
+
 MOST_LINES = 6
 COLORS = "RdBu_r"
 MARK = "black"
@@ -51,8 +53,9 @@ def add_legend(ax: Axes, entries: list[tuple[Any, str]], caption: str = "") -> N
         shown.set(text=name, parse_math=False)
 
 
-def matrices(params: np.ndarray, titles: list[str], names: list[str] | None, axes: Any) -> Any:
-    """Each segment's precision matrix, side by side."""
+def matrices(picture: Picture, titles: list[str], axes: Any) -> Any:
+    """Each segment's matrix, side by side."""
+    params, names = picture.values, picture.names
     if axes is None:
         if len(params) > _MOST_MATRICES:
             raise ValueError(
@@ -71,17 +74,17 @@ def matrices(params: np.ndarray, titles: list[str], names: list[str] | None, axe
     if len(axes) != len(params):
         raise ValueError(f"Pass {len(params)} axes, one for each segment; got {len(axes)}.")
     # One scale for all segments keeps them comparable, and one per column keeps units out.
-    unit = np.sqrt(np.exp(np.mean(np.log(np.diagonal(params, axis1=1, axis2=2)), axis=0)))
-    scaled = params / np.outer(unit, unit)
-    limit = np.quantile(np.diagonal(scaled, axis1=1, axis2=2), 0.75)
+    scaled, limit = params, np.abs(params).max() or 1
+    if picture.definite:
+        unit = np.sqrt(np.exp(np.mean(np.log(np.diagonal(params, axis1=1, axis2=2)), axis=0)))
+        scaled = params / np.outer(unit, unit)
+        limit = np.quantile(np.diagonal(scaled, axis1=1, axis2=2), 0.75)
     for ax, matrix, title in zip(axes, scaled, titles, strict=True):
         image = ax.imshow(matrix, cmap=COLORS, vmin=-limit, vmax=limit)
         ax.set_title(title, fontsize="small", parse_math=False)
         name_ticks(ax.xaxis, names if len(matrix) <= 15 else None, rotation=90)
         name_ticks(ax.yaxis, names if len(matrix) <= 15 else None)
-    axes[0].figure.colorbar(
-        image, ax=list(axes), shrink=0.8, label="precision, scaled", extend="both"
-    )
+    axes[0].figure.colorbar(image, ax=list(axes), shrink=0.8, label=picture.matrices, extend="both")
     return axes
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from .._inference.intervals import unplaced
 from .._input.options import check_integer, check_number
 from .._input.problem import Problem
+from .._input.ranks import decoded
 from .._pipeline.run import Outcome
-from ..models import Model
+from ..models._protocol import Estimates, Model
 from . import display, tables
 from .binned import Findings
 
@@ -121,14 +122,13 @@ class Result:
         lengths = np.diff(self.change_points, prepend=0, append=self.n_rows)
         return np.repeat(np.arange(self._count + 1), lengths)
 
-    def _fit(self, without: np.ndarray | None = None) -> tuple[Any, Any]:
+    def _fit(self, without: np.ndarray | None = None) -> Estimates:
         params = jax.tree.map(lambda a: a.astype(np.float64), self._ask.params(without))
-        return self.model._report(
-            self.model._restore(params, self._problem.offset, self._problem.unit)
-        )
+        params = self.model._restore(params, self._problem.offset, self._problem.unit)
+        return self.model._report(decoded(params, self._problem.ranks))
 
     @functools.cached_property
-    def _estimates(self) -> tuple[Any, Any]:
+    def _estimates(self) -> Estimates:
         return self._fit()
 
     @functools.cached_property
@@ -142,12 +142,20 @@ class Result:
 
         Means and coefficients are (K + 1, p), and precision matrices are (K + 1, p, p).
         """
-        return self._estimates[0]
+        return self._estimates.params
 
     @property
     def intercepts(self) -> np.ndarray | None:
-        """Regression intercepts (K + 1,), the precision model's means (K + 1, p), or None."""
-        return self._estimates[1]
+        """The intercepts of regressions, lines and autoregressions; or the means beside matrices.
+
+        They are (K + 1,) if there is a y, and else (K + 1, p). Other models have None.
+        """
+        return self._estimates.intercepts
+
+    @property
+    def extras(self) -> dict[str, np.ndarray]:
+        """Further estimates by name, stacked like `params`. The model's docstring lists them."""
+        return self._estimates.extras
 
     @functools.cached_property
     def outliers(self) -> np.ndarray:
@@ -232,12 +240,12 @@ class Result:
             table["duration"] = durations
         if params:
             names = self.feature_names or [str(k) for k in range(self._problem.source.p)]
-            named = self.model._named(*self._estimates, tables.distinct(names))
+            named = self.model._named(self._estimates, tables.distinct(names))
             columns = *table.values(), *named.values()
             table = dict(zip(tables.distinct([*table, *named]), columns, strict=True))
         return tables.frame(table, backend)
 
-    def _plain_fit(self) -> tuple[Any, Any]:
+    def _plain_fit(self) -> Estimates:
         """The estimates without the outliers, in each segment that has enough other rows."""
         holders = np.searchsorted(self._outcome.points[: self._count], self._wild, side="right")
         wild = np.bincount(holders, minlength=self._count + 1)
@@ -273,7 +281,7 @@ class Result:
             return series_plot.draw(problem, findings, chosen, self.changed_features, ax)
 
     def plot_params(self, ax: Any = None) -> Any:
-        """Draw each segment's parameters. Precision matrices take and return one axes each."""
+        """Draw each segment's parameters. Matrices take and return one axes each."""
         display.need_matplotlib()
         from . import plots
 
@@ -282,9 +290,10 @@ class Result:
         if "first" in table:
             first, last = table["first"].shown(), table["last"].shown()
         titles = [" to ".join(map(display.label, ends)) for ends in zip(first, last, strict=True)]
-        square = self.intercepts is not None and self.intercepts.ndim == 2
-        draw = plots.matrices if square else plots.parameters
-        return draw(self.params, titles, self.feature_names, ax)
+        picture = self.model._pictured(self._estimates, self.feature_names)
+        if picture.matrices:
+            return plots.matrices(picture, titles, ax)
+        return plots.parameters(picture.values, titles, picture.names, ax)
 
     def _title(self) -> str:
         changes = f"{self._count} change{'s' * (self._count != 1)}"

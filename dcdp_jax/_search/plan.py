@@ -67,6 +67,11 @@ class Plan:
     mesh: Any = None  # devices that share the cost table
 
     @property
+    def columns(self) -> int:
+        """The columns that the search works on, which the model makes of the input's `width`."""
+        return self.shape.columns or self.width
+
+    @property
     def room(self) -> int:
         """The most changes that the grid can hold by itself."""
         return _room(self.grid, self.rows)
@@ -127,7 +132,7 @@ class Plan:
         blocks = max(blocks, _FINE_BLOCK_CELLS // self.shape.sums)
         block = max(_power_of_two(1.5 * self.rows / blocks), ALIGN)
         # Where columns have their own weights, those are constant within a block.
-        return min(block, self._stretch(self.width)) if self.shape.closed_form else block
+        return min(block, self._stretch(self.columns)) if self.shape.closed_form else block
 
     def _stretch(self, columns: int) -> int:
         return max(_power_of_two(1.5 * self.rows / max(_LEVEL_CELLS // columns, 64)), ALIGN)
@@ -135,7 +140,8 @@ class Plan:
     @property
     def holds_rows(self) -> bool:
         """Whether to keep a clean copy of the rows, which saves cleaning some of them again."""
-        return self.rows * self.width <= _HELD_CELLS[self.shape.closed_form]
+        cheap = self.shape.closed_form and not self.shape.columns
+        return self.rows * self.columns <= _HELD_CELLS[cheap]
 
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
@@ -144,7 +150,7 @@ class Plan:
     @property
     def chunk(self) -> int:
         """Rows read at once in a pass over the series."""
-        return self.chunk_of(self.width)
+        return self.chunk_of(self.columns)
 
     def layout(self, columns: int) -> Layout:
         """The sizes of a survey that keeps noise levels for so many columns."""
@@ -158,14 +164,14 @@ class Plan:
     @property
     def piece(self) -> int:
         """Rows in one piece of a scan of many windows. Large fits are shared by more rows."""
-        wanted = max(_power_of_two(6 * self.shape.params / self.width), 128)
+        wanted = max(_power_of_two(6 * self.shape.params / self.columns), 128)
         return min(max(wanted, self.chunk // 256), self.chunk)
 
     @property
     def pieces(self) -> int:
         """How many of those are scanned at once."""
         return int(
-            np.clip(min(self.chunk_of(self.width, 4 * self.rows), 2**16) // self.piece, 1, 32)
+            np.clip(min(self.chunk_of(self.columns, 4 * self.rows), 2**16) // self.piece, 1, 32)
         )
 
     def changes_at_once(self, work: int, least: int = 1) -> int:
@@ -175,9 +181,9 @@ class Plan:
     @property
     def sample(self) -> tuple[int, bool]:
         """The number of sampled runs, and whether they are the whole series."""
-        rows = int(np.clip(_SAMPLE_CELLS // self.width, *_SAMPLE_ROWS))
+        rows = int(np.clip(_SAMPLE_CELLS // self.columns, *_SAMPLE_ROWS))
         if not self.shape.closed_form:  # a row has more scores, but is cheap beside the solves
-            rows = max(min(rows, _SAMPLE_CELLS // (2 * self.width)), 2048, 8 * self.width)
+            rows = max(min(rows, _SAMPLE_CELLS // (2 * self.columns)), 2048, 8 * self.columns)
         whole = self.rows <= 2 * rows or not self.shape.sums
         return -(-self.rows // RUN) if whole else rows // RUN, whole
 
@@ -195,14 +201,18 @@ class Plan:
     @property
     def mark_work(self) -> int:
         """Numbers held to find the sums up to one row."""
-        return 3 * self.block * self.width + 3 * self.shape.sums + 1
+        return 3 * self.block * self.columns + 3 * self.shape.sums + 1
 
     def fixed_bytes(self, itemsize: int) -> int:
         """About the memory that no batch size can reduce, beside the data."""
         nodes = self.table
-        sums = self.shape.sums * (3 * nodes + 4 * math.ceil(self.rows / self.block))
-        sums += 6 * self.capacity * max(self.shape.params, self.width)
-        masks = 0 if self.shape.sums else 4 * self.rows * self.width
+        blocks = math.ceil(self.rows / self.block)
+        sums = self.shape.sums * sum(
+            size * (copies + self.shape.joins * size.bit_length())
+            for size, copies in ((nodes, 3), (blocks, 4))
+        )
+        sums += 6 * self.capacity * max(self.shape.params, self.columns)
+        masks = 0 if self.shape.sums else 4 * self.rows * self.columns
         weights = 6 * self.rows  # the guard's, and what they are made from
         return itemsize * (
             6 * nodes**2 + sums + masks + weights + self.shape.candidates * self.shape.work

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from .._solvers.arrays import indices, pick, running_sum
 from .._solvers.loops import each, either, staged, traced_once
-from .._solvers.series import ALIGN, Series
+from .._solvers.ranges import range_join, range_table
+from .._solvers.series import ALIGN, Series, spread
 from ..models._engine import Engine, Rows
 from .plan import Plan
 
@@ -29,6 +30,7 @@ class Summary(NamedTuple):
     border: Callable[[Array], Any]  # `mark` at the start of a block, which reads no rows
     between: Callable[[Any, Any], Any]  # two marks to the interval between them
     whole: Any  # the interval of all rows
+    join: Callable[[Any, Any], Any] | None = None  # if sums do not add up; a mark is then its row
 
     @property
     def finite(self) -> Array:
@@ -37,10 +39,27 @@ class Summary(NamedTuple):
 
     def marks(self, points: Array, count: Array | int) -> Any:
         """The marks of the first `count` points."""
-        if not self.plan.shape.sums or self.plan.block == 1:
+        if not self.plan.shape.sums or self.plan.block == 1 or self.join:
             return jax.vmap(self.mark)(points)
         batch = self.plan.batch(self.plan.mark_work, 8)
         return each(lambda i: self.mark(pick(points, i)), count, len(points), batch)
+
+    def spans(self, nodes: Array, last: Array) -> tuple[Callable[[Array, Array], Any], Any]:
+        """The function of two indices that gives the interval between those sorted nodes.
+
+        For costs in closed form, the second result holds the intervals between neighbours.
+        """
+        marks, join = self.marks(nodes, last + 1), self.join
+
+        def between(left: Array, right: Array) -> Any:
+            return self.between(pick(marks, left), pick(marks, right))
+
+        if join is None:
+            ends = pick(marks, slice(-1)), pick(marks, slice(1, None))
+            return between, jax.vmap(self.between)(*ends) if self.plan.shape.closed_form else None
+        batch = self.plan.batch(2 * self.plan.mark_work, 8)
+        cells = each(lambda k: between(k, k + 1), last, len(nodes) - 1, batch)
+        return functools.partial(range_join, range_table(cells, join), join=join), cells
 
     def split_marks(self, *points: Array | int) -> list[Any]:
         """The marks of a few points, found together."""
@@ -59,6 +78,14 @@ class Summary(NamedTuple):
         """The rows [start, stop)."""
         return self.between(*self.split_marks(start, stop))
 
+    def examined(self, start: Array, stop: Array) -> Any:
+        """The rows [start, stop) as `Engine.estimate` and `z_scores` take them."""
+        if not (most := self.plan.shape.examined):
+            return self.interval(start, stop)
+        size = jnp.clip(stop - start, 1, most)
+        rows = self.series.at(spread(start, stop, jnp.minimum(indices(most), size - 1), size))
+        return Rows(rows, (indices(most) < size).astype(rows.dtype))
+
 
 class _Stored(NamedTuple):
     """Clean rows, running sums of blocks, or both.
@@ -68,8 +95,14 @@ class _Stored(NamedTuple):
     """
 
     rows: Rows | None
-    leading: Any
+    leading: Any  # where `Shape.joins`, the `range_table` of the blocks
     corrections: Any
+
+
+class _Border(NamedTuple):
+    """A mark where `Shape.joins`, known to lie at the start of a block."""
+
+    row: Array
 
 
 def _read(
@@ -90,8 +123,7 @@ def _sums(engine: Engine, rows: Array, weights: Array, start: Array) -> Any:
     sums, guard = engine.summarise(rows, weights), engine.guard
     if guard is None or not engine.apart:
         return sums
-    own = pick(guard.weights, start // guard.stretch)
-    return jax.tree.map(lambda a: a * own, sums)
+    return engine.weighted(sums, pick(guard.weights, start // guard.stretch))
 
 
 def _store(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None) -> _Stored:
@@ -105,6 +137,8 @@ def _store(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None) -
         return jnp.concatenate([jnp.zeros_like(values[:1]), running_sum(values)])
 
     sums = _block_sums(series, engine, plan, rows, keep)
+    if plan.shape.joins:
+        return _Stored(rows, range_table(sums, engine.join), None)
     leading = jax.tree.map(run, lax.stop_gradient(sums))
     corrections = jax.tree.map(lambda a, b: run(a - jnp.diff(b, axis=0)), sums, leading)
     return _Stored(rows, leading, corrections)
@@ -147,6 +181,13 @@ def restore(
             masked(0, series.n),
         )
 
+    if plan.shape.joins:
+        between = functools.partial(_joined, read, engine, plan.block, leading, keep)
+        whole = between(_Border(jnp.int32(0)), _Border(jnp.int32(plan.rows)))
+        return Summary(
+            series, plan, keep, stored, read, lambda at: at, _Border, between, whole, engine.join
+        )
+
     def border(point: Array) -> Any:
         return pick((leading, corrections), lax.div(point, jnp.int32(plan.block)))
 
@@ -163,6 +204,26 @@ def restore(
 
     whole = jax.tree.map(lambda a, b: a[-1] + b[-1], leading, corrections)
     return Summary(series, plan, keep, stored, read, mark, border, difference, whole)
+
+
+def _joined(
+    read: Any, engine: Engine, block: int, table: Any, keep: RowFilter | None, start: Any, stop: Any
+) -> Any:
+    """The rows [start, stop): the whole blocks among them, and the rows on either side of those."""
+    exact = block == 1 or isinstance(start, _Border) and isinstance(stop, _Border)
+    start, stop = jax.tree.leaves((start, stop))
+    low, high = -(-start & -block), stop & -block
+    inner = range_join(table, low // block, high // block, engine.join)
+    if exact:
+        return inner
+
+    def part(first: Array, end: Array) -> Any:
+        rows, weights, index = read(first & -block, block)
+        return _sums(engine, rows, _counted(weights * (index >= first), index, end, keep), index[0])
+
+    ends = jnp.stack([start, jnp.maximum(low, high)]), jnp.stack([jnp.minimum(low, stop), stop])
+    parts = jax.vmap(part)(*ends)
+    return engine.join(engine.join(pick(parts, 0), inner), pick(parts, 1))
 
 
 def _block_sums(

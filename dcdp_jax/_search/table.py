@@ -70,20 +70,16 @@ def pair_costs(
 ) -> Table:
     """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden."""
     plan, n, size = summary.plan, summary.series.n, len(nodes)
-    marks = summary.marks(nodes, last + 1)
-    closed_form = plan.shape.closed_form
-    cells = None
-    if closed_form:
-        cells = jax.vmap(summary.between)(pick(marks, slice(-1)), pick(marks, slice(1, None)))
+    (between, cells), closed_form = summary.spans(nodes, last), plan.shape.closed_form
 
     def solve(number: Array) -> Cost:
         left, right = _pair(number, last)
         if not closed_form:  # short intervals converge slowest, and their costs are not used
             allowed = pick(nodes, right) - pick(nodes, left) >= min_size
             left, right = jnp.where(allowed, left, 0), jnp.where(allowed, right, last)
-            return engine.cost(summary.between(pick(marks, left), pick(marks, right)), None)
-        parts = summary.between(pick(marks, left), pick(marks, right - 1)), pick(cells, right - 1)
-        return engine.cost(jax.tree.map(jnp.add, *parts), parts)
+            return engine.cost(between(left, right), None)
+        parts = between(left, right - 1), pick(cells, right - 1)
+        return engine.cost(engine.join(*parts), parts)
 
     count, capacity = _triangle(last), size * (size - 1) // 2
     batch = plan.batch(plan.shape.work, max(2 * size, 128) if closed_form else _CPU_PAIRS)

@@ -26,6 +26,11 @@ def pick(tree: T, index: Array | int | slice) -> T:
     return jax.tree.map(lambda a: a.at[index].get(mode="clip", wrap_negative_indices=False), tree)
 
 
+def stacked(*trees: T) -> T:
+    """Like pytrees as one, along a new first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
 def select(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` over pytrees, with a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -1,4 +1,4 @@
-"""Log determinants and inverses of covariance matrices, by Cholesky factors."""
+"""Log determinants, inverses and eigenvectors of covariance matrices."""
 
 import functools
 from collections.abc import Callable
@@ -40,6 +40,19 @@ def invert(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
 
 
+@_unbatched_on_cpu
+def _eigenvectors(matrix: Array) -> Array:
+    """As columns, by ascending eigenvalue, under a first row that holds the eigenvalues."""
+    vectors, values = lax.linalg.eigh(matrix)
+    return jnp.concatenate([values[None], vectors])
+
+
+def leading(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues of a symmetric matrix, descending, and their vectors as columns."""
+    both = _eigenvectors(matrix)[:, ::-1][:, :count]
+    return both[0], both[1:]
+
+
 def _product(*matrices: Array) -> Array:
     """Derivatives are traced outside `tracing`, so they pin their own precision."""
     return functools.reduce(functools.partial(jnp.dot, precision="highest"), matrices)
@@ -72,13 +85,13 @@ def log_det(lower: Array) -> Array:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-def wishart_bias(rows: Array, rank: Array, size: int) -> Array:
+def wishart_bias(rows: Array, rank: Array, size: int, means: int = 0) -> Array:
     """E[rows * log det S] for the covariance S of white Gaussian rows in `rank` <= `size` columns.
 
-    Each term is digamma(a) - log(rows / 2). For large a that difference cancels in float32, so it
-    is taken from its asymptotic series.
+    With `means` of 1, S is taken about the rows' own mean. Each term is digamma(a) - log(rows / 2).
+    For large a that difference cancels in float32, so it is taken from its asymptotic series.
     """
-    column = indices(size).astype(rows.dtype)
+    column, rank = indices(size).astype(rows.dtype) + means, rank + means
     rows = jnp.maximum(rows, rank + 1)
     half = jnp.maximum(rows - column, 1) / 2
     gap = jnp.where(half > 8, -1 / (2 * half) - 1 / (12 * half**2), digamma(half) - jnp.log(half))

@@ -19,6 +19,8 @@ class Series(NamedTuple):
 
     take: Callable[[Array], Array]  # indices (...) to rows (..., d)
     n: Array
+    # (rows, 2): each row's time, and its number in the input; None if both are its index.
+    clock: Array | None = None
 
     def at(self, index: Array) -> Array:
         """The rows at these indices. Past either end, the row at that end repeats."""
@@ -44,9 +46,9 @@ class Sample(NamedTuple):
         return steps, inside[:, None] & (steps == steps)
 
 
-def in_memory(data: Array, n: Array | int) -> Series:
+def in_memory(data: Array, n: Array | int, clock: Array | None = None) -> Series:
     """The first n rows of a (rows, d) array."""
-    return Series(lambda index: pick(data, index), jnp.int32(n))
+    return Series(lambda index: pick(data, index), jnp.int32(n), clock)
 
 
 def aligned(row: Array) -> Array:

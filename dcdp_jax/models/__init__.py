@@ -1,5 +1,7 @@
 """What may change: the built-in models, and the protocol for writing others."""
 
+from ._distribution import Distribution
+from ._gaussian import Gaussian
 from ._glm import Logistic, Poisson
 from ._mean import Mean
 from ._precision import Precision
@@ -7,4 +9,14 @@ from ._protocol import Model
 from ._regression import Regression
 from ._smooth import Smooth
 
-__all__ = ["Logistic", "Mean", "Model", "Poisson", "Precision", "Regression", "Smooth"]
+__all__ = [
+    "Distribution",
+    "Gaussian",
+    "Logistic",
+    "Mean",
+    "Model",
+    "Poisson",
+    "Precision",
+    "Regression",
+    "Smooth",
+]

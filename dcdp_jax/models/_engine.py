@@ -12,6 +12,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -153,8 +154,13 @@ class Engine(abc.ABC):
         limit = jnp.finfo(values.dtype).max ** 0.35
         return lesser(greater(values, -limit), limit)
 
+    def columns(self, raw: Array) -> Array:
+        """What `center` and `scale` apply to, made from rows of the model's `_view`."""
+        return raw
+
     def standardise(self, raw: Array) -> Array:
         """Centre and scale rows. Finite values stay small enough to square; others become NaN."""
+        raw = self.columns(raw)
         scaled = (raw - self.center) * (1 / self.scale)
         return scaled if self.mode.literal else self.bounded(scaled) + 0 * raw
 
@@ -246,10 +252,22 @@ class Engine(abc.ABC):
     def summarise(self, rows: Array, weights: Array) -> Any:
         """Sums that stand for clean rows: by default, the Gram matrix of (row, 1).
 
-        Those of adjacent intervals must add up.
+        Zeros must stand for no rows.
         """
         extended = jnp.pad(rows, ((0, 0), (0, 1)), constant_values=1)
         return (weights[:, None] * extended).T @ extended
+
+    def join(self, first: Any, second: Any) -> Any:
+        """The sums of two sets of rows together, whichever comes first in time."""
+        return jax.tree.map(jnp.add, first, second)
+
+    def without(self, whole: Any, part: Any) -> Any:
+        """The sums of many rows less a few of them, for an engine that is `quadratic`."""
+        return jax.tree.map(jnp.subtract, whole, part)
+
+    def weighted(self, sums: Any, weights: Array) -> Any:
+        """The sums under a further weight for each column, if those are `apart`."""
+        return jax.tree.map(lambda a: a * weights, sums)
 
     @abc.abstractmethod
     def contrast(self, left: Any, right: Any, rows: Array, weights: Array, share: Array) -> Array:

@@ -18,7 +18,7 @@ from .._solvers.lasso import group_shrink
 from .._solvers.loops import either
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
-from ._protocol import Model, Shape
+from ._protocol import Estimates, Model, Shape, flattened
 
 # The soft threshold is sqrt(log(1 + (p - 1) / this)): near zero for a few columns, where it would
 # only cost power, and growing like the largest of p noise terms.
@@ -43,6 +43,7 @@ class Mean(Model):
 
     _skips_cells: ClassVar[bool] = True
     _by_column: ClassVar[bool] = True
+    _levels: ClassVar[bool] = True
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
         """The weighted mean of the rows."""
@@ -84,11 +85,11 @@ class Mean(Model):
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
         return params * unit + offset
 
-    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
-        return super()._named({"mean": params}, None, names)
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
+        return flattened({"mean": fits.params}, names)
 
-    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
-        return params, np.nan
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
+        return fit.params, np.nan
 
 
 class Sums(NamedTuple):
@@ -145,7 +146,7 @@ class MeanEngine(Engine):
         return self.replace(baseline=whole.mean)
 
     def gain(self, rows: Array) -> Gain:
-        return Gain(rows.shape[1], self.lam / 2, rows.shape[1])
+        return Gain(len(self.center), self.lam / 2, len(self.center))
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
         if self.factors is not None:  # most series have none, and are spared two products

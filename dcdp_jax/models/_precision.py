@@ -10,60 +10,46 @@ from jax import Array, lax
 
 from .._noise.law import Terms
 from .._noise.null import Gain
-from .._noise.whitening import whitening
+from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import constant, pick, ratio
+from .._solvers.arrays import constant, pick, ratio, stacked
 from .._solvers.loops import count_up
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
-from ._protocol import Model, Shape
+from ._protocol import Estimates, Model, Picture, Shape, flattened
 
 # The share of each column's variance that is added to its diagonal entry. It gives constant and
 # duplicated columns a finite cost, and is about the least that float32 sums can resolve.
-_RIDGE = 1e-5
+RIDGE = 1e-5
 # About how many standard deviations of the null gain the default penalty lies above its mean.
 _DEVIATIONS = 4.0
 
 
-class Gaussian(NamedTuple):
-    """The parameters of `Precision`."""
+class Normal(NamedTuple):
+    """The parameters of a Gaussian law."""
 
     precision: Array  # (p, p)
     mean: Array  # (p,)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Precision(Model):
-    """Changes in the precision (inverse covariance) matrix of rows with a common mean.
-
-    The loss of a centred row is x' Omega x - log det Omega, and Omega is the Gaussian maximum
-    likelihood estimate (Li, Wang and Rinaldo, 2023, section 3.3). A segment needs more rows than
-    there are columns. `fit` and `loss` hold the parameters as the pair (Omega, mean).
-    """
+class NormalModel(Model):
+    """What the models share whose parameters are a precision matrix and a mean."""
 
     _by_column: ClassVar[bool] = True
 
-    def fit(self, X: Array, y: Array | None, weights: Array) -> Gaussian:
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Normal:
         """The inverse of the weighted covariance, and the weighted mean."""
         shares = weights / jnp.sum(weights)
         centered = X - (shares @ X)[None]
         root = logdet.invert(logdet.factor((shares[:, None] * centered).T @ centered))
-        return Gaussian(root.T @ root, shares @ X)
+        return Normal(root.T @ root, shares @ X)
 
-    def loss(self, params: Gaussian, X: Array, y: Array | None) -> Array:
+    def loss(self, params: Normal, X: Array, y: Array | None) -> Array:
         """Each row's x' Omega x - log det Omega."""
         precision, mean = params
         centered = X - mean[None]
         energy = jnp.sum(centered @ precision * centered, axis=1)
         return energy - logdet.log_det(logdet.factor(precision))
-
-    def min_size(self, n: int, p: int) -> int:
-        """Half as many rows again as columns, and at least ten."""
-        return max(p + p // 2 + 3, 10)
-
-    def _fewest_rows(self, p: int) -> int:
-        return p + 1
 
     def _shape(self, rows: int, width: int) -> Shape:
         grid = int(np.clip(3 * rows // self.min_size(rows, width), 8, 48))
@@ -78,34 +64,50 @@ class Precision(Model):
             growth=4,
         )
 
-    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
-        identity = jnp.eye(width, dtype=dtype)
-        return PrecisionEngine(
-            **Engine.neutral(width, dtype, mode),
-            whitener=identity,
-            ridge=0 * identity,
-            grain=0 * identity,
-            rank=jnp.asarray(width, dtype),
-        )
-
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
 
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
-        return Gaussian(params.precision / np.outer(unit, unit), params.mean * unit + offset)
+        return Normal(params.precision / np.outer(unit, unit), params.mean * unit + offset)
 
-    def _report(self, params: Any) -> tuple[Any, Any]:
-        return params.precision, params.mean
+    def _report(self, params: Any) -> Estimates:
+        return Estimates(params.precision, params.mean, {})
 
-    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
         pairs = zip(*np.triu_indices(len(names)), strict=True)
-        upper = {f"precision_{names[i]}_{names[j]}": params[:, i, j] for i, j in pairs}
-        return super()._named({"mean": intercepts}, None, names) | upper
+        upper = {f"precision_{names[i]}_{names[j]}": fits.params[:, i, j] for i, j in pairs}
+        return flattened({"mean": fits.intercepts}, names) | upper
 
-    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
-        unit = np.sqrt(np.diagonal(params))
-        variances = np.diagonal(np.linalg.pinv(params / np.outer(unit, unit), hermitian=True))
-        return intercepts, np.sqrt(variances) / unit
+    def _pictured(self, fits: Estimates, names: list[str] | None) -> Picture:
+        return Picture(fits.params, names, "precision, scaled", definite=True)
+
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
+        unit = np.sqrt(np.diagonal(fit.params))
+        variances = np.diagonal(np.linalg.pinv(fit.params / np.outer(unit, unit), hermitian=True))
+        return fit.intercepts, np.sqrt(variances) / unit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Precision(NormalModel):
+    """Changes in the precision (inverse covariance) matrix of rows with a common mean.
+
+    The loss of a centred row is x' Omega x - log det Omega, and Omega is the Gaussian maximum
+    likelihood estimate (Li, Wang and Rinaldo, 2023, section 3.3). A segment needs more rows than
+    there are columns. `fit` and `loss` hold the parameters as the pair (Omega, mean).
+    """
+
+    _wider: ClassVar[str] = 'For so many columns, pass model="graph".'
+
+    def min_size(self, n: int, p: int) -> int:
+        """Half as many rows again as columns, and at least ten."""
+        return max(p + p // 2 + 3, 10)
+
+    def _fewest_rows(self, p: int) -> int:
+        return p + 1
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        return PrecisionEngine.unscaled(width, dtype, mode)
 
 
 class _Fit(NamedTuple):
@@ -118,9 +120,10 @@ class _Fit(NamedTuple):
 
 class _Gauge(NamedTuple):
     means: Array  # (3, p): of x_j, x_j^2 and x_j x_j-1
-    units: Array  # (3, p): 1; and one over the others' standard deviations in Gaussian rows
+    units: Array  # (3, p): one over their standard deviations in Gaussian rows
     spread: Array  # the sum of all squared correlations, beyond chance
     root: Array  # as in `_Fit`
+    center: Array  # (p,): about which the moments are taken
 
 
 @jax.tree_util.register_dataclass
@@ -135,15 +138,43 @@ class PrecisionEngine(Engine):
     calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, -1.50)
 
     quadratic: ClassVar[bool] = True
+    means: ClassVar[int] = 0  # 1 if each segment has a mean of its own
 
     whitener: Array  # (p, p)
-    ridge: Array  # (p, p): `_RIDGE`, whitened
+    ridge: Array  # (p, p): `RIDGE`, whitened
     grain: Array  # (p, p): the variance of the data's rounding, whitened
     rank: Array
 
+    @classmethod
+    def unscaled(cls, width: int, dtype: Any, mode: Mode) -> Self:
+        """An engine that leaves the rows as they are."""
+        identity = jnp.eye(width, dtype=dtype)
+        return cls(
+            **Engine.neutral(width, dtype, mode),
+            whitener=identity,
+            ridge=0 * identity,
+            grain=0 * identity,
+            rank=jnp.asarray(width, dtype),
+        )
+
+    def _whitening(self, sample: Sample) -> Whitening:
+        return whitening(sample, RIDGE)
+
+    def _moments(self, interval: Any) -> tuple[Array, Array, Array]:
+        """An interval's size, its mean, and its second moments about the model's mean."""
+        size = interval[-1, -1]
+        return size, ratio(interval[-1, :-1], size), interval[:-1, :-1] * ratio(1.0, size)
+
+    def _gram(self, interval: Any, center: Array) -> Array:
+        """The Gram matrix of (x - center, 1), where that is the model's mean."""
+        return interval
+
+    def _centered(self, rows: Array, center: Array) -> Array:
+        return rows - center if self.means else rows
+
     def prepare(self, sample: Sample) -> Self:
-        center, scale, whitener, grain = whitening(sample, _RIDGE)
-        ridge = _RIDGE * whitener @ whitener.T
+        center, scale, whitener, grain = self._whitening(sample)
+        ridge = RIDGE * whitener @ whitener.T
         return self.replace(
             center=center,
             scale=scale,
@@ -159,9 +190,14 @@ class PrecisionEngine(Engine):
     def standardise(self, raw: Array) -> Array:
         return super().standardise(raw) @ self.whitener.T
 
+    @property
+    def _count(self) -> Array:
+        """The parameters of a segment."""
+        return self.rank * (self.rank + 1 + 2 * self.means) / 2
+
     def gain(self, rows: Array) -> Gain:
         scores = 2 if rows.shape[1] == 1 else 3 * rows.shape[1] + 1
-        return Gain(scores, jnp.zeros_like(self.rank), self.rank * (self.rank + 1) / 2)
+        return Gain(scores, jnp.zeros_like(self.rank), self._count)
 
     def gauge(self, segments: Segments, whole: Array) -> _Gauge:
         """Scores use only the columns' scales: whitening a short segment would hide its noise."""
@@ -172,12 +208,13 @@ class PrecisionEngine(Engine):
             spread = jnp.sum(correlation**2) - p * (p - 1) / jnp.maximum(fit.size, 1)
             moments = fit.covariance - self.ridge - self.grain
             beside = jnp.diagonal(jnp.roll(correlation, 1, axis=1))
-            means = fit.mean, jnp.diagonal(moments), jnp.diagonal(jnp.roll(moments, 1, axis=1))
+            center = fit.mean * self.means
+            seconds = jnp.diagonal(moments), jnp.diagonal(jnp.roll(moments, 1, axis=1))
             products = variances * jnp.roll(variances, 1) * (1 + beside**2)
-            units = 1 / jnp.stack(
-                [jnp.ones_like(variances), 2**0.5 * variances, jnp.sqrt(products)]
-            )
-            return _Gauge(jnp.stack(means), units, jnp.maximum(spread, p), fit.root)
+            deviations = jnp.sqrt(variances) if self.means else jnp.ones_like(variances)
+            units = 1 / jnp.stack([deviations, 2**0.5 * variances, jnp.sqrt(products)])
+            means = jnp.stack([fit.mean - center, *seconds])
+            return _Gauge(means, units, jnp.maximum(spread, p), fit.root, center)
 
         return jax.vmap(one)(segments.fits)
 
@@ -187,7 +224,7 @@ class PrecisionEngine(Engine):
         """From sums of x_j, x_j^2 and x_j x_j-1 over so many rows; standard if those are Gaussian.
 
         The squares stand for the diagonal and the products for all other entries. Then comes the
-        trace, which moves when all columns swell together, and last the columns as witnesses.
+        trace, which moves when all columns swell together, and last the columns themselves.
         """
         sums, squares, products = (
             (values - rows * gauge.means[..., k, :]) * gauge.units[..., k, :]
@@ -199,29 +236,34 @@ class PrecisionEngine(Engine):
         return jnp.concatenate([squares, products, trace[..., None], sums], axis=-1)
 
     def scores(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
-        return self._scores(
-            pick(fits, holder), rows, rows**2, rows * jnp.roll(rows, 1, axis=1), 1.0
-        )
+        own = pick(fits, holder)
+        rows = self._centered(rows, own.center)
+        return self._scores(own, rows, rows**2, rows * jnp.roll(rows, 1, axis=1), 1.0)
 
     def residuals(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
+        rows = self._centered(rows, pick(fits.center, holder))
+
         def whiten(k: Array, done: Array) -> Array:
             return jnp.where(holder[:, None] == k, rows @ pick(fits.root, k).T, done)
 
         return count_up(0, jnp.max(holder) + 1, whiten, rows)
 
     def jumps(self, fits: _Gauge) -> Array:
-        """Only the columns' spreads count."""
+        """Only the columns' spreads and means count."""
         moves = jnp.diff(jnp.log(fits.units[:, 1]), axis=0) * -(0.5**0.5)
-        return jnp.pad(moves, ((0, 0), (0, self.gain(moves).scores - moves.shape[1])))
+        shifts = jnp.diff(fits.center, axis=0) * jnp.minimum(fits.units[1:, 0], fits.units[:-1, 0])
+        others = self.gain(moves).scores - 2 * moves.shape[1]
+        return jnp.hstack([jnp.pad(moves, ((0, 0), (0, others))), shifts])
 
-    def score_sums(self, fit: _Gauge, interval: Array) -> tuple[Array, Array]:
+    def score_sums(self, fit: _Gauge, interval: Any) -> tuple[Array, Array]:
+        interval = self._gram(interval, fit.center)
         gram, size = interval[:-1, :-1], interval[-1, -1]
         sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(jnp.roll(gram, 1, axis=1))
         return self._scores(fit, *sums, size), size
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         p = rows.shape[1]
-        shares = np.repeat([1, (p - 1) / 2, 0], [p, p, p + 1])[: self.gain(rows).scores]
+        shares = np.repeat([1, (p - 1) / 2, 0, self.means], [p, p * (p > 1), p > 1, p])
         return Terms(
             shares=constant(shares.astype(rows.dtype)),
             floor=1.0,
@@ -229,23 +271,23 @@ class PrecisionEngine(Engine):
             efficiency=min(p / 3, 1),  # it takes fourth moments, which few columns show poorly
             # The fewer the terms of a gain, the less a small error in its scale matters.
             used=self.rank / jnp.sum(weights) * min(p / 64, 1),
-            witnesses=p,
+            witnesses=p * (1 - self.means),
             linear=slice(p),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * jnp.sqrt(self.rank),
         )
 
-    def _covariance(self, interval: Array) -> Array:
-        return interval[:-1, :-1] * ratio(1.0, interval[-1, -1]) + self.ridge + self.grain
+    def _covariance(self, interval: Any) -> Array:
+        return self._moments(interval)[2] + self.ridge + self.grain
 
     def _cost(self, log_det: Array, size: Array) -> Array:
         if self.mode.literal:
             return size * (len(self.center) + log_det)
         # Take out the bias of short intervals, but keep that of long ones: gains stay chi-squared.
-        bias = logdet.wishart_bias(size, self.rank, len(self.center))
-        twice = self.rank * (self.rank + 1)
+        bias = logdet.wishart_bias(size, self.rank, len(self.center), self.means)
+        twice, spent = 2 * self._count, self.rank + self.means
         # Their costs also vary more, by about this factor; charge them for the extra spread.
-        wider = (1 - self.rank / (jnp.maximum(size, self.rank) + 1)) ** -0.3
+        wider = (1 - spent / (jnp.maximum(size, spent) + 1)) ** -0.3
         extra = _DEVIATIONS * jnp.sqrt(twice) * (wider - 1)
         return (size * log_det - bias - twice / 2) / self.noise + extra
 
@@ -258,53 +300,53 @@ class PrecisionEngine(Engine):
 
     def _surprise(self, fit: _Fit, rows: Array, own: Array) -> Array:
         """Each row's loss under the Student law that the other rows of the fit predict for it."""
-        energy = jnp.sum((rows @ fit.root.T) ** 2, axis=1)
+        energy = jnp.sum((self._centered(rows, fit.mean) @ fit.root.T) ** 2, axis=1)
         if self.mode.literal:
             return energy + fit.log_det
         energy += jnp.sum(fit.root @ self.grain * fit.root)
-        m = jnp.maximum(fit.size, self.rank + 1)
-        inside = -(m - 1) * jnp.log1p(-jnp.minimum(energy / m, 0.99))
-        outside = (m + 1) * jnp.log1p(energy / m)
-        level = self.rank * jnp.log1p((self.rank - 1 + 2 * own) / (2 * m - self.rank + 1 - 2 * own))
+        m = jnp.maximum(fit.size, self.rank + 1 + self.means)
+        inside = -(m - 1) * jnp.log1p(-jnp.minimum(energy / (m - self.means), 0.99))
+        outside = (m + 1) * jnp.log1p(energy / (m + self.means))
+        spent = self.rank - 1 + 2 * own + 4 * self.means
+        level = self.rank * jnp.log1p(spent / jnp.maximum(2 * m - spent, 1))
         return jnp.where(own, inside, outside) + fit.log_det + level
 
-    def cost(self, interval: Array, parts: None) -> Cost:
+    def cost(self, interval: Any, parts: None) -> Cost:
         lower = logdet.factor(self._covariance(interval))
-        return Cost(self._cost(logdet.log_det(lower), interval[-1, -1]), jnp.array(True))
+        return Cost(self._cost(logdet.log_det(lower), self._moments(interval)[0]), jnp.array(True))
 
-    def split(self, left: Array, right: Array) -> Split:
-        fits = jax.vmap(self.refit)(jnp.stack([left, right]))
+    def split(self, left: Any, right: Any) -> Split:
+        fits = jax.vmap(self.refit)(stacked(left, right))
         objective = jnp.sum(jax.vmap(self._cost)(fits.log_det, fits.size))
         return Split(pick(fits, 0), pick(fits, 1), objective, jnp.array(True))
 
-    def refit(self, interval: Array) -> _Fit:
-        covariance = self._covariance(interval)
+    def refit(self, interval: Any) -> _Fit:
+        (size, mean, _), covariance = self._moments(interval), self._covariance(interval)
         lower = logdet.factor(covariance)
-        return _Fit(
-            logdet.invert(lower),
-            logdet.log_det(lower),
-            interval[-1, -1],
-            covariance,
-            ratio(interval[-1, :-1], interval[-1, -1]),
-        )
+        return _Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
 
-    def estimate(self, interval: Array) -> Gaussian:
+    def estimate(self, interval: Any) -> Normal:
         """The inverse covariance about the segment's own mean."""
         moments = interval / interval[-1, -1]
-        mean, colouring = moments[-1, :-1], logdet.invert(self.whitener)
+        mean = moments[-1, :-1]
         covariance = moments[:-1, :-1] - jnp.outer(mean, mean)
+        return self._normal(mean, covariance, jnp.diagonal(moments)[:-1])
+
+    def _normal(self, mean: Array, covariance: Array, squares: Array) -> Normal:
+        """Whitened moments in the data's units. `squares` are those that were summed."""
+        colouring = logdet.invert(self.whitener)
         # The search's ridge would swamp a quiet segment, so this one is only the segment's own
         # rounding error. A column with nothing left above that error keeps the search's.
         spread = jnp.sum(colouring @ covariance * colouring, axis=1)
-        squares = colouring**2 @ jnp.diagonal(moments)[:-1]
+        squares = colouring**2 @ squares
         rounding = 4 * jnp.finfo(mean.dtype).eps * squares
-        ridge = jnp.where(spread > rounding, rounding, _RIDGE * jnp.maximum(squares, 1))
+        ridge = jnp.where(spread > rounding, rounding, RIDGE * jnp.maximum(squares, 1))
         covariance += (self.whitener * ridge) @ self.whitener.T
         root = logdet.invert(logdet.factor(covariance)) @ self.whitener / self.scale
         mean = self.center + self.scale * (colouring @ mean)
-        return Gaussian(root.T @ root, mean)
+        return Normal(root.T @ root, mean)
 
-    def z_scores(self, left: Array, right: Array) -> Array:
+    def z_scores(self, left: Any, right: Any) -> Array:
         """The upper triangle, (p, p), from the mean and variance of an inverse Wishart matrix."""
 
         def side(interval: Array) -> tuple[Array, Array]:

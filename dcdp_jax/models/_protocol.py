@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._solvers.series import Series
 from ._engine import Engine, Mode
 from ._generic import GenericEngine, hold
 
@@ -24,6 +25,38 @@ class Shape(NamedTuple):
     bare: int = 0  # default grid points where no nodes are added, if they differ
     params: int = 0  # numbers in one segment's fit, if there are more than one per column
     closed_form: bool = False  # whether a cost is one cheap pass that also reads its last cell
+    joins: bool = False  # whether its sums cannot be subtracted, and need `Engine.join`
+    columns: int = 0  # of a standardised row, if they are not those of the input
+    examined: int = 0  # if not 0, `estimate` and `z_scores` get so many raw `Rows` in place of sums
+
+
+class Estimates(NamedTuple):
+    """The fits as users see them, stacked by segment."""
+
+    params: Any
+    intercepts: Any
+    extras: dict[str, Any]
+
+
+class Picture(NamedTuple):
+    """Parameters to draw, stacked by segment."""
+
+    values: Any
+    names: list[str] | None  # of the last axis
+    matrices: str = ""  # what they are, if each segment's is a matrix to draw by itself
+    definite: bool = False  # whether those can be scaled by their diagonals
+
+
+def flattened(params: Any, names: list[str]) -> dict[str, np.ndarray]:
+    """A pytree of stacked arrays as columns of a table, named by their paths and places."""
+    table = {}
+    for path, leaf in jax.tree.leaves_with_path(params):
+        title = jax.tree_util.keystr(path, simple=True, separator="_") or "param"
+        for place in np.ndindex(leaf.shape[1:]):
+            axes = zip(place, leaf.shape[1:], strict=True)
+            parts = [names[k] if size == len(names) else str(k) for k, size in axes]
+            table["_".join([title, *parts])] = leaf[:, *place]
+    return table
 
 
 class Model(abc.ABC):
@@ -76,6 +109,12 @@ class Model(abc.ABC):
 
     _skips_cells: ClassVar[bool] = False  # whether it can use a row with missing cells
     _by_column: ClassVar[bool] = False  # whether its changed features are columns of X
+    _levels: ClassVar[bool] = False  # whether it fits a level to each of them
+    _in_order: ClassVar[bool] = False  # whether a row's loss depends on its place in X
+    _timed: ClassVar[bool] = False  # whether it reads the series' `clock`
+    # Whether it sees only the order of each column's values, and its parameters are such values.
+    _ordinal: ClassVar[bool] = False
+    _wider: ClassVar[str] = ""  # what to do about more columns than a segment has rows
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
     def _shape(self, rows: int, width: int) -> Shape:
@@ -83,6 +122,10 @@ class Model(abc.ABC):
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         return GenericEngine(**Engine.neutral(width, dtype, mode), held=hold(self))
+
+    def _view(self, series: Series) -> Series:
+        """The raw rows that the engine gets, each followed by whatever else it needs."""
+        return series
 
     def _fewest_rows(self, p: int) -> int:
         """The smallest `min_size` that makes sense."""
@@ -104,24 +147,22 @@ class Model(abc.ABC):
         """Stacked parameters fitted to (rows - offset) / unit, in the units of the rows."""
         return params
 
-    def _report(self, params: Any) -> tuple[Any, Any]:
-        """Stacked parameters as the (params, intercepts) that users see."""
-        return params, None
+    def _report(self, params: Any) -> Estimates:
+        """Stacked parameters in the form that users see."""
+        return Estimates(params, None, {})
 
-    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
-        """What `_report` gave, as columns of a table. `names` are those of X's columns."""
-        table = {}
-        for path, leaf in jax.tree.leaves_with_path(params):
-            title = jax.tree_util.keystr(path, simple=True, separator="_") or "param"
-            for place in np.ndindex(leaf.shape[1:]):
-                axes = zip(place, leaf.shape[1:], strict=True)
-                parts = [names[k] if size == len(names) else str(k) for k, size in axes]
-                table["_".join([title, *parts])] = leaf[:, *place]
-        return table
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
+        """The estimates as columns of a table. `names` are those of X's columns."""
+        return flattened(fits.params, names)
 
-    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+    def _pictured(self, fits: Estimates, names: list[str] | None) -> Picture:
+        """What `plot_params` draws."""
+        return Picture(fits.params, names)
+
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         """What one segment's fit expects of these rows, and within what deviation; NaN if nothing.
 
-        Both broadcast against the rows, which end with y if there is one.
+        Both broadcast against the consecutive rows, which end with y if there is one. `clock` is
+        as in `Series`.
         """
         return np.nan, np.nan

@@ -18,7 +18,7 @@ from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import count_up
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
-from ._protocol import Model, Shape
+from ._protocol import Estimates, Model, Shape, flattened
 
 # Up to this many rows per column, masking the shared rows beats one Gram matrix per interval.
 _ROWS_PER_COLUMN = 8
@@ -58,18 +58,18 @@ class Linear(Model):
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
         return unscale(params, offset, unit, np)
 
-    def _report(self, params: Any) -> tuple[Any, Any]:
-        return params[..., :-1], params[..., -1]
+    def _report(self, params: Any) -> Estimates:
+        return Estimates(params[..., :-1], params[..., -1], {})
 
-    def _named(self, params: Any, intercepts: Any, names: list[str]) -> dict[str, np.ndarray]:
-        return {"intercept": intercepts} | super()._named({"coef": params}, None, names)
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
+        return {"intercept": fits.intercepts} | flattened({"coef": fits.params}, names)
 
     def _mean_response(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def _expected(self, params: Any, intercepts: Any, rows: np.ndarray) -> tuple[Any, Any]:
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         expected = np.full(rows.shape, np.nan)
-        expected[:, -1] = self._mean_response(rows[:, :-1] @ params + intercepts)
+        expected[:, -1] = self._mean_response(rows[:, :-1] @ fit.params + fit.intercepts)
         return expected, np.nan
 
 

@@ -1,0 +1,206 @@
+"""Changes of any kind in the rows' joint law."""
+
+import dataclasses
+import functools
+import statistics
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._noise.ladder import largest_of, tame
+from .._solvers import logdet
+from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
+from .._solvers.series import Sample
+from ._engine import Calibration, Engine, Mode, Rows
+from ._mean import Mean, MeanEngine
+from ._protocol import Estimates, Model, Picture, Shape, flattened
+
+_KNOTS = 48  # quantiles of each column, among which its values are ranked
+_WAVES = 96  # random directions, each with a sine and a cosine
+_BANDWIDTHS = (0.5, 1.0, 2.0)  # times the root of the number of columns
+_MOST_DIRECTIONS = 48
+_ROWS_PER_DIRECTION = 4
+_FAINTEST = 0.01  # a direction with less than this share of the first one's variance is left out
+_BLENDED = 24  # more columns than this would crowd out the waves, and are features of their own
+_QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
+_EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
+
+
+def _directions(p: int) -> int:
+    return min(p * (p + 4) + 1, _MOST_DIRECTIONS)
+
+
+def _features(p: int) -> int:
+    return _directions(p) + 2 * p * (p > _BLENDED)
+
+
+@functools.cache
+def _frequencies(p: int) -> np.ndarray:
+    """(p, waves), the same in every call (Rahimi and Recht, 2007)."""
+    draws = np.random.RandomState(0).standard_normal((p, _WAVES))
+    return draws / (np.resize(_BANDWIDTHS, _WAVES) * p**0.5)
+
+
+def _quartiles(X: Array, weights: Array) -> Array:
+    """(3, p): the least values of each column that have those shares of the weight up to them."""
+    order = jnp.argsort(lax.stop_gradient(X), axis=0)
+    reached = jnp.cumsum(weights[order], axis=0)
+    wanted = constant(_QUARTILES)[:, None, None] * reached[-1][None, None]
+    places = jnp.sum(reached[None] < wanted, axis=1)
+    return jnp.take_along_axis(X, jnp.take_along_axis(order, places, axis=0), axis=0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Distribution(Model):
+    """Changes of any kind in the rows' joint law: level, spread, shape or dependence.
+
+    It sees only each column's ranks, so an increasing map of a column leaves the changes as they
+    are. The ranks become normal scores, those become random Fourier features, and the search is
+    that of `Mean` on the features' leading directions.
+
+    `params` describe the segments by each column's quartiles, (K + 1, 3, p), and `loss` is the
+    pinball loss that those minimise. The search uses neither.
+
+    >>> import numpy as np, dcdp_jax as dcdp
+    >>> rng = np.random.default_rng(0)
+    >>> x = np.append(rng.normal(size=120), rng.choice([-1, 1], 120))  # one mean, one variance
+    >>> dcdp.detect(x, model="distribution").change_points.tolist()
+    [120]
+    """
+
+    _by_column: ClassVar[bool] = True
+    _ordinal: ClassVar[bool] = True
+
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
+        """The weighted quartiles of each column, (3, p)."""
+        return _quartiles(X, weights)
+
+    def loss(self, params: Array, X: Array, y: Array | None) -> Array:
+        """Each row's pinball loss, summed over the quartiles and the columns."""
+        above = X[:, None] - params[None]
+        shares = constant(_QUARTILES)[None, :, None]
+        return jnp.sum(jnp.maximum(shares * above, (shares - 1) * above), axis=(1, 2))
+
+    def min_size(self, n: int, p: int) -> int:
+        """Five rows, or fewer in a very short series."""
+        return min(5, max(n // 4, 1))
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        columns = _features(width)
+        shape = Mean()._shape(rows, columns)
+        return shape._replace(columns=columns, examined=min(rows, _EXAMINED))
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        zero, made = (
+            jnp.zeros(_features(width), dtype),
+            2 * _WAVES + 2 * width * (width <= _BLENDED),
+        )
+        fields: dict[str, Any] = Engine.neutral(len(zero), dtype, mode) | {"noise": zero + 1}
+        return DistributionEngine(
+            **fields,
+            baseline=zero,
+            knots=jnp.zeros((_KNOTS, width), dtype),
+            projection=jnp.zeros((made, _directions(width)), dtype),
+        )
+
+    def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(width, bool), np.ones(width, bool)
+
+    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+        return params * unit + offset
+
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
+        titles = "q25", "median", "q75"
+        parts = (flattened({title: fits.params[:, k]}, names) for k, title in enumerate(titles))
+        return {name: values for part in parts for name, values in part.items()}
+
+    def _pictured(self, fits: Estimates, names: list[str] | None) -> Picture:
+        return Picture(fits.params[:, 1], names)
+
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
+        low, middle, high = fit.params
+        return middle, (high - low) / (2 * statistics.NormalDist().inv_cdf(0.75))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DistributionEngine(MeanEngine):
+    """The mean model on features of the ranks. `center`, `scale` and `noise` are the features'."""
+
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
+
+    knots: Array  # (knots, p): values of the series, ascending
+    projection: Array  # from all that `_expanded` makes to its leading directions
+
+    def _normal_scores(self, raw: Array) -> Array:
+        """Ties share the middle of their ranks. What is not finite becomes NaN."""
+        cells = raw[..., None]
+        twice = jnp.sum((cells > self.knots.T) * 1 + (cells >= self.knots.T), axis=-1)
+        shares = (np.arange(2 * _KNOTS + 1) + 1) / (2 * _KNOTS + 2)
+        table = np.array([*map(statistics.NormalDist().inv_cdf, shares)], raw.dtype)
+        return once(pick(constant(table), twice) + 0 * raw)
+
+    def _expanded(self, raw: Array) -> tuple[Array, Array]:
+        """The features to be projected, and those that stay as they are."""
+        scores, p = self._normal_scores(raw), raw.shape[-1]
+        angles = scores @ constant(_frequencies(p).astype(raw.dtype))
+        waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
+        own = jnp.concatenate([scores, jnp.abs(scores)], axis=-1)
+        if p > _BLENDED:
+            return waves, own
+        return jnp.concatenate([waves, own * (_WAVES / (4 * p)) ** 0.5], axis=-1), own[..., :0]
+
+    def columns(self, raw: Array) -> Array:
+        blended, own = self._expanded(raw)
+        return jnp.concatenate([blended @ self.projection, own], axis=-1)
+
+    def _learned(self, sample: Sample) -> tuple[Self, Sample]:
+        """A copy with knots and directions, and the sample's features under them."""
+        count = jnp.sum(sample.valid, dtype=jnp.int32)
+        ordered = jnp.sort(jnp.where(sample.valid[:, None], sample.rows, jnp.inf), axis=0)
+        ranked = self.replace(knots=pick(ordered, (indices(_KNOTS) + 1) * count // (_KNOTS + 1)))
+        steps, valid = sample.steps(ranked._expanded(sample.rows)[0])
+        steps = jnp.where(valid, steps, 0)
+        most = self.projection.shape[1]
+        variances, vectors = logdet.leading(steps.T @ steps / (2 * count.astype(steps.dtype)), most)
+        kept = (variances > _FAINTEST * variances[0]) & (
+            indices(most) * _ROWS_PER_DIRECTION < count
+        )
+        learned = ranked.replace(projection=vectors * jnp.where(kept, lax.rsqrt(variances), 0))
+        return learned, sample._replace(rows=learned.columns(sample.rows))
+
+    def anchor(self, sample: Sample) -> Self:
+        learned, seen = self._learned(sample)
+        mean = jnp.sum(on_rows(seen.valid, seen.rows), axis=0) / jnp.sum(seen.valid)
+        return learned.replace(center=mean)
+
+    def prepare(self, sample: Sample) -> Self:
+        return MeanEngine.prepare(*self._learned(sample))
+
+    def estimate(self, interval: Any) -> Array:
+        return _quartiles(*interval)
+
+    def z_scores(self, left: Any, right: Any) -> Array:
+        """For each column, the largest move among four of its moments and its correlations."""
+
+        def side(interval: Rows) -> tuple[Array, Array, Array]:
+            scores, size = self._normal_scores(interval.rows), jnp.sum(interval.weights)
+            shares = interval.weights / size
+            own = jnp.stack([scores, jnp.abs(scores), jnp.sin(2 * scores), jnp.cos(2 * scores)], -1)
+            means = jnp.tensordot(shares, own, 1)
+            variances = jnp.tensordot(shares, (own - means) ** 2, 1)
+            unit = ratio(scores - means[:, 0], jnp.sqrt(variances[:, 0]))
+            first, second = ((unit.T**k * shares) @ unit**k for k in (1, 2))
+            first *= 1 - jnp.eye(len(first), dtype=first.dtype)
+            return jnp.hstack([means, first]), jnp.hstack([variances, second - first**2]), size
+
+        (before, first, early), (after, second, late) = side(left), side(right)
+        # A few rows may all be alike by chance, so no side's variance is far below the other's.
+        pooled = (early * first + late * second) / (early + late) + 1 / (early + late)
+        errors = jnp.maximum(first / early + second / late, pooled * (1 / early + 1 / late))
+        squares = (after - before) ** 2 * self.null.freedom / (errors * self.null.columns)
+        return largest_of(tame(squares, early + late), squares.shape[1] - 1)
