@@ -20,6 +20,6 @@ def wildness(series: Series, engine: Engine, plan: Plan) -> Array:
         return sizes
 
     def chunk(index: Array) -> Array:
-        return bounds.wildness(engine.standardise(series.at(index)), index, guard.stretch)
+        return bounds.wildness(engine.stream(series.at(index)), index, guard.stretch)
 
     return jnp.maximum(sizes, in_chunks(chunk, series.n, plan.layout(plan.columns)))

@@ -9,29 +9,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .. import models
 from .._pipeline.run import Program
 from .._search.plan import Plan, make_plan
-from ..models import (
-    Distribution,
-    Gaussian,
-    Logistic,
-    Mean,
-    Model,
-    Poisson,
-    Precision,
-    Regression,
-    Smooth,
-)
+from ..models import Model, Smooth
 from ..models._engine import Mode
 
 _MODELS: dict[str, Model] = {
-    "mean": Mean(),
-    "regression": Regression(),
-    "precision": Precision(),
-    "gaussian": Gaussian(),
-    "distribution": Distribution(),
-    "logistic": Logistic(),
-    "poisson": Poisson(),
+    "mean": models.Mean(),
+    "regression": models.Regression(),
+    "precision": models.Precision(),
+    "gaussian": models.Gaussian(),
+    "graph": models.Graph(),
+    "var": models.VAR(),
+    "distribution": models.Distribution(),
+    "logistic": models.Logistic(),
+    "poisson": models.Poisson(),
 }
 # Row indices and pair numbers are int32.
 MOST_ROWS = 2**29

@@ -312,18 +312,5 @@ def load(
             rows = Reader(source, offset, unit, dtype, kept)
         else:
             rows = _in_memory(source, offset, unit, kept, program.plan.rows, dtype)
-    scope = Scope.current().x64, progress.is_shown()
-    return Problem(
-        source,
-        options,
-        program,
-        settings,
-        rows,
-        offset,
-        unit,
-        kept,
-        allowance,
-        notes,
-        *scope,
-        ranks,
-    )
+    rest = allowance, notes, Scope.current().x64, progress.is_shown(), ranks
+    return Problem(source, options, program, settings, rows, offset, unit, kept, *rest)

@@ -211,14 +211,26 @@ def clip_cells(seen: Watch, layout: Layout) -> Guard:
     )
 
 
+def _widened(seen: Watch) -> Bounds:
+    """Bounds within which the largest of a row's many ordinary values stays."""
+    wider = math.sqrt(1 + 2 * math.log(len(seen.moving)) / REACH**2)
+    return seen.bounds._replace(reach=seen.bounds.reach * wider)
+
+
+def clip_only(seen: Watch, units: Array, layout: Layout) -> Guard:
+    """The guard that clips wild cells and leaves noise levels alone. The stream had these units."""
+    *limits, slack = _widened(seen)
+    low, high, reach = (limit * units for limit in limits)
+    bounds = Bounds(low, high, reach, slack * jnp.mean(units))
+    return dataclasses.replace(no_guard(layout, units.dtype), rows=seen.lone, bounds=bounds)
+
+
 def set_rows_aside(seen: Watch, stream: Stream, n: Array, layout: Layout) -> Guard:
     """The guard for rows that stand or fall whole. It takes another pass over the stream.
 
     A wild row fades with the fourth power of its size, so that its squares and products fade too.
     """
-    # The largest of many ordinary values must stay within reach.
-    wider = math.sqrt(1 + 2 * math.log(len(seen.moving)) / REACH**2)
-    bounds = seen.bounds._replace(reach=seen.bounds.reach * wider)
+    bounds = _widened(seen)
     rows = in_chunks(
         lambda at: greater(bounds.wildness(stream(at), at, layout.stretch), 0.1) ** -4, n, layout
     )

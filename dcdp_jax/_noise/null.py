@@ -23,7 +23,7 @@ class Gain(NamedTuple):
     scores: int  # how many scores a row has
     threshold: Array  # the gain is the sum of (z^2 - threshold^2)+
     terms: Array | float  # over this many standard normal z,
-    free: float = 0.0  # and of this many z^2
+    free: Array | float = 0.0  # and of this many z^2
 
 
 class Null(NamedTuple):

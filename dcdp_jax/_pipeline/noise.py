@@ -60,21 +60,24 @@ def first_look(
         return engine.replace(guard=flat if engine.mode.robust else None)
     if not (engine.mode.robust or engine.apart):
         return engine
-    size = step_size(sample, (engine.columns if engine.apart else engine.standardise)(sample.rows))
+    size = step_size(sample, (engine.columns if engine.apart else engine.stream)(sample.rows))
     if engine.apart:
         engine = engine.replace(scale=size.usual, noise=jnp.maximum(size.moving, QUIETEST))
     if not engine.mode.robust:
         return engine
 
     def stream(index: Array) -> Array:
-        values = engine.standardise(series.at(index))
+        values = engine.stream(series.at(index))
         return values if engine.apart else values * (1 / size.usual)
 
-    layout = plan.layout(plan.columns)._replace(gaps=engine.mode.missing)
+    layout = plan.layout(len(size.usual))._replace(gaps=engine.mode.missing)
     seen = guard.watch(stream, series.n, min_size, layout, size, brief=not engine.apart)
     if not engine.apart:
-        engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
-        return _try_shuffles(sample, engine, plan) if engine.quadratic else engine
+        if engine.clips:
+            engine = engine.replace(guard=guard.clip_only(seen, size.usual, layout))
+        else:
+            engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
+        return _try_shuffles(sample, engine, plan) if engine.shuffles else engine
     cells = guard.clip_cells(seen, layout)
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
     if plan.columns < factors.FEWEST_COLUMNS or engine.mode.missing:

@@ -3,15 +3,18 @@
 from ._distribution import Distribution
 from ._gaussian import Gaussian
 from ._glm import Logistic, Poisson
+from ._graph import Graph
 from ._mean import Mean
 from ._precision import Precision
 from ._protocol import Model
 from ._regression import Regression
 from ._smooth import Smooth
+from ._var import VAR
 
 __all__ = [
     "Distribution",
     "Gaussian",
+    "Graph",
     "Logistic",
     "Mean",
     "Model",
@@ -19,4 +22,5 @@ __all__ = [
     "Precision",
     "Regression",
     "Smooth",
+    "VAR",
 ]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import statistics
 from typing import Any, ClassVar, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._noise.ladder import largest_of, tame
+from .._noise.pairs import unsteady_pairs
 from .._solvers import logdet
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
 from .._solvers.series import Sample
@@ -22,9 +24,12 @@ _KNOTS = 48  # quantiles of each column, among which its values are ranked
 _WAVES = 96  # random directions, each with a sine and a cosine
 _BANDWIDTHS = (0.5, 1.0, 2.0)  # times the root of the number of columns
 _MOST_DIRECTIONS = 48
-_ROWS_PER_DIRECTION = 4
+_ROWS_PER_DIRECTION = 10
 _FAINTEST = 0.01  # a direction with less than this share of the first one's variance is left out
 _BLENDED = 24  # more columns than this would crowd out the waves, and are features of their own
+_PAIRS = 8  # products of two columns, chosen for a correlation that seems to change
+_BY_CHANCE = 0.01  # the share of unchanging series in which any is chosen
+_MOST_PAIRED = 1024  # columns, beyond which their pairs are too many to look at
 _QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
 _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
 
@@ -33,8 +38,13 @@ def _directions(p: int) -> int:
     return min(p * (p + 4) + 1, _MOST_DIRECTIONS)
 
 
+def _pairs(p: int) -> int:
+    """Among a few columns, the leading directions already hold all products."""
+    return _PAIRS * (p * (p + 3) // 2 > _MOST_DIRECTIONS // 2 and p <= _MOST_PAIRED)
+
+
 def _features(p: int) -> int:
-    return _directions(p) + 2 * p * (p > _BLENDED)
+    return _directions(p) + _pairs(p) + 2 * p * (p > _BLENDED)
 
 
 @functools.cache
@@ -104,6 +114,7 @@ class Distribution(Model):
             **fields,
             baseline=zero,
             knots=jnp.zeros((_KNOTS, width), dtype),
+            pairs=jnp.zeros((2, width, _pairs(width)), dtype),
             projection=jnp.zeros((made, _directions(width)), dtype),
         )
 
@@ -134,6 +145,7 @@ class DistributionEngine(MeanEngine):
     calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
 
     knots: Array  # (knots, p): values of the series, ascending
+    pairs: Array  # (2, p, pairs): picks each product's two columns, or none
     projection: Array  # from all that `_expanded` makes to its leading directions
 
     def _normal_scores(self, raw: Array) -> Array:
@@ -150,9 +162,10 @@ class DistributionEngine(MeanEngine):
         angles = scores @ constant(_frequencies(p).astype(raw.dtype))
         waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
         own = jnp.concatenate([scores, jnp.abs(scores)], axis=-1)
+        products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
         if p > _BLENDED:
-            return waves, own
-        return jnp.concatenate([waves, own * (_WAVES / (4 * p)) ** 0.5], axis=-1), own[..., :0]
+            return waves, jnp.concatenate([products, own], axis=-1)
+        return jnp.concatenate([waves, own * (_WAVES / (4 * p)) ** 0.5], axis=-1), products
 
     def columns(self, raw: Array) -> Array:
         blended, own = self._expanded(raw)
@@ -171,6 +184,13 @@ class DistributionEngine(MeanEngine):
             indices(most) * _ROWS_PER_DIRECTION < count
         )
         learned = ranked.replace(projection=vectors * jnp.where(kept, lax.rsqrt(variances), 0))
+        if chosen := self.pairs.shape[-1]:
+            p = len(self.knots.T)
+            odds = jnp.triu(unsteady_pairs(sample, ranked._normal_scores(sample.rows)))
+            odds, places = lax.top_k(odds.ravel(), chosen)
+            picks = jnp.stack(jnp.divmod(places, p))[:, None] == indices(p)[:, None]
+            clear = odds > math.log(p * (p - 1) / 2 / _BY_CHANCE)
+            learned = learned.replace(pairs=(picks & clear).astype(odds.dtype))
         return learned, sample._replace(rows=learned.columns(sample.rows))
 
     def anchor(self, sample: Sample) -> Self:

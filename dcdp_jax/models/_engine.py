@@ -105,8 +105,10 @@ class Engine(abc.ABC):
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
     rebases: ClassVar[bool] = False  # whether it has `rebased`
     scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
-    # Whether its cost is a determinant, and its gain made of all products of its `residuals`.
-    quadratic: ClassVar[bool] = False
+    quadratic: ClassVar[bool] = False  # whether its gain is made of all products of `residuals`
+    # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
+    shuffles: ClassVar[bool] = False
+    clips: ClassVar[bool] = False  # whether its rows are too wide to be set aside for a wild cell
 
     mode: Mode = static()
     center: Array  # (d,)
@@ -163,6 +165,10 @@ class Engine(abc.ABC):
         raw = self.columns(raw)
         scaled = (raw - self.center) * (1 / self.scale)
         return scaled if self.mode.literal else self.bounded(scaled) + 0 * raw
+
+    def stream(self, raw: Array) -> Array:
+        """The standardised values that the guard watches, unless the engine `reweighs`."""
+        return self.standardise(raw)
 
     def span(self, rows: Array) -> Array | None:
         """The size of each standardised cell up to which the sums resolve the noise, if limited."""
@@ -262,7 +268,7 @@ class Engine(abc.ABC):
         return jax.tree.map(jnp.add, first, second)
 
     def without(self, whole: Any, part: Any) -> Any:
-        """The sums of many rows less a few of them, for an engine that is `quadratic`."""
+        """The sums of many rows less a few of them, for an engine that `shuffles`."""
         return jax.tree.map(jnp.subtract, whole, part)
 
     def weighted(self, sums: Any, weights: Array) -> Any:

@@ -110,7 +110,7 @@ class Precision(NormalModel):
         return PrecisionEngine.unscaled(width, dtype, mode)
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
     root: Array  # W, with W'W the precision
     log_det: Array  # of the covariance
     size: Array
@@ -122,7 +122,7 @@ class _Gauge(NamedTuple):
     means: Array  # (3, p): of x_j, x_j^2 and x_j x_j-1
     units: Array  # (3, p): one over their standard deviations in Gaussian rows
     spread: Array  # the sum of all squared correlations, beyond chance
-    root: Array  # as in `_Fit`
+    root: Array  # as in `Fit`
     center: Array  # (p,): about which the moments are taken
 
 
@@ -138,6 +138,7 @@ class PrecisionEngine(Engine):
     calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, -1.50)
 
     quadratic: ClassVar[bool] = True
+    shuffles: ClassVar[bool] = True
     means: ClassVar[int] = 0  # 1 if each segment has a mean of its own
 
     whitener: Array  # (p, p)
@@ -146,7 +147,7 @@ class PrecisionEngine(Engine):
     rank: Array
 
     @classmethod
-    def unscaled(cls, width: int, dtype: Any, mode: Mode) -> Self:
+    def unscaled(cls, width: int, dtype: Any, mode: Mode, **more: Any) -> Self:
         """An engine that leaves the rows as they are."""
         identity = jnp.eye(width, dtype=dtype)
         return cls(
@@ -155,6 +156,7 @@ class PrecisionEngine(Engine):
             ridge=0 * identity,
             grain=0 * identity,
             rank=jnp.asarray(width, dtype),
+            **more,
         )
 
     def _whitening(self, sample: Sample) -> Whitening:
@@ -202,7 +204,7 @@ class PrecisionEngine(Engine):
     def gauge(self, segments: Segments, whole: Array) -> _Gauge:
         """Scores use only the columns' scales: whitening a short segment would hide its noise."""
 
-        def one(fit: _Fit) -> _Gauge:
+        def one(fit: Fit) -> _Gauge:
             variances, p = jnp.diagonal(fit.covariance), len(fit.covariance)
             correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
             spread = jnp.sum(correlation**2) - p * (p - 1) / jnp.maximum(fit.size, 1)
@@ -291,14 +293,14 @@ class PrecisionEngine(Engine):
         extra = _DEVIATIONS * jnp.sqrt(twice) * (wider - 1)
         return (size * log_det - bias - twice / 2) / self.noise + extra
 
-    def contrast(self, left: _Fit, right: _Fit, rows: Array, weights: Array, share: Array) -> Array:
+    def contrast(self, left: Fit, right: Fit, rows: Array, weights: Array, share: Array) -> Array:
         first, second = (
             self._surprise(left, rows, share > 0),
             self._surprise(right, rows, share < 0),
         )
         return weights[:, 0] * (first - second) / self.noise
 
-    def _surprise(self, fit: _Fit, rows: Array, own: Array) -> Array:
+    def _surprise(self, fit: Fit, rows: Array, own: Array) -> Array:
         """Each row's loss under the Student law that the other rows of the fit predict for it."""
         energy = jnp.sum((self._centered(rows, fit.mean) @ fit.root.T) ** 2, axis=1)
         if self.mode.literal:
@@ -320,10 +322,10 @@ class PrecisionEngine(Engine):
         objective = jnp.sum(jax.vmap(self._cost)(fits.log_det, fits.size))
         return Split(pick(fits, 0), pick(fits, 1), objective, jnp.array(True))
 
-    def refit(self, interval: Any) -> _Fit:
+    def refit(self, interval: Any) -> Fit:
         (size, mean, _), covariance = self._moments(interval), self._covariance(interval)
         lower = logdet.factor(covariance)
-        return _Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
+        return Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
 
     def estimate(self, interval: Any) -> Normal:
         """The inverse covariance about the segment's own mean."""

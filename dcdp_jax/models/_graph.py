@@ -1,0 +1,298 @@
+"""Changes in a sparse precision matrix."""
+
+import dataclasses
+import math
+import statistics
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._noise.ladder import best_threshold, rung_odds
+from .._noise.law import Terms
+from .._noise.null import Gain
+from .._noise.pairs import fisher, unsteady_pairs
+from .._noise.whitening import grain, standardised, tamed
+from .._solvers import logdet
+from .._solvers.arrays import constant, pick, ratio, stacked
+from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
+from .._solvers.moments import Moments
+from .._solvers.series import Sample
+from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
+from ._precision import RIDGE, Fit, Normal, NormalModel, PrecisionEngine
+from ._protocol import Shape
+
+_WORKING = 32  # the most columns whose graph the default search solves for every interval
+_CHANCE_EDGES = 8  # that its threshold lets into a graph that has none
+_ERROR = 0.5  # about that of a cost, from stopping its solve
+_BASELINE_TOLERANCE = 0.05
+# The ladder takes all pairs' squared z scores to be too large by up to the first factor, and by the
+# second times the mean squared correlation more, since correlated columns err together.
+_SWELL = (1.25, 32.0)
+_CLEAR_ODDS = 6.0
+_SELECTED = 1.5  # the degrees of freedom of an entry that was kept for its size
+
+
+def _threshold(p: int) -> float:
+    """The z score from which a pair of columns is an edge in the search."""
+    return -statistics.NormalDist().inv_cdf(min(_CHANCE_EDGES / max(p * (p - 1), 1), 0.5))
+
+
+def _correlation(covariance: Array) -> tuple[Array, Array]:
+    """The correlation matrix, and the factors that turn the covariance into it."""
+    unit = lax.rsqrt(jnp.diagonal(covariance))
+    return covariance * jnp.outer(unit, unit), jnp.outer(unit, unit)
+
+
+def _sparse(covariance: Array, size: Array) -> Array:
+    correlation, factors = _correlation(covariance)
+    return sparse_precision(correlation, jnp.sqrt(2 * math.log(len(covariance)) / size)) * factors
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Graph(NormalModel):
+    """Changes in a sparse precision matrix. There may be more columns than rows in a segment.
+
+    The loss is that of `Precision`. On m rows the estimate adds lambda sqrt(m) times the sizes of
+    the entries off the diagonal: a graphical lasso with alpha = lambda / sqrt(m).
+
+    `params` (K + 1, p, p) are the graphical lasso of each segment's correlation matrix at
+    alpha = sqrt(2 ln p / m), in the data's units, and `intercepts` are the means. `fit` gives the
+    same as the pair (precision, mean).
+
+    >>> import numpy as np, dcdp_jax as dcdp
+    >>> X = np.random.default_rng(0).normal(size=(240, 40))
+    >>> X[120:, 7] = 0.95 * X[120:, 3] + 0.3 * X[120:, 7]
+    >>> result = dcdp.detect(X, model="graph")
+    >>> result.change_points.tolist(), result.changed_features()[0][0].tolist()
+    ([120], [3, 7])
+    """
+
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Normal:
+        """The sparse precision matrix of the weighted rows, and their mean."""
+        size, mean, scatter = Moments.of(X, weights)
+        return Normal(_sparse(scatter / size, size), mean)
+
+    def min_size(self, n: int, p: int) -> int:
+        """Ten rows, however many columns there are."""
+        return 10
+
+    def _fewest_rows(self, p: int) -> int:
+        return 4
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        shape = super()._shape(rows, width)
+        return shape._replace(
+            grid=min(shape.grid, 32 if width <= 256 else 24), sums=(width + 2) ** 2
+        )
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        if mode.literal:
+            return LiteralGraphEngine.unscaled(width, dtype, mode)
+        return GraphEngine.unscaled(width, dtype, mode, colouring=jnp.eye(width, dtype=dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LiteralGraphEngine(PrecisionEngine):
+    """The stages: one graphical lasso over all columns for each interval."""
+
+    def _solve(self, interval: Array, lam: Array) -> tuple[Fit, Array, Array]:
+        """The fit, its loss, and whether it converged."""
+        size, mean, covariance = self._moments(interval)
+        tiny = jnp.finfo(size.dtype).tiny ** 0.5 * jnp.eye(len(mean), dtype=size.dtype)
+        (correlation, factors), eps = _correlation(covariance + tiny), jnp.finfo(size.dtype).eps
+        solved = graphical_lasso(correlation, lam * lax.rsqrt(size) * factors, eps**1.5)
+        lower = logdet.factor(solved.covariance / factors)
+        fit = Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
+        return fit, size * (solved.loss - jnp.sum(jnp.log(jnp.diagonal(factors)))), solved.converged
+
+    def cost(self, interval: Array, parts: None) -> Cost:
+        return Cost(*self._solve(interval, self.lam)[1:])
+
+    def split(self, left: Array, right: Array) -> Split:
+        fits, losses, converged = jax.vmap(self._solve, (0, None))(stacked(left, right), self.zeta)
+        return Split(pick(fits, 0), pick(fits, 1), jnp.sum(losses), jnp.all(converged))
+
+    def refit(self, interval: Array) -> Fit:
+        return self._solve(interval, self.lam)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GraphEngine(PrecisionEngine):
+    """The default search. An interval is the Gram matrix of (x, the row's mean square, 1).
+
+    Rows are whitened by the graph of the whole series, so that a change is sparse about it. The
+    symmetric root keeps each column close to itself. Then the columns whose correlations move most
+    are put first. A cost has every column's variance and the graph of those, and the ladder
+    watches all other pairs.
+    """
+
+    calibration: ClassVar[Calibration] = Calibration(0.5, 0.28, 0.0)
+
+    quadratic: ClassVar[bool] = False
+    clips: ClassVar[bool] = True
+
+    colouring: Array  # the inverse of the whitener
+
+    @property
+    def has_ladder(self) -> bool:
+        return len(self.center) > 1
+
+    def prepare(self, sample: Sample) -> Self:
+        center, scale, rows = standardised(sample, RIDGE)
+        p, count, calm = len(center), jnp.sum(sample.valid, dtype=center.dtype), tamed(rows)
+        covariance = calm.T @ calm / count + RIDGE * jnp.eye(p, dtype=count.dtype)
+        (correlation, factors), t = _correlation(covariance), _threshold(p)
+        baseline = graphical_lasso(correlation, t * lax.rsqrt(count), _BASELINE_TOLERANCE)
+        variances, vectors = logdet.leading(baseline.covariance, p)
+        roots, unit = jnp.sqrt(jnp.maximum(variances, RIDGE)), jnp.sqrt(jnp.diagonal(factors))
+        whitener = (vectors / roots) @ vectors.T * unit
+        colouring = (vectors * roots) @ vectors.T / unit[:, None]
+        if p > _WORKING:
+            order = jnp.argsort(-jnp.max(unsteady_pairs(sample, calm @ whitener.T), axis=1))
+            whitener, colouring = pick(whitener, order), pick(colouring.T, order).T
+        return self.replace(
+            center=center,
+            scale=scale,
+            whitener=whitener,
+            colouring=colouring,
+            ridge=RIDGE * whitener @ whitener.T,
+            grain=(whitener * grain(sample, rows)) @ whitener.T,
+            rank=jnp.maximum(jnp.sum(jnp.diagonal(covariance) > 2 * RIDGE, dtype=count.dtype), 1),
+            lam=t + 0 * self.lam,
+            zeta=t + 0 * self.lam,
+        )
+
+    def gain(self, rows: Array) -> Gain:
+        pairs = self.rank * (self.rank - 1) / 2
+        return super().gain(rows)._replace(threshold=self.lam, terms=pairs, free=self.rank)
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        """Few pairs pass the threshold, so the squares make up most of a gain."""
+        p = rows.shape[1]
+        shares = np.repeat(
+            [1, min((p - 1) / 2, _CHANCE_EDGES / p), 0], [p, p * (p > 1), p + (p > 1)]
+        )
+        known = super().terms(segments, rows, weights, n)
+        return known._replace(shares=constant(shares.astype(rows.dtype)), used=0.0)
+
+    def summarise(self, rows: Array, weights: Array) -> Array:
+        energy = jnp.minimum(jnp.mean(rows**2, axis=1), jnp.finfo(rows.dtype).max ** 0.35)
+        return super().summarise(jnp.column_stack([rows, energy]), weights)
+
+    def _moments(self, interval: Array) -> tuple[Array, Array, Array]:
+        size, mean, second = super()._moments(interval)
+        return size, mean[:-1], second[:-1, :-1]
+
+    def _gram(self, interval: Array, center: Array) -> Array:
+        return jnp.delete(jnp.delete(interval, -2, axis=0), -2, axis=1)
+
+    def _solve(self, interval: Array, lam: Array) -> tuple[Array, Array]:
+        """The cost, and whether it converged."""
+        size, covariance = jnp.maximum(interval[-1, -1], 2), self._covariance(interval)
+        solved: Graphical = graphical_lasso(
+            _correlation(covariance[:_WORKING, :_WORKING])[0],
+            lam * jnp.sqrt(self.noise / size),
+            (_ERROR / size) ** 2,
+        )
+        logs = jnp.sum(jnp.log(jnp.diagonal(covariance))) + (solved.loss - len(solved.precision))
+        bias = self.rank * (logdet.wishart_bias(size, jnp.ones_like(size), 1) + 1)
+        return (size * logs - bias) / self.noise, solved.converged
+
+    def cost(self, interval: Array, parts: None) -> Cost:
+        return Cost(*self._solve(interval, self.lam))
+
+    def refit(self, interval: Array) -> Fit:
+        """The moments alone. Where a few rows are far louder than the rest, they count as fewer."""
+        (size, mean, _), p = self._moments(interval), len(self.center)
+        worth = ratio(interval[-1, -2] ** 2, interval[-2, -2]) * (p + 2) / p
+        return Fit(mean[:0], 0 * size, jnp.minimum(size, worth), self._covariance(interval), mean)
+
+    def split(self, left: Array, right: Array) -> Split:
+        """The best split is the one that the ladder would believe most."""
+        fits = self.refit(left), self.refit(right)
+        odds = jnp.maximum(*(self._odds(*group) for group in self._groups(*fits)))
+        return Split(*fits, -odds, jnp.array(True))
+
+    def _groups(self, left: Fit, right: Fit) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The squared z scores of the variances (p,) and of the pairs (p, p), and their counts."""
+        sizes = [jnp.maximum(fit.size - 2, 1) for fit in (left, right)]
+        unit = 1 / (self.noise * (1 / sizes[0] + 1 / sizes[1]))
+        before, after = (jnp.log(jnp.diagonal(fit.covariance)) for fit in (left, right))
+        shift = 1 / (sizes[1] + 2) - 1 / (sizes[0] + 2)  # the mean of a log variance's error
+        zs, pairs = (
+            [fisher(fit.covariance) for fit in (left, right)],
+            self.gain(left.covariance).terms,
+        )
+        moves = jnp.triu(zs[1] - zs[0]) ** 2 * unit
+        shared = jnp.minimum(*(ratio(jnp.sum(z**2) / 2, pairs) - 1 / m for z, m in zip(zs, sizes)))
+        bulk = ratio(jnp.sum(jnp.minimum(moves, 9)), pairs)
+        bulk = jnp.clip(bulk, 1, _SWELL[0] + _SWELL[1] * jnp.maximum(shared, 0))
+        moves /= 1 + (bulk - 1) * pairs / (pairs + 100)
+        return ((after - before + shift) ** 2 * unit / 2, self.rank), (moves, jnp.maximum(pairs, 1))
+
+    def _odds(self, squares: Array, count: Array) -> Array:
+        return jnp.max(rung_odds(self.null._replace(columns=count), squares.ravel()))
+
+    def squared_moves(self, left: Array, right: Array, fit: Fit) -> Array:
+        (variances, _), (pairs, _) = self._groups(self.refit(left), self.refit(right))
+        return (pairs + jnp.diag(variances)).ravel()
+
+    def contrast(self, left: Fit, right: Fit, rows: Array, weights: Array, share: Array) -> Array:
+        """By a composite likelihood of the variances and the pairs that stand out."""
+        groups = self._groups(left, right)
+        odds = [self._odds(*group) for group in groups]
+
+        def kept(k: int) -> Array:
+            squares, count = groups[k]
+            cut = best_threshold(self.null._replace(columns=count), squares.ravel())
+            heard = odds[k] >= jnp.minimum(odds[1 - k], _CLEAR_ODDS)
+            return heard & (squares > cut)
+
+        moved, linked = kept(0), kept(1)
+        degrees = jnp.sum(linked | linked.T, axis=1, dtype=rows.dtype)
+        links = ratio(
+            (linked | linked.T).astype(rows.dtype), jnp.maximum(degrees, degrees[:, None])
+        )
+        variances = [jnp.diagonal(fit.covariance) for fit in (left, right)]
+        common = jnp.sqrt(variances[0]) * jnp.sqrt(variances[1])
+
+        def form(fit: Fit, variance: Array) -> tuple[Array, Array]:
+            """A row's loss is x' matrix x + level."""
+            variance = jnp.where(moved | (degrees > 0), variance, common)
+            r = jnp.tanh(fisher(fit.covariance))
+            tied = links * r / (1 - r**2)
+            matrix = jnp.diag(1 + jnp.sum(tied * r, axis=1)) - tied
+            matrix *= jnp.outer(lax.rsqrt(variance), lax.rsqrt(variance))
+            level = jnp.sum(jnp.log(variance / common)) + jnp.sum(links * jnp.log1p(-(r**2))) / 2
+            return matrix, level + jnp.sum(matrix * self.grain)
+
+        (first, low), (second, high) = map(form, (left, right), variances)
+        steps = jnp.sum(rows @ (first - second) * rows, axis=1) + low - high
+        fitted = jnp.minimum(_SELECTED * jnp.sum(moved | (degrees > 0)), self.rank)
+        return weights[:, 0] * steps / self.noise + 2 * share * (fitted + jnp.sum(links) / 2)
+
+    def estimate(self, interval: Array) -> Normal:
+        size, mean, second = self._moments(interval)
+        covariance = self.colouring @ (second - jnp.outer(mean, mean)) @ self.colouring.T
+        squares = self.colouring**2 @ jnp.diagonal(second)
+        rounding = 4 * jnp.finfo(size.dtype).eps * squares
+        ridge = jnp.where(jnp.diagonal(covariance) > rounding, 0, RIDGE * jnp.maximum(squares, 1))
+        precision = _sparse(covariance + jnp.diag(ridge), size) / jnp.outer(self.scale, self.scale)
+        return Normal(precision, self.center + self.scale * (self.colouring @ mean))
+
+    def z_scores(self, left: Array, right: Array) -> Array:
+        """The upper triangle, (p, p): the precision's move, to first order about the baseline."""
+
+        def side(interval: Array) -> tuple[Array, Array]:
+            fit = self.refit(interval)
+            moved = self.whitener.T @ fit.covariance @ self.whitener
+            return moved, (jnp.outer(*[jnp.diagonal(moved)] * 2) + moved**2) / fit.size
+
+        (before, first), (after, second) = side(left), side(right)
+        return jnp.triu((before - after) * lax.rsqrt(self.noise * (first + second)))
