@@ -5,19 +5,26 @@ A row here is (lag 1, ..., lag L, present), each of p standardised columns.
 
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._solvers import logdet
-from .._solvers.arrays import first_min, greater, indices, on_rows, ratio
+from .._solvers.arrays import constant, first_min, indices, on_rows, pick, ratio
 from .._solvers.loops import count_up
 from .._solvers.moments import Moments
+from .._solvers.series import spread
 from .whitening import tamed
 
 _PASSES = 3  # each resolves a further factor of `_RIDGE`, and sees wild rows more sharply
 _RIDGE = 1e-4
-_PARTS = 4  # of the series, whose dynamics may cancel in the whole
-_ROWS_PER_PREDICTOR = 12
+_PARTS = 64  # the most into which the sample is cut
+_SHORT = 4  # a segment of up to so many parts may start at any of them
+_PRICE = 2.0  # of each coefficient, once, on top of Akaike's in each segment
+_ROWS_PER_PREDICTOR = 4  # for a second lag that only a few coefficients ask for
+_SPARSE_FROM = 6  # columns
+_CLEAR = 30.0  # a sum of four squared z scores that chance all but never gives
 _WALKING = 30.0  # a direction is like a random walk if it crosses its range under this many times
 
 
@@ -41,34 +48,75 @@ def triangular_whitener(rows: Array, valid: Array, live: Array) -> tuple[Array, 
     return count_up(0, _PASSES, sharpen, (0 * identity[0], identity))
 
 
-def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
-    """The lags that pay for themselves, as a whole or by a few large coefficients; at least one."""
-    most, count = rows.shape[1] // p - 1, jnp.sum(valid, dtype=rows.dtype)
-    mean, whitener = triangular_whitener(rows, valid, jnp.ones(rows.shape[1], bool))
-    # Each lag's effect on the present, against what that and the earlier lags leave of it.
-    effects = logdet.invert(whitener)[-p:]
-    squares = jnp.sum(effects.reshape(p, most + 1, p) ** 2, axis=2)
-    left = jnp.cumsum(squares[:, ::-1], axis=1)[:, ::-1]
-    overall = count * jnp.log1p(effects[:, :-p].reshape(p, most, p) ** 2 / left[:, 1:, None])
+def _costs(gram: Array, p: int) -> Array:
+    """(lags,): Akaike's corrected criterion, from the Gram matrix of (1, present, lags)."""
+    size, most = jnp.maximum(gram[0, 0], 1), (len(gram) - 1) // p - 1
+    moments = gram / size + _RIDGE * jnp.diag(jnp.diagonal(gram) / size + 1) / 10
+    past = np.delete(np.arange(len(gram)), np.s_[1 : p + 1])
+    joint, alone = (
+        jnp.cumsum(2 * jnp.log(jnp.diagonal(logdet.factor(matrix))))[::p]
+        for matrix in (moments, moments[past][:, past])
+    )
+    used = (indices(most).astype(size.dtype) + 1) * p + (p + 3) / 2
+    spare = size - used - p / 2
+    costs = size * (joint[2:] - alone[1:]) + p * used * (1 + size / spare)
+    return jnp.where(spare > 2, costs, jnp.inf)
 
-    white = tamed(on_rows(valid, rows - mean) @ whitener.T)
-    part = jnp.cumsum(valid) * _PARTS // (count.astype(jnp.int32) + 1)
+
+def _by_segments(grams: Array, p: int) -> Array:
+    """The best number of lags, if the series may be cut between its parts to suit each number."""
+    count = len(grams)
+    spans = [(a, a + m) for m in range(1, _SHORT + 1) for a in range(count - m + 1)]
+    spans += [(a, a + m) for m in (8, 16, 32, 64) for a in range(0, count - m + 1, m)]
+    starts, stops = (constant(a) for a in np.array(spans, np.int32).T)
+    inside = (starts[:, None] <= indices(count)) & (indices(count) < stops[:, None])
+    costs = jax.vmap(_costs, (0, None))(jnp.tensordot(inside.astype(grams.dtype), grams, 1), p)
+
+    def extend(stop: Array, best: Array) -> Array:
+        totals = jnp.where((stops == stop)[:, None], pick(best, starts) + costs, jnp.inf)
+        return best.at[stop].set(jnp.min(jnp.where(totals == totals, totals, jnp.inf), axis=0))
+
+    best = count_up(1, count + 1, extend, jnp.zeros((count + 1, costs.shape[1]), grams.dtype))
+    return first_min(best[-1] + _PRICE * p * p * indices(costs.shape[1])) + 1
+
+
+def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
+    """The last lag with a coefficient that stands out among all, in the whole or in its quarters."""
+    most, count = len(whitener) // p - 1, jnp.sum(valid, dtype=white.dtype)
+    effects = logdet.invert(whitener)[-p:]
+    squares = count * ratio(effects[:, :-p] ** 2, jnp.sum(effects[:, -p:] ** 2, axis=1)[:, None])
+    quarter = jnp.cumsum(valid) * 4 // (jnp.sum(valid) + 1)
 
     def add(k: Array, so_far: Array) -> Array:
-        own = on_rows(part == k, white)
-        return so_far + ratio(
-            (own[:, -p:].T @ own[:, :-p]) ** 2, own[:, -p:].T ** 2 @ own[:, :-p] ** 2
-        )
+        past, present = jnp.split(on_rows(quarter == k, white), [most * p], axis=1)
+        return so_far + ratio((present.T @ past) ** 2, present.T**2 @ past**2)
 
-    local = count_up(0, _PARTS, add, jnp.zeros((p, most * p), rows.dtype)).reshape(p, most, p)
-    price = jnp.log(count)
-    worth = jnp.stack([overall - price, overall + local - price - 3 * _PARTS])
-    dense = jnp.sum(worth, axis=(1, 3))
-    sparse = jnp.sum(greater(worth - 4 * math.log(p), 0), axis=(1, 3))
-    gains = jnp.max(jnp.where(sparse > 0, jnp.maximum(dense, sparse), dense), axis=0)
-    totals = jnp.cumsum(jnp.where(indices(most) > 0, gains, 0))
-    affordable = (indices(most) + 1) * p * _ROWS_PER_PREDICTOR <= count
-    return first_min(-jnp.where(affordable | (indices(most) == 0), totals, -jnp.inf)) + 1
+    squares = count_up(0, 4, add, squares).reshape(p, most, p)
+    lags = indices(most) + 1
+    affordable = count >= jnp.where(lags > 2, 4, 1) * _ROWS_PER_PREDICTOR * lags * p
+    clear = jnp.max(squares, axis=(0, 2)) > _CLEAR + 4 * math.log(p)
+    return jnp.max(jnp.where(clear & affordable, lags, 1))
+
+
+def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
+    """How many lags the series needs between its changes; at least one.
+
+    Changes that a fit to the whole series misses would pass for long memory, or cancel.
+    """
+    mean, whitener = triangular_whitener(rows, valid, jnp.ones(rows.shape[1], bool))
+    white, parts = tamed(on_rows(valid, rows - mean) @ whitener.T), _PARTS
+    while parts > 1 and len(rows) < parts * (3 * p + 6):
+        parts //= 2
+    # What the first lag leaves of the present, in units that suit the sums.
+    left = white[:, p:] @ logdet.invert(whitener)[-p:, p:].T
+    left *= ratio(1.0, jnp.sqrt(jnp.sum(left**2, axis=0) / jnp.sum(valid)))
+    laid = on_rows(valid, jnp.column_stack([jnp.ones_like(left[:, 0]), left, white[:, :-p]]))
+    bounds = spread(0, jnp.max((indices(len(rows)) + 1) * valid), indices(parts + 1), parts)
+    index = bounds[:-1, None] + indices(-(-len(rows) // parts))
+    blocks = jnp.where((index < bounds[1:, None])[..., None], pick(laid, index), 0)
+    lags = _by_segments(jnp.einsum("bri,brj->bij", blocks, blocks), p)
+    # Many columns cannot pay for all of a lag's coefficients, where a few of them may matter.
+    return lags if p < _SPARSE_FROM else jnp.maximum(lags, _by_entries(white, valid, whitener, p))
 
 
 def walking(steps: Array, n: Array) -> Array:

@@ -412,6 +412,7 @@ class VAREngine(Engine):
             shares=jnp.where(kinds == 1, passing, kinds == 0),
             floor=1.0,
             likelihood=True,
+            innovations=True,
             linear=slice(p),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * p**0.5,
