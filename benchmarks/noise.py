@@ -27,11 +27,11 @@ def series(model, kind, n, p, seed, change=False, idle=False):
     """
     rng = np.random.default_rng([seed, n, p])
     X, after, few = draw(kind, rng, n, p), change * (np.arange(n) >= 2 * n // 5), min(p, 5)
-    if model == "mean":
+    if model in ("mean", "trend"):
         size = max(4, 25 * p**0.25 / np.sqrt(n))  # it takes more to stand out of many columns
         X[:, :few] += size / np.sqrt(few) * after[:, None]
-        return X, None
-    if model in ("precision", "gaussian", "graph"):
+        return X + (model == "trend") * np.outer(np.arange(n), rng.normal(0, 0.1, p)), None
+    if model in ("precision", "gaussian", "graph", "var", "distribution"):
         return X * (1 + 2 * after[:, None]), None
     active = 0 if idle else rng.integers(0, few + 1)
     signal = X[:, :active].sum(axis=1) + 4 * after * X[:, -1]

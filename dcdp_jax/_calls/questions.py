@@ -10,6 +10,7 @@ from jax import Array
 from .._inference.features import change_scores
 from .._inference.intervals import error_draws
 from .._inference.outliers import wildness
+from .._inference.profile import profile_draws
 from .._input.problem import Problem
 from .._input.scope import on_host
 from .._pipeline import penalty
@@ -37,6 +38,8 @@ def _errors(
     points: Array,
     seed: Array,
 ) -> Array:
+    if engine.profiles:
+        return profile_draws(series, engine, program.plan, points)
     return error_draws(series, engine, program.plan, points, jax.random.key(seed))
 
 

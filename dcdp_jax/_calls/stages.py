@@ -40,6 +40,7 @@ class CostTable:
 def literal_engine(series: Series, held: Held, program: Program, lam: Array, zeta: Array) -> Engine:
     """An engine with no scaling, no noise guards and no bias correction."""
     engine = held.model._engine(program.plan.width, lam.dtype, Mode(literal=True))
+    engine = engine.surveyed(series, program.plan.layout(program.plan.columns))
     return engine.anchor(draw_sample(series, *program.plan.sample)).replace(lam=lam, zeta=zeta)
 
 

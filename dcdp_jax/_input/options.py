@@ -22,6 +22,7 @@ _MODELS: dict[str, Model] = {
     "gaussian": models.Gaussian(),
     "graph": models.Graph(),
     "var": models.VAR(),
+    "trend": models.Trend(),
     "distribution": models.Distribution(),
     "logistic": models.Logistic(),
     "poisson": models.Poisson(),
@@ -143,6 +144,11 @@ class Options(NamedTuple):
                 f"{segments} segments of min_size={size} need {segments * size} rows under the "
                 f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice}{wider} "
                 f"Rows are time{turn}."
+            )
+        if n < 2 * self.model._cycle:
+            raise ValueError(
+                f"A season of period {self.model._cycle:g} needs two cycles to be told from the "
+                f"lines, and X has {n} rows. Leave the period out, or pass more rows."
             )
         return size
 

@@ -158,7 +158,7 @@ def _check_response(source: Source, options: Options) -> None:
         )
 
 
-def _clock(source: Source, kept: np.ndarray | None, length: int, dtype: np.dtype) -> Any:
+def _clock(source: Source, cycle: float, kept: Any, length: int, dtype: np.dtype) -> Any:
     """The `Series.clock`, in days if the rows have dates."""
     labels = source.labels
     dated = labels is not None and labels.times is not None
@@ -171,7 +171,7 @@ def _clock(source: Source, kept: np.ndarray | None, length: int, dtype: np.dtype
             f"Row {numbers[np.isnan(times).argmax()]} has no date, and this model fits lines on "
             "the dates. Drop that row, or pass the values alone to fit them in row order."
         )
-    return _padded(np.column_stack([times, numbers]).astype(dtype), length)
+    return _padded(np.column_stack([times, numbers % (cycle or 1)]).astype(dtype), length)
 
 
 def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[np.ndarray, ...]:
@@ -294,7 +294,9 @@ def load(
     settings = Settings(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
-        _clock(source, kept, program.plan.rows, dtype) if options.model._timed else None,
+        _clock(source, options.model._cycle, kept, program.plan.rows, dtype)
+        if options.model._timed
+        else None,
     )
 
     source, ranks = ranked(source, dtype) if options.model._ordinal else (source, {})

@@ -39,7 +39,7 @@ def triangular_whitener(rows: Array, valid: Array, live: Array) -> tuple[Array, 
 
     def sharpen(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         mean, whitener = state
-        white = tamed(on_rows(valid, (rows - mean) * live) @ whitener.T)
+        white = tamed(on_rows(valid, (rows - mean) * live) @ whitener.T, 1)
         size, shift, scatter = Moments.of(white, weights)
         covariance = scatter / size + shrinkage * whitener @ whitener.T + _RIDGE * identity
         lower = logdet.factor(jnp.where(live & live[:, None], covariance, identity))
@@ -104,7 +104,7 @@ def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
     Changes that a fit to the whole series misses would pass for long memory, or cancel.
     """
     mean, whitener = triangular_whitener(rows, valid, jnp.ones(rows.shape[1], bool))
-    white, parts = tamed(on_rows(valid, rows - mean) @ whitener.T), _PARTS
+    white, parts = tamed(on_rows(valid, rows - mean) @ whitener.T, 1), _PARTS
     while parts > 1 and len(rows) < parts * (3 * p + 6):
         parts //= 2
     # What the first lag leaves of the present, in units that suit the sums.

@@ -80,7 +80,7 @@ def _share(part: Array, whole: Array, terms: Terms, apart: bool) -> Array:
 
 def _null(gain: Gain, terms: Terms, live: Array, dof: Array, apart: bool) -> Null:
     if apart:
-        gain = gain._replace(terms=jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
+        gain = gain._replace(terms=gain.each * jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     base = null.gaussian_null(gain, dof)
     return base._replace(mean=base.mean + terms.rounding)
 
@@ -149,7 +149,8 @@ def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple
     base = null.correlated(base, excess, columns)
     # Columns that move together share their tails too.
     return variance, base._replace(
-        freedom=jnp.sum(seen.marginal / variance), tails=base.tails * base.top
+        freedom=jnp.sum(seen.marginal / variance) * (base.columns / columns),
+        tails=base.tails * base.top,
     )
 
 
@@ -191,11 +192,12 @@ def guarded_law(
     fine = views[0]._replace(scores=lesser(greater(once(views[0].scores), -limit), limit))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
-    longest = jnp.maximum(n // jnp.maximum(2 * changes + 2, 8), 2)
+    fits = gain.each * (changes + 1)
+    longest = jnp.maximum(n // jnp.maximum(2 * fits, 8), 2)
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     unlike = terms.factor(gain.scores)
-    slow = dependence(allan, rows, n // (changes + 1), unlike, terms.expected, apart)
+    slow = dependence(allan, rows, n // fits, unlike, terms.expected, apart)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)
@@ -227,7 +229,7 @@ def guarded_law(
         form = terms.skew, terms.multiplied
         tails, skew = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
         base = base._replace(tails=tails, skew=skew)
-    base = base._replace(overlap=excess)
+    base = base._replace(overlap=gain.each * excess)
     if not apart:  # fits may have hidden half of the `expected` inflation, on the log scale
         base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
     elif len(live) > 1:
@@ -241,7 +243,7 @@ def guarded_law(
     )
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
-    walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * changes + 12), 8)
+    walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * fits), 8)
     drifting = live & ((slow.odds > _EVIDENCE + math.log(len(live))) | walks | _cycles(allan))
     near, far = (
         _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)

@@ -24,6 +24,7 @@ class Gain(NamedTuple):
     threshold: Array  # the gain is the sum of (z^2 - threshold^2)+
     terms: Array | float  # over this many standard normal z,
     free: Array | float = 0.0  # and of this many z^2
+    each: int = 1  # the parameters that a segment fits to each score, if the scores are apart
 
 
 class Null(NamedTuple):
@@ -91,7 +92,7 @@ def excess_moments(t: Array) -> tuple[Array, Array]:
 
 def gaussian_null(gain: Gain, dof: Array) -> Null:
     """The null of such a gain."""
-    _, t, terms, free = gain
+    _, t, terms, free, _ = gain
     (mean, half_variance), zero = excess_moments(t), jnp.zeros_like(t)
     return Null(
         mean=terms * mean + free,

@@ -69,10 +69,10 @@ def grain(sample: Sample, rows: Array) -> Array:
     return jnp.where(rounded, jnp.minimum(resolution, 2) ** 2 / 12, 0)
 
 
-def tamed(rows: Array) -> Array:
-    """Standardised rows, with the far wild ones scaled down."""
+def tamed(rows: Array, power: float = 0.5) -> Array:
+    """Standardised rows, with the far wild ones scaled down; from a `power` of 1, toward zero."""
     energy = jnp.sum(rows**2, axis=1, keepdims=True)
-    return rows * lax.rsqrt(jnp.maximum(energy / (5 * rows.shape[1] + (2 * REACH) ** 2), 1))
+    return rows * jnp.maximum(energy / (5 * rows.shape[1] + (2 * REACH) ** 2), 1) ** -power
 
 
 def _whitener(rows: Array, valid: Array, ridge: float) -> Array:

@@ -62,7 +62,8 @@ def first_look(
         return engine
     size = step_size(sample, (engine.columns if engine.apart else engine.stream)(sample.rows))
     if engine.apart:
-        engine = engine.replace(scale=size.usual, noise=jnp.maximum(size.moving, QUIETEST))
+        scale = jnp.maximum(size.usual, engine.finest(series.n))
+        engine = engine.replace(scale=scale, noise=jnp.maximum(size.moving, QUIETEST))
     if not engine.mode.robust:
         return engine
 
@@ -82,7 +83,7 @@ def first_look(
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
     if plan.columns < factors.FEWEST_COLUMNS or engine.mode.missing:
         return engine
-    rows, weights = engine.clean(sample.rows, sample.index)
+    rows, weights = Engine.clean(engine, sample.rows, sample.index)  # as the guard saw them
     common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index))
     return engine.replace(factors=common, noise=engine.noise / common.lift)
 
@@ -173,7 +174,9 @@ def scouted_nodes(
         if engine.apart and engine.has_ladder:
             # Changes that are still to be found also make the columns seem correlated.
             overlap = jnp.minimum(found.null.overlap, jnp.where(found.slow, 1, jnp.inf))
-            null = found.null._replace(overlap=overlap, swell=jnp.ones_like(overlap))
+            each = engine.gain(sample.rows).each
+            counts = {"overlap": overlap / each, "columns": found.null.columns / each}
+            null = found.null._replace(**counts, swell=jnp.ones_like(overlap))
             return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = jnp.max(squares, axis=1)

@@ -208,7 +208,7 @@ def begin(task: Task, engine: Engine) -> State:
     """Take a first look at the rows, from a neutral `engine`, and reduce them to sums."""
     series, plan, min_size, *_ = task
     sample = draw_sample(series, *plan.sample)
-    engine = engine.prepare(sample)
+    engine = engine.surveyed(series, plan.layout(plan.columns)).prepare(sample)
     if engine.rebases:
         engine = about_whole_fit(series, sample, engine, plan)
     engine = noise.first_look(series, sample, engine, plan, min_size)

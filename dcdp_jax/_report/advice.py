@@ -9,6 +9,7 @@ from .._pipeline.steps import CLEAR
 from .._solvers.series import RUN
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
+from .curves import curves
 from .drifts import CAUSES, REMEDIES, drifts
 
 _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
@@ -144,6 +145,8 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     if held.size:
         names = column_names(problem)
         texts.append(f"In {listed([names[k] for k in held])} there are {_HELD}")
+    if problem.options.model._timed:
+        return texts + curves(problem, outcome)
     # These would also pass for a drift.
     tails = _heavy_tails(problem, outcome) or _restless(problem, outcome)
     slow = drifts(problem, outcome) if outcome.facts[3] and not tails else []

@@ -21,11 +21,11 @@ CAUSES = {
 # By what drifts, and how.
 REMEDIES = {
     "level": {
-        "trend": "Subtract the trend, or regress on time with detect(t, x), which finds the line's "
-        "breaks.",
-        "walk": "To look for changes in its rate of drift, pass np.diff(x); otherwise use a longer "
-        "series.",
-        "cycle": "Subtract a fitted sine and cosine of that period, or the mean of each phase.",
+        "trend": 'Pass model="trend", which finds the breaks in a line, or subtract the trend.',
+        "walk": "To look for changes in its rate of drift, pass np.diff(x) or "
+        'model="var"; otherwise use a longer series.',
+        "cycle": "Pass model=dcdp_jax.models.Trend(period=...) with its exact period, or subtract "
+        "the mean of each phase.",
         "swing": "If each swing may itself be a faint step, pass robust=False to list them.",
     },
     "spread": dict.fromkeys(

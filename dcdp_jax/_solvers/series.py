@@ -19,7 +19,8 @@ class Series(NamedTuple):
 
     take: Callable[[Array], Array]  # indices (...) to rows (..., d)
     n: Array
-    # (rows, 2): each row's time, and its number in the input; None if both are its index.
+    # (rows, 2): each row's time, and its number in the input less whole cycles; None
+    # if both are its index.
     clock: Array | None = None
 
     def at(self, index: Array) -> Array:

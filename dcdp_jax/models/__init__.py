@@ -9,6 +9,7 @@ from ._precision import Precision
 from ._protocol import Model
 from ._regression import Regression
 from ._smooth import Smooth
+from ._trend import Trend
 from ._var import VAR
 
 __all__ = [
@@ -22,5 +23,6 @@ __all__ = [
     "Precision",
     "Regression",
     "Smooth",
+    "Trend",
     "VAR",
 ]

@@ -20,9 +20,10 @@ from .._noise.factors import Factors
 from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
 from .._noise.null import Gain, Null, gaussian_null
+from .._noise.survey import Layout
 from .._solvers.arrays import greater, lesser, pick
 from .._solvers.points import rank
-from .._solvers.series import Sample
+from .._solvers.series import Sample, Series
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -108,6 +109,7 @@ class Engine(abc.ABC):
     quadratic: ClassVar[bool] = False  # whether its gain is made of all products of `residuals`
     # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
     shuffles: ClassVar[bool] = False
+    profiles: ClassVar[bool] = False  # whether it has `profile`, from which intervals then come
     clips: ClassVar[bool] = False  # whether its rows are too wide to be set aside for a wild cell
 
     mode: Mode = static()
@@ -199,6 +201,10 @@ class Engine(abc.ABC):
 
     # Learning from the series, in the order in which the pipeline calls them.
 
+    def surveyed(self, series: Series, layout: Layout) -> Self:
+        """Learn what a sample cannot show, and `columns` needs."""
+        return self
+
     def anchor(self, sample: Sample) -> Self:
         """In place of all that follows, for literal costs: a shift that only aids accuracy."""
         return self
@@ -206,6 +212,10 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def prepare(self, sample: Sample) -> Self:
         """Choose scaling and shrinkage."""
+
+    def finest(self, n: Array) -> Array | float:
+        """The least `scale` for columns that are `apart`."""
+        return 0.0
 
     def rebased(self, sample: Sample, whole: Any, dense: Array) -> Self:
         """A copy whose rows have lost their fit on this interval; a sparse one unless `dense`."""
@@ -325,6 +335,13 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def z_scores(self, left: Any, right: Any) -> Array:
         """Each parameter's change between two intervals, in standard errors."""
+
+    def profile(self, left: Any, right: Any, raw: Array, chosen: tuple[Any, Any]) -> Array:
+        """Twice the log likelihood of a split before this raw row, up to a constant.
+
+        `chosen` are the two sides of the split that was reported.
+        """
+        raise NotImplementedError
 
     def raw_units(self) -> tuple[Array, Array]:
         """One unit of cost and of `lam` in the data's own units, averaged over the columns."""

@@ -28,6 +28,11 @@ _MIN_SIZE = 3
 _SELECTED = 1.5
 
 
+def default_lambda(p: int) -> float:
+    """Twice the soft threshold for p means."""
+    return 2 * math.sqrt(math.log1p((p - 1) / _DENSE_COLUMNS))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Mean(Model):
@@ -105,16 +110,11 @@ class Sums(NamedTuple):
         return self.total * ratio(1.0, self.size)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MeanEngine(Engine):
-    """The mean model on one series. `noise` has one entry per column."""
-
-    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
+class ColumnEngine(Engine):
+    """What engines share whose columns are series of their own. `noise` has an entry for each."""
 
     apart: ClassVar[bool] = True
-
-    baseline: Array  # (p,): the mean of the whole series, about which means are sparse
 
     @property
     def has_ladder(self) -> bool:
@@ -131,6 +131,32 @@ class MeanEngine(Engine):
         """`noise` with the common factors left in."""
         return self.noise if self.factors is None else self.noise * self.factors.lift
 
+    def _damped(self, rows: Array) -> Array:
+        """`_damp` for many rows. Most series have no factors, and are spared two products."""
+        if self.factors is None:
+            return rows
+        return either(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
+
+    def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
+        """Those of columns with this least variance, to each of which so many numbers are fitted."""
+        kept = jnp.maximum(1 - fitted / n, 0.1).astype(floor.dtype)
+        used = (1 - kept) * (1 - 0.6 * len(floor) ** -0.2) ** 2
+        return Terms(floor=floor, kept=kept, used=used, linear=slice(None))
+
+    def raw_units(self) -> tuple[Array, Array]:
+        variance = jnp.mean(self._marginal * self.scale**2)
+        return variance, jnp.sqrt(variance)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MeanEngine(ColumnEngine):
+    """The mean model on one series."""
+
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
+
+    baseline: Array  # (p,): the mean of the whole series, about which means are sparse
+
     def _observed(self, values: Array) -> Array:
         return jnp.where(values == values, values, 0) if self.mode.missing else values
 
@@ -139,7 +165,7 @@ class MeanEngine(Engine):
         return self.replace(center=center, baseline=-center)
 
     def prepare(self, sample: Sample) -> Self:
-        lam = 2 * math.sqrt(math.log1p((len(self.center) - 1) / _DENSE_COLUMNS)) + 0 * self.lam
+        lam = default_lambda(len(self.center)) + 0 * self.lam
         return self.replace(center=rough_center(sample), lam=lam, zeta=lam)
 
     def begin(self, whole: Sums) -> Self:
@@ -149,9 +175,7 @@ class MeanEngine(Engine):
         return Gain(len(self.center), self.lam / 2, len(self.center))
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
-        if self.factors is not None:  # most series have none, and are spared two products
-            rows = either(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
-        return rows - pick(fits, holder)
+        return self._damped(rows) - pick(fits, holder)
 
     def jumps(self, fits: Array) -> Array:
         return jnp.diff(fits, axis=0)
@@ -167,13 +191,7 @@ class MeanEngine(Engine):
         squares = jnp.max(jnp.where(segments.live[:, None], sizes * segments.fits**2, 0), axis=0)
         # Below this variance, rounding error in means of this size would be a change.
         floor = (4 * jnp.finfo(rows.dtype).eps) ** 2 * squares + SILENCE
-        kept = jnp.maximum(1 - (segments.count + 1) / n, 0.1).astype(rows.dtype)
-        return Terms(
-            floor=floor,
-            kept=kept,
-            used=(1 - kept) * (1 - 0.6 * len(floor) ** -0.2) ** 2,
-            linear=slice(None),
-        )
+        return self._terms(floor, segments.count + 1, n)
 
     def summarise(self, rows: Array, weights: Array) -> Sums:
         size = weights @ (rows == rows) if self.mode.missing else jnp.sum(weights)
@@ -263,7 +281,3 @@ class MeanEngine(Engine):
     def z_scores(self, left: Sums, right: Sums) -> Array:
         z = self._apart(left, right)
         return self._undo(z) * lax.rsqrt(self._marginal)
-
-    def raw_units(self) -> tuple[Array, Array]:
-        variance = jnp.mean(self._marginal * self.scale**2)
-        return variance, jnp.sqrt(variance)

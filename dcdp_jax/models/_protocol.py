@@ -123,6 +123,11 @@ class Model(abc.ABC):
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         return GenericEngine(**Engine.neutral(width, dtype, mode), held=hold(self))
 
+    @property
+    def _cycle(self) -> float:
+        """The rows in a cycle of its season, or 0."""
+        return 0
+
     def _view(self, series: Series) -> Series:
         """The raw rows that the engine gets, each followed by whatever else it needs."""
         return series

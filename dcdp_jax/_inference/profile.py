@@ -1,0 +1,51 @@
+"""Intervals from the profile likelihood, for models whose rows are not alike along a segment."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._search.plan import Plan
+from .._search.summary import summarise
+from .._solvers.arrays import indices, pick
+from .._solvers.loops import each
+from .._solvers.points import counted, edges
+from .._solvers.series import Series
+from ..models._engine import Engine
+from .intervals import DRAWS
+
+_TRIED = 64  # splits on each side of a change, at distances that grow by a constant factor
+
+
+def profile_draws(series: Series, engine: Engine, plan: Plan, points: Array) -> Array:
+    """Like `error_draws`: values whose quantiles are the ends of the intervals at every level.
+
+    An interval spans the splits whose deviance from the best is below x. It covers the change with
+    chance (1 - exp(-x / 2))^2 (Siegmund, 1988).
+    """
+    summary, bounds = summarise(series, engine, plan), edges(points, series.n)
+    place, dtype = indices(_TRIED + 1), engine.lam.dtype
+    levels = (2 * indices(DRAWS // 2).astype(dtype) + 1) / DRAWS
+    deviances = -2 * jnp.log1p(-jnp.sqrt(levels))
+
+    def one(k: Array) -> Array:
+        start, point, stop = pick(bounds, k + indices(3))
+        room = jnp.stack([point - start, stop - point])[:, None] - 1
+        growing = (jnp.maximum(room, 1).astype(dtype) ** (place / _TRIED)).astype(jnp.int32)
+        away = jnp.minimum(jnp.where(place > 0, jnp.maximum(growing, place), 0), room)
+        tried = (point + away * jnp.array([[-1], [1]], jnp.int32)).ravel()
+        chosen = summary.interval(start, point), summary.interval(point, stop)
+
+        def height(j: Array) -> Array:
+            at = pick(tried, j)
+            sides = summary.interval(start, at), summary.interval(at, stop)
+            return engine.profile(*sides, series.at(at), chosen)
+
+        heights = each(height, tried.size, tried.size, plan.batch(4 * plan.mark_work)).reshape(
+            2, -1
+        )
+        inside = jnp.max(heights) - heights <= deviances[:, None, None]
+        # A split that was not tried may be as good as the one before it.
+        reach = jnp.maximum(jnp.append(away[:, 1:] - 1, room, axis=1), away)
+        back, forth = jnp.max(jnp.where(inside, reach, 0), axis=2).T
+        return jnp.concatenate([back, -forth])
+
+    return each(one, counted(points, series.n), len(points), 1)

@@ -1,0 +1,199 @@
+"""A season of known period, fitted together with the strongest breaks in the lines beneath it.
+
+Fitted alone, it would take in a share of each step, and put that back into every other cycle.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._solvers import logdet
+from .._solvers.arrays import constant, first_min, indices, median_of_five, on_rows, pick, ratio
+from .._solvers.loops import count_up, loop
+from .._solvers.series import Series, scattered, spread
+from .scale import REACH, typical_size
+
+_MOST_HARMONICS = 128
+_PHASES = (512, 2048)  # in a table that is not simply one for each row of a cycle
+_RUNS, _RUN_ROWS, _RUN_CYCLES = 4, 1024, 6  # a long series is looked at in so many runs
+_MOST_BREAKS = 15
+_CANDIDATES = 32  # for a break, tried at once; then as many around the best
+_MOST_RHO = 0.9
+_RIDGE = 1e-5
+
+
+def phases(period: float) -> int:
+    """The rows of a season's table, which are evenly spread over one cycle."""
+    whole = period == int(period) and period <= _PHASES[1]
+    return int(period if whole else np.clip(8 * math.ceil(period), *_PHASES))
+
+
+def season_at(table: Any, period: float, numbers: Any, xp: Any = jnp) -> Any:
+    """The season (..., p) at these row numbers, from its table (phases, p)."""
+    place = numbers % period * (len(table) / period)
+    low = xp.floor(place).astype(np.int32)
+    if len(table) == period:
+        return table[low % len(table)]
+    before, after = table[low % len(table)], table[(low + 1) % len(table)]
+    return before + (place - low)[..., None] * (after - before)
+
+
+def waves(turns: Any, period: float, xp: Any = jnp) -> Any:
+    """(m, 2 harmonics): the cosines, then the sines, at these shares of a cycle."""
+    harmonics = xp.arange(1, min(int(period / 2), _MOST_HARMONICS) + 1).astype(turns.dtype)
+    angles = 2 * np.pi * (turns[:, None] * harmonics[None] % 1)
+    return xp.concatenate([xp.cos(angles), xp.sin(angles)], axis=1)
+
+
+def _looked_at(n: Array, rows: int, period: float) -> tuple[Array, Array, Array]:
+    """Some rows, ascending; how many they are; and whether they lie in separate runs."""
+    size = min(rows, _RUNS * _RUN_ROWS)
+    if rows == size:
+        return indices(size), n, jnp.array(False)
+    length = jnp.minimum(max(_RUN_ROWS, _RUN_CYCLES * math.ceil(period)), n // _RUNS)
+    starts = spread(0, n - length, indices(_RUNS), _RUNS - 1)
+    within = scattered(jnp.int32(0), _RUN_ROWS, jnp.int32(_RUN_ROWS), length)
+    return (starts[:, None] + within).ravel(), jnp.int32(size), _RUNS * (length + 1) < n
+
+
+def _without_spikes(series: Series, p: int, index: Array, valid: Array, period: float) -> Array:
+    """The rows, less most of any lone spike that other cycles do not have at the same phase."""
+    cycles = np.round(np.arange(-2, 3) * period).astype(np.int32)
+    centers = index + constant(cycles)[:, None]
+    shift = 2 * round(period) + constant(np.abs(cycles))[:, None]  # to the other side of the row
+    centers = jnp.where(centers < 0, centers + shift + round(period), centers)
+    centers = jnp.where(centers >= series.n, centers - shift - round(period), centers)
+    near = jnp.abs(centers + (indices(5) - 2)[:, None, None])
+    rows = series.at(series.n - 1 - jnp.abs(series.n - 1 - near))[..., :p]
+    middle = median_of_five(list(rows))
+    spikes = rows[2] - middle
+    usual = median_of_five(list(spikes))
+    reach = REACH * typical_size(spikes[2] - usual, valid[:, None]).usual
+    calm = middle[2] + usual + jnp.clip(spikes[2] - usual, -reach, reach)
+    return jnp.where(jnp.abs(spikes[2] - usual) > reach, calm, rows[2, 2])
+
+
+class _Design(NamedTuple):
+    """The waves, and a line for each segment."""
+
+    columns: Array  # (m, c)
+    root: Array  # W, with W'W the inverse of their Gram matrix
+
+    def solve(self, values: Array) -> Array:
+        """Least squares, with one step of refinement."""
+
+        def once(left: Array) -> Array:
+            return self.root.T @ (self.root @ (self.columns.T @ left))
+
+        first = once(values)
+        return first + once(values - self.columns @ first)
+
+    def left(self, values: Array) -> Array:
+        """The residuals."""
+        return values - self.columns @ self.solve(values)
+
+
+def _design(cycle: Array, times: Array, valid: Array, breaks: Array) -> _Design:
+    holder = jnp.sum(indices(len(times))[:, None] >= breaks, axis=1)
+    inside = on_rows(valid, holder[:, None] == indices(len(breaks) + 1)).astype(times.dtype)
+    arms = inside * (times[:, None] - ratio(times @ inside, jnp.sum(inside, axis=0)))
+    lines = jnp.hstack([inside, arms])
+    columns = jnp.hstack([cycle, ratio(lines, jnp.sqrt(jnp.sum(lines**2, axis=0)))])
+    gram = columns.T @ columns + _RIDGE * jnp.eye(columns.shape[1], dtype=times.dtype)
+    return _Design(columns, logdet.invert(logdet.factor(gram)))
+
+
+def _memory(left: Array, valid: Array) -> tuple[Array, Array]:
+    """The coefficient and the innovations' variance of an AR(1) with such differences."""
+    near, far = (
+        typical_size(left[lag:] - left[:-lag], valid[lag:, None]).usual ** 2 for lag in (1, 2)
+    )
+    rho = jnp.clip(far / near - 1, 0, _MOST_RHO)
+    return rho, near * (1 + rho) / 2
+
+
+def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tuple[Array, Array]:
+    """The place at which a step and a bend explain most of standardised residuals; and its gain."""
+    p = left.shape[1]
+
+    def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tried = spread(state[0], state[1], indices(_CANDIDATES), _CANDIDATES - 1)
+        place = indices(len(times))[:, None]
+        # The shorter side leaves less to cancel.
+        side = jnp.where(2 * tried < count, place < tried, (place >= tried) & (place < count))
+        shapes = jnp.hstack([side, side * (times[:, None] - pick(times, tried))])
+        shapes = design.left(ratio(shapes, jnp.sqrt(jnp.sum(shapes**2, axis=0))))
+        steps, bends = jnp.split(shapes, 2, axis=1)
+        steps *= lax.rsqrt(jnp.sum(steps**2, axis=0) + _RIDGE)
+        bends -= steps * jnp.sum(steps * bends, axis=0)
+        bends *= lax.rsqrt(jnp.sum(bends**2, axis=0) + _RIDGE)
+        squares = (steps.T @ left) ** 2 + (bends.T @ left) ** 2
+        together = (jnp.sum(squares, axis=1) - 2 * p) / p**0.5 + 2
+        gains = jnp.maximum(jnp.max(squares, axis=1) - 2 * math.log(p), together)
+        best, gap = first_min(-gains), (state[1] - state[0]) // (_CANDIDATES - 1)
+        at = pick(tried, best)
+        return jnp.maximum(at - gap, 1), jnp.minimum(at + gap, count - 1), at, pick(gains, best)
+
+    levels = math.ceil(math.log(len(times) / 2, _CANDIDATES / 2))
+    start: tuple[Array, ...] = jnp.int32(1), count - 1, count, jnp.zeros_like(times[0])
+    return count_up(0, levels, zoom, start)[2:]  # type: ignore[return-value]
+
+
+def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array, Array]:
+    """The season's table (phases, p), and the share of each column's noise that it has taken in.
+
+    A row of the series is p values, its time, anything, and its number; `rows` is the padded length.
+    """
+    index, count, apart = _looked_at(series.n, rows, period)
+    valid, clock = indices(len(index)) < count, series.at(index)[:, p:]
+    values = _without_spikes(series, p, index, valid, period)
+    center = median_of_five(list(pick(values, (count - 1) * indices(5) // 4)))
+    unit = typical_size(values - jnp.roll(values, 1, axis=0), valid[:, None]).usual
+    size = count.astype(unit.dtype)
+    values = on_rows(valid, jnp.clip((values - center) / unit, -8 * size, 8 * size))
+    times, scale = clock[:, 0] - clock[0, 0], jnp.sqrt(2 / size)
+    times = ratio(times, jnp.max(jnp.abs(times)))
+    cycle = on_rows(valid, waves(clock[:, 2] % period / period, period)) * scale
+
+    def spare(breaks: Array) -> Array:
+        return size - cycle.shape[1] - 2 * jnp.sum(breaks < count, dtype=size.dtype) - 2
+
+    def add_break(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, k, breaks = state
+        design = _design(cycle, times, valid, breaks)
+        left = design.left(values)
+        rho, variance = _memory(left, valid)
+        variance = jnp.maximum(variance / (1 - rho) ** 2, jnp.sum(left**2, axis=0) / size)
+        variance = variance * ratio(size, spare(breaks)) + _RIDGE**2
+        at, gain = _best_break(design, left * lax.rsqrt(variance), times, count)
+        clear = (gain > jnp.minimum(2 * jnp.log(size) + 5, spare(breaks) / 2)) & (spare(breaks) > 4)
+        breaks = breaks.at[k].set(jnp.where(clear, at, count))
+        return clear & (k + 1 < _MOST_BREAKS), k + 1, breaks
+
+    given = apart * jnp.int32(_RUNS - 1)
+    breaks = jnp.where(
+        indices(_MOST_BREAKS) < given, (indices(_MOST_BREAKS) + 1) * _RUN_ROWS, count
+    )
+    start: tuple[Array, ...] = jnp.array(True), given, breaks
+    breaks = loop(lambda state: state[0], add_break, start)[2]
+    design = _design(cycle, times, valid, breaks)
+
+    def heed_less(_: Array, fitted: Array) -> Array:
+        left = values - design.columns @ fitted
+        usual = typical_size(left, valid[:, None]).usual * jnp.sqrt(ratio(size, spare(breaks)))
+        return fitted + design.solve(jnp.clip(left, -REACH * usual, REACH * usual))
+
+    fitted = count_up(0, 3, heed_less, design.solve(values))
+    pairs = fitted[: cycle.shape[1]].reshape(2, -1, p)
+    # A harmonic that the noise at its frequency could have made is left out.
+    rho, variance = _memory(values - design.columns @ fitted, valid)
+    cosines = waves(jnp.full(1, 1 / period, size.dtype), period)[0, : pairs.shape[1], None]
+    power = variance * ratio(size, spare(breaks)) / (1 - 2 * rho * cosines + rho**2)
+    chance = 2 * max(math.log(pairs.shape[1]), 1) * power
+    kept = jnp.maximum(1 - (chance / (jnp.sum(pairs**2, axis=0) + _RIDGE**4)) ** 2, 0)
+    turns = indices(phases(period)).astype(size.dtype) / phases(period)
+    table = waves(turns, period) @ (pairs * kept).reshape(-1, p) * (scale * unit)
+    return table, jnp.minimum(2 * jnp.sum(jnp.sqrt(kept), axis=0), period - 1) / size

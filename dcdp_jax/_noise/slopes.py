@@ -1,0 +1,50 @@
+"""A rough track of local slopes, without which a guard would take a steep line for noise."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._solvers.arrays import indices, median_of_five, on_rows, pick, ratio, running_sum
+from .survey import Layout, Stream, around
+
+_CLEAR = 1.5  # a stretch has a slope of its own from this many errors of one reading off the usual
+
+
+class Track(NamedTuple):
+    """A continuous path that is straight within each stretch of rows."""
+
+    starts: Array  # (stretches,): times
+    heights: Array  # (stretches, p): at those
+    slopes: Array  # (stretches, p)
+
+    def at(self, stretch: Array, times: Array) -> Array:
+        """The path (..., p) at these times, which lie in these stretches."""
+        start, height, slope = pick(self, stretch)
+        return height + slope * (times - start)[..., None]
+
+
+def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tuple[Array, Track]:
+    """Each column's usual slope, and the path of what its local slopes add to that."""
+    size, reach = layout.stretch, jnp.clip(n // 4, 1, layout.stretch // 2)
+    starts = indices(layout.rows // size) * size
+    index = (
+        jnp.maximum(jnp.minimum(starts, n - 2 * reach - 1), 0) + indices(5)[:, None] * reach // 4
+    )
+    apart = (times(index + reach) - times(index))[..., None]
+    rises = (values(index + reach) - values(index)) * jnp.sign(apart)
+    readings = median_of_five(list(ratio(rises, jnp.abs(apart))))
+    # Past the end the stretches are mirrored, so that the last does not vouch for itself.
+    last = (n - 1) // size
+    mirrored = jnp.maximum(last - jnp.abs(last - jnp.abs(indices(len(starts) + 4) - 2)), 0)
+    smooth = median_of_five(around(pick(readings, mirrored), 2))[2:-2]
+
+    def middle(column: Array) -> Array:
+        return pick(jnp.sort(jnp.where((starts < n)[:, None], column, jnp.inf), axis=0), last // 2)
+
+    usual, error = middle(smooth), middle(jnp.abs(readings - around(readings, 1)[0]))
+    slopes = on_rows(
+        starts < n, jnp.where(jnp.abs(smooth - usual) > _CLEAR * error, smooth - usual, 0)
+    )
+    rises = jnp.nan_to_num(slopes * (times(starts + size) - times(starts))[:, None])
+    return usual, Track(times(starts), jnp.pad(running_sum(rises), ((1, 0), (0, 0)))[:-1], slopes)

@@ -1,0 +1,408 @@
+"""Changes in the level and the slope of each column, beneath an optional season."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._noise.ladder import best_threshold, largest_of
+from .._noise.law import SILENCE, Terms
+from .._noise.null import Gain
+from .._noise.scale import rough_center, typical_size
+from .._noise.season import fit_season, phases, season_at, waves
+from .._noise.slopes import Track, slope_track
+from .._noise.survey import Layout
+from .._solvers.arrays import indices, pick, ratio
+from .._solvers.lasso import group_shrink
+from .._solvers.lines import Lines
+from .._solvers.series import Sample, Series
+from ._engine import Calibration, Cost, Engine, Mode, Segments, Split, static
+from ._mean import ColumnEngine, Mean, default_lambda
+from ._protocol import Estimates, Model, Shape, flattened
+
+# Lines that meet have one parameter fewer. A split gains up to this for being where they do.
+# An interval must also hold a change at which they only nearly do, so it allows less.
+_MEETING = (8.0, 3.0)
+
+
+class Line(NamedTuple):
+    """The parameters of `Trend`: x = intercept + slope * time + season."""
+
+    slope: Array  # (p,)
+    intercept: Array  # (p,)
+    season: Array  # (phases, p), with no rows if there is no period
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Trend(Model):
+    """Changes in the level or the slope of the columns: steps, bends, or both at once.
+
+    Time is the row number, or the days since the first date if the rows have dates.
+
+    Args:
+        period: the rows in one cycle of a season, such as 12 for months or 365.25 for days. One
+            season is fitted to the whole series, which needs two cycles or more.
+
+    `params` are the slopes (K + 1, p), and `intercepts` the lines' values at time 0. With a period,
+    `extras["season"]` is (K + 1, phases, p): one cycle from row 0 on, the same for every segment.
+    It has a phase for each row if the period is a whole number up to 2,048.
+
+    >>> import numpy as np, dcdp_jax as dcdp
+    >>> t = np.arange(240)
+    >>> x = np.abs(t - 100) / 2 + np.random.default_rng(0).normal(size=240)
+    >>> result = dcdp.detect(x, model="trend")
+    >>> result.change_points.tolist(), result.params.round(1).tolist()
+    ([100], [[-0.5], [0.5]])
+    """
+
+    period: float | None = static(None)
+
+    _by_column: ClassVar[bool] = True
+    _in_order: ClassVar[bool] = True
+    _timed: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        period = self.period
+        real = isinstance(period, numbers.Real) and not isinstance(period, bool)
+        if period is not None and not (real and 2 <= period < math.inf):
+            raise ValueError(
+                f"period must be the rows in one cycle, 2 or more, or None; got {period!r}."
+            )
+        object.__setattr__(self, "period", period and float(period))
+
+    def fit(self, X: Array, y: Array | None, weights: Array) -> Line:
+        """Weighted least squares on the row number, and on the season's harmonics."""
+        times, root = indices(len(X)).astype(X.dtype), jnp.sqrt(weights)[:, None]
+        middle, period = weights @ times / jnp.sum(weights), self.period
+        cycle = table = X[:, :0]
+        if period:
+            turns = indices(phases(period)).astype(X.dtype) / phases(period)
+            cycle, table = waves(times % period / period, period), waves(turns, period)
+        design = jnp.column_stack([(times - middle) / len(X), jnp.ones_like(times), cycle])
+        solution = jnp.linalg.lstsq(root * design, root * X)[0]
+        slope = solution[0] / len(X)
+        return Line(slope, solution[1] - slope * middle, table @ solution[2:] if period else X[:0])
+
+    def loss(self, params: Line, X: Array, y: Array | None) -> Array:
+        """Each row's squared distance to the lines and the season, with time as its number."""
+        times = indices(len(X)).astype(X.dtype)
+        return jnp.sum((X - self._path(Line(*params), times, times, jnp)) ** 2, axis=1)
+
+    def _path(self, line: Line, times: Any, numbers: Any, xp: Any) -> Any:
+        path = line.intercept[None] + line.slope[None] * times[:, None]
+        return path + season_at(line.season, self.period, numbers, xp) if self.period else path
+
+    def min_size(self, n: int, p: int) -> int:
+        """Five rows, or fewer in a very short series."""
+        return min(5, max(n // 4, 2))
+
+    def _fewest_rows(self, p: int) -> int:
+        return 2
+
+    @property
+    def _cycle(self) -> float:
+        return self.period or 0
+
+    def _shape(self, rows: int, width: int) -> Shape:
+        shape = Mean()._shape(rows, 2 * width)
+        return shape._replace(sums=5 * width, work=24 * width, params=7 * width, joins=True)
+
+    def _view(self, series: Series) -> Series:
+        """The values, the row's time and the next one's, its number in its cycle, and its index."""
+
+        def take(index: Array) -> Array:
+            rows, period = series.take(index), self._cycle or 1
+            if series.clock is None:
+                clock = [index, index + 1, index % (int(period) if period % 1 == 0 else period)]
+            else:
+                now, later = pick(
+                    series.clock, jnp.minimum(jnp.stack([index, index + 1]), series.n - 1)
+                )
+                clock = [now[..., 0], later[..., 0], now[..., 1]]
+            extra = [a.astype(rows.dtype)[..., None] for a in (*clock, index)]
+            return jnp.concatenate([rows, *extra], axis=-1)
+
+        return series._replace(take=take)
+
+    def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
+        zero = jnp.zeros(width, dtype)
+        fields: dict[str, Any] = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
+        return TrendEngine(
+            **fields,
+            period=self._cycle,
+            season=jnp.zeros((0, width), dtype),
+            absorbed=zero,
+            pace=1 + fields["lam"],
+            drift=zero,
+            extent=zero,
+            baseline=Lines(*[zero] * 5),
+        )
+
+    def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(width, bool), np.ones(width, bool)
+
+    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+        return Line(params.slope * unit, params.intercept * unit + offset, params.season * unit)
+
+    def _report(self, params: Any) -> Estimates:
+        extras = {"season": params.season} if self.period else {}
+        return Estimates(params.slope, params.intercept, extras)
+
+    def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
+        return flattened({"intercept": fits.intercepts, "slope": fits.params}, names)
+
+    def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
+        line = Line(fit.params, fit.intercepts, fit.extras.get("season", rows[:0]))
+        return self._path(line, clock[:, 0], clock[:, 1], np), np.nan
+
+
+class _Sums(NamedTuple):
+    """An interval of the trend model."""
+
+    lines: Lines
+    squares: Array | None  # of the residuals, only where the absolute cost matters
+
+
+class _Fit(NamedTuple):
+    lines: Lines
+    pull: Array  # (p,): one over the variance of the gap to the other side, if they should meet
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TrendEngine(ColumnEngine):
+    """The trend model on one series: the mean model, with a slope beside each level.
+
+    A clean row has lost its season and its usual slope, and ends with its time and the next one's.
+    The guard sees it without its local slope too.
+    """
+
+    calibration: ClassVar[Calibration] = Calibration(0.6, 0.22, 0.40)
+
+    profiles: ClassVar[bool] = True
+
+    period: float = static()
+    stretch: int = static(0)  # rows of each part of the `track`
+    season: Array  # (phases, p)
+    absorbed: Array  # (p,): the share of the noise that went into it
+    pace: Array  # units of time in a unit of the clock: a power of two, near the rows in one
+    drift: Array  # (p,): the usual slope
+    extent: Array  # (p,): the usual size of the raw values
+    baseline: Lines  # of the whole series, about which lines are sparse
+    track: Track | None = None
+
+    def _times(self, raw: Array) -> Array:
+        return raw[..., -4] * self.pace
+
+    def _levelled(self, raw: Array) -> Array:
+        values = raw[..., :-4] - self.drift * self._times(raw)[..., None]
+        return values - season_at(self.season, self.period, raw[..., -2]) if self.period else values
+
+    def _tracked(self, raw: Array) -> Array | float:
+        if self.track is None:
+            return 0.0
+        return self.track.at(raw[..., -1].astype(jnp.int32) // self.stretch, self._times(raw))
+
+    def columns(self, raw: Array) -> Array:
+        return self._levelled(raw) - self._tracked(raw)
+
+    def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
+        rows, weights = super().clean(raw, index)
+        rows += self.bounded(self._tracked(raw) * (1 / self.scale))
+        return jnp.concatenate([rows, raw[:, -4:-2] * self.pace], axis=1), weights
+
+    def surveyed(self, series: Series, layout: Layout) -> Self:
+        first, last = series.at(jnp.stack([0, series.n - 1]))[:, -4]
+        steps = ratio(series.n.astype(first.dtype), jnp.abs(last - first))
+        engine = self.replace(pace=jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] - 1))
+        if self.period:
+            season, absorbed = fit_season(series, len(self.center), layout.rows, self.period)
+            engine = engine.replace(
+                season=jnp.nan_to_num(season), absorbed=jnp.nan_to_num(absorbed)
+            )
+        if self.mode.literal:
+            return engine
+        streams = (
+            lambda index, f=f: f(series.at(index)) for f in (engine._levelled, engine._times)
+        )
+        drift, track = slope_track(*streams, series.n, layout)
+        return engine.replace(drift=drift, track=track, stretch=layout.stretch)
+
+    def anchor(self, sample: Sample) -> Self:
+        center = rough_center(sample._replace(rows=self.columns(sample.rows)))
+        return self.replace(center=center, baseline=self.baseline._replace(level=-center))
+
+    def prepare(self, sample: Sample) -> Self:
+        lam = default_lambda(2 * len(self.center)) + 0 * self.lam
+        size = typical_size(sample.rows[:, :-4], sample.valid[:, None])
+        return self.anchor(sample).replace(lam=lam, zeta=lam, extent=size.usual * size.moving)
+
+    def finest(self, n: Array) -> Array:
+        """A line without noise is rounded in a pattern, and its sums must not see that."""
+        return 16 * jnp.finfo(self.lam.dtype).eps * jnp.sqrt(n.astype(self.lam.dtype)) * self.extent
+
+    def begin(self, whole: _Sums) -> Self:
+        return self.replace(baseline=whole.lines)
+
+    def gain(self, rows: Array) -> Gain:
+        return Gain(len(self.center), self.lam / 2, 2 * len(self.center), each=2)
+
+    @property
+    def _lift(self) -> Array:
+        return lax.rsqrt(1 - jnp.minimum(self.absorbed, 0.75))
+
+    def scores(self, fits: _Fit, holder: Array, rows: Array) -> Array:
+        return (
+            self._damped(rows[:, :-2]) - pick(fits.lines, holder).at(rows[:, -2:-1])
+        ) * self._lift
+
+    def jumps(self, fits: _Fit) -> Array:
+        """Lines leave no stairs on a hill."""
+        return jnp.zeros_like(fits.pull[1:])
+
+    def score_sums(self, fit: _Fit, interval: _Sums) -> tuple[Array, Array]:
+        lines = interval.lines
+        return lines.size * (lines.level - fit.lines.at(lines.time)) * self._lift, lines.size
+
+    def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
+        lines, eps = segments.fits.lines, jnp.finfo(rows.dtype).eps
+        squares = lines.size * (lines.level**2 + (lines.slope * lines.time) ** 2)
+        squares = jnp.max(jnp.where(segments.live[:, None], squares, 0), axis=0)
+        floor = (4 * eps) ** 2 * (squares + 16 * (self.extent / self.scale) ** 2) + SILENCE
+        return self._terms(floor, 2 * (segments.count + 1), n)
+
+    def summarise(self, rows: Array, weights: Array) -> _Sums:
+        lines, squares = Lines.of(rows[:, -2], rows[:, :-2], weights), None
+        if self.mode.literal:
+            squares = weights @ jnp.sum((rows[:, :-2] - lines.at(rows[:, -2:-1])) ** 2, axis=1)
+        damped = lines._replace(level=self._damp(lines.level), slope=self._damp(lines.slope))
+        return _Sums(damped, squares)
+
+    def join(self, first: _Sums, second: _Sums) -> _Sums:
+        lines = first.lines.join(second.lines)
+        if first.squares is None:
+            return _Sums(lines, None)
+        return _Sums(
+            lines, first.squares + second.squares + jnp.sum(first.lines.moves(second.lines))
+        )
+
+    def weighted(self, sums: _Sums, weights: Array) -> _Sums:
+        size, _, spread, *_ = sums.lines
+        return sums._replace(
+            lines=sums.lines._replace(size=size * weights, spread=spread * weights)
+        )
+
+    def _z(self, lines: Lines) -> Array:
+        """(2, p): how far the levels and the slopes lie from the baseline's."""
+        away = lines.level - self.baseline.at(lines.time), lines.slope - self.baseline.slope
+        return jnp.stack(away) * jnp.sqrt(jnp.stack([lines.size, lines.spread]) / self.noise)
+
+    def cost(self, interval: _Sums, parts: tuple[_Sums, _Sums]) -> Cost:
+        """As under the mean model: the residuals a cell at a time, and what the threshold costs."""
+        own, (before, last) = jnp.minimum(self._z(interval.lines) ** 2, (self.lam / 2) ** 2), parts
+        carried = jnp.sum(before.lines.moves(last.lines) * (1 / self.noise))
+        return Cost(
+            jnp.sum(own), jnp.array(True), carried + (0 if last.squares is None else last.squares)
+        )
+
+    def squared_moves(self, left: _Sums, right: _Sums, fit: Any) -> Array:
+        return (left.lines.moves(right.lines) / self.noise).ravel()
+
+    def refit(self, interval: _Sums) -> _Fit:
+        return _Fit(interval.lines, jnp.zeros_like(self.noise))
+
+    def _shrunk(self, lines: Lines, z: Array) -> _Fit:
+        """The lines whose `_z` this is."""
+        level, slope = z * jnp.sqrt(ratio(self.noise, jnp.stack([lines.size, lines.spread])))
+        moved = lines._replace(
+            level=self.baseline.at(lines.time) + level, slope=self.baseline.slope + slope
+        )
+        return _Fit(moved, jnp.zeros_like(self.noise))
+
+    def shrunk(self, interval: _Sums) -> _Fit:
+        return self._shrunk(
+            interval.lines, group_shrink(self._z(interval.lines)[None], self.lam / 2)[0]
+        )
+
+    def split(self, left: _Sums, right: _Sums) -> Split:
+        if self.mode.literal:  # a group lasso, which ties each level and slope to the other side's
+            z, threshold = jnp.stack([self._z(left.lines), self._z(right.lines)]), self.zeta / 2
+            paid = jnp.minimum(jnp.hypot(*z), threshold)
+            objective = jnp.sum(paid * (2 * jnp.hypot(*z) - paid) - left.lines.moves(right.lines))
+            sides = map(self._shrunk, (left.lines, right.lines), group_shrink(z, threshold))
+            return Split(*sides, objective, jnp.array(True))
+        sides = self.sharpen(self.refit(left), self.refit(right), self.lam)
+        return Split(*sides, -self._gained(left, right), jnp.array(True))
+
+    def _gained(self, left: _Sums, right: _Sums) -> Array:
+        return jnp.sum(jnp.maximum(self.squared_moves(left, right, None) - (self.zeta / 2) ** 2, 0))
+
+    def sharpen(self, left: _Fit, right: _Fit, size: Array) -> tuple[_Fit, _Fit]:
+        """As under the mean model. The two are also told to meet, if they nearly do."""
+        sides, kept = (left.lines, right.lines), jnp.ones_like(self.noise)
+        if self.has_ladder:
+            squares = left.lines.moves(right.lines) / self.noise
+            cut = best_threshold(self.null, squares.ravel())
+            kept = jnp.maximum(1 - ratio(cut, jnp.max(squares, axis=0)), 0)
+        both, pull = left.lines.join(right.lines), self._pull(*sides)
+
+        def toward(lines: Lines) -> _Fit:
+            level = lines.level + (1 - kept) * (both.at(lines.time) - lines.level)
+            slope = lines.slope + (1 - kept) * (both.slope - lines.slope)
+            return _Fit(lines._replace(level=level, slope=slope), pull * (kept > 0))
+
+        return toward(left.lines), toward(right.lines)
+
+    def _pull(self, left: Lines, right: Lines) -> Array:
+        """The end of a line through m even rows has four times the variance of its middle."""
+        return left.size * ratio(right.size, left.size + right.size) / (4 * self.noise)
+
+    def _unmet(self, left: _Fit, right: _Fit, times: Array, most: float) -> Array:
+        gap = right.lines.at(times) - left.lines.at(times)
+        return jnp.sum(jnp.minimum(gap * gap * left.pull, most), axis=-1)
+
+    def contrast(self, left: _Fit, right: _Fit, rows: Array, weights: Array, share: Array) -> Array:
+        now = rows[:, -2:-1]
+        before, after = left.lines.at(now), right.lines.at(now)
+        direction = (after - before) * (2 / self.noise)
+        own = jnp.sum(
+            weights * (self._damp(rows[:, :-2]) - (before + after) / 2) * direction, axis=1
+        )
+        first, second = (
+            ratio(1.0, lines.size) + ratio((now - lines.time) ** 2, lines.spread)
+            for lines in (left.lines, right.lines)
+        )
+        leverage = jnp.where(share[:, None] > 0, first, second) * (left.pull > 0)
+        usual = self.null.freedom / self.null.columns
+        own += 2 * jnp.sign(share) * jnp.sum(jnp.minimum(leverage, 0.5) * weights, axis=1) * usual
+        later, sooner = (self._unmet(left, right, at, _MEETING[0]) for at in (rows[:, -1:], now))
+        return own + later - sooner
+
+    def profile(self, left: _Sums, right: _Sums, raw: Array, chosen: tuple[_Sums, _Sums]) -> Array:
+        kept = self.sharpen(*map(self.refit, chosen), self.lam)[0].pull > 0
+        fits = [
+            _Fit(side.lines, self._pull(left.lines, right.lines) * kept) for side in (left, right)
+        ]
+        gain = jnp.sum(left.lines.moves(right.lines) * kept / self.noise)
+        return (gain - self._unmet(*fits, self._times(raw), _MEETING[1])) / self.null.top
+
+    def estimate(self, interval: _Sums) -> Line:
+        lines = interval.lines
+        intercept = self.center + self.scale * lines.at(jnp.zeros_like(self.pace))
+        return Line((self.scale * lines.slope + self.drift) * self.pace, intercept, self.season)
+
+    def z_scores(self, left: _Sums, right: _Sums) -> Array:
+        """For each column, the larger move of its level and its slope."""
+        plain = [
+            side.lines._replace(
+                level=self._undo(side.lines.level), slope=self._undo(side.lines.slope)
+            )
+            for side in (left, right)
+        ]
+        return largest_of((plain[0].moves(plain[1]) / self._marginal).T, 2.0)
