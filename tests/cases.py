@@ -18,6 +18,7 @@ import dcdp_jax as dcdp
 N, P = 250, 3
 CHANGES = [83, 171]  # on none of the default grids
 CORE = ["mean", "regression", "precision"]
+FURTHER = ["gaussian", "graph", "var", "trend", "distribution"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +41,7 @@ def zero_line(p):
     return {"slopes": jnp.zeros(p), "level": 0.0}
 
 
-MODELS = {name: name for name in [*CORE, "logistic", "poisson"]} | {
+MODELS = {name: name for name in [*CORE, *FURTHER, "logistic", "poisson"]} | {
     "smooth": dcdp.models.Smooth(squared_error, zero_line),
     "custom": Exponential(),
 }
@@ -49,7 +50,7 @@ EVERY_MODEL = [
     pytest.param(name, marks=pytest.mark.slow if name == "poisson" else ()) for name in MODELS
 ]
 # How many rows off a change may be: a binary or count response tells little about one row.
-SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3}
+SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3, "var": 4}
 
 
 def slow_after_first(names):
@@ -58,15 +59,29 @@ def slow_after_first(names):
     return [first, *(pytest.param(name, marks=pytest.mark.slow) for name in others)]
 
 
+def autoregression(noise, coefficients):
+    """The series with these innovations. Coefficients broadcast to (n, lags, p, p)."""
+    X, coefficients = noise.copy(), np.asarray(coefficients)
+    for t, own in enumerate(np.broadcast_to(coefficients, (len(X), *coefficients.shape[-3:]))):
+        X[t] += sum(A @ X[t - lag] for lag, A in enumerate(own[:t], 1))
+    return X
+
+
 def series(name, seed=0, changes=CHANGES, n=N):
     """X and y, whose segments alternate between two regimes that lie far apart."""
     rng = np.random.default_rng(seed)
     odd = (np.searchsorted(changes, np.arange(n), side="right") % 2)[:, None]
     X, sign = rng.standard_normal((n, P)), 2.0 * odd[:, 0] - 1
-    if name == "mean":
+    if name in ("mean", "distribution"):
         return X + 6 * odd, None
-    if name == "precision":
+    if name in ("precision", "graph"):
         return X * 25.0**odd, None
+    if name == "gaussian":
+        return X * 4.0**odd + 12 * odd, None
+    if name == "trend":
+        return X + 10 * odd + np.cumsum(0.1 + 0.2 * odd)[:, None], None
+    if name == "var":
+        return autoregression(X, 0.85 * sign[:, None, None, None] * np.eye(P)), None
     if name == "custom":
         return rng.exponential(300.0**odd, (n, P)), None
     if name == "logistic":

@@ -46,7 +46,12 @@ def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
     result = dcdp.detect(X, y, model=MODELS[name])
     model, inside = result.model, (np.arange(N) < result.change_points[0]).astype(np.float32)
     first = jax.tree.map(lambda a: a[0], result.params)
-    if name == "precision":
+    if name == "var":
+        model = dcdp.models.VAR(lags=len(first))
+        first = first, result.intercepts[0], result.extras["covariance"][0], len(first)
+    elif name == "trend":
+        first = first, result.intercepts[0], X[:0]
+    elif name in ("precision", "gaussian", "graph"):
         first = first, result.intercepts[0]
     elif result.intercepts is not None:
         first = np.append(first, result.intercepts[0])
@@ -54,7 +59,8 @@ def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
     ours, best = (
         inside @ np.asarray(model.loss(q, X, y)) for q in (first, model.fit(X, y, inside))
     )
-    assert best - 0.05 <= ours <= best + 6  # a sparse fit may drop two idle predictors
+    idle = 6 if name == "var" else 2  # coefficients that a sparse fit may drop
+    assert best - 0.05 <= ours <= best + 3 * idle
 
 
 @every_model

@@ -185,7 +185,7 @@ def frame_with(column, seed=0):
 def test_a_trend_is_named_and_its_remedy_works():
     frame = frame_with(0.2 * np.abs(T - 100))
     (warning,) = answer(frame)[1]
-    assert "a trend in column 'b'." in warning and "detect(t, x)" in warning
+    assert "a trend in column 'b'." in warning and 'model="trend"' in warning
     result, warned = answer(T, frame["b"])
     assert not warned and dcdp.metrics.hausdorff([100], result.change_points) <= 10
 

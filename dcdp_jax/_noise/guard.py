@@ -222,7 +222,10 @@ def clip_only(seen: Watch, units: Array, layout: Layout) -> Guard:
     *limits, slack = _widened(seen)
     low, high, reach = (limit * units for limit in limits)
     bounds = Bounds(low, high, reach, slack * jnp.mean(units))
-    return dataclasses.replace(no_guard(layout, units.dtype), rows=seen.lone, bounds=bounds)
+    flat = no_guard(layout, units.dtype)
+    return dataclasses.replace(
+        flat, rows=flat.rows if seen.lone is None else seen.lone, bounds=bounds
+    )
 
 
 def set_rows_aside(seen: Watch, stream: Stream, n: Array, layout: Layout) -> Guard:

@@ -81,7 +81,7 @@ def _by_segments(grams: Array, p: int) -> Array:
 
 
 def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
-    """The last lag with a coefficient that stands out among all, in the whole or in its quarters."""
+    """The last lag with a coefficient that stands out, in the whole or in its quarters."""
     most, count = len(whitener) // p - 1, jnp.sum(valid, dtype=white.dtype)
     effects = logdet.invert(whitener)[-p:]
     squares = count * ratio(effects[:, :-p] ** 2, jnp.sum(effects[:, -p:] ** 2, axis=1)[:, None])

@@ -108,18 +108,25 @@ def _design(cycle: Array, times: Array, valid: Array, breaks: Array) -> _Design:
 
 def _memory(left: Array, valid: Array) -> tuple[Array, Array]:
     """The coefficient and the innovations' variance of an AR(1) with such differences."""
-    near, far = (
-        typical_size(left[lag:] - left[:-lag], valid[lag:, None]).usual ** 2 for lag in (1, 2)
-    )
+    later = (valid & (indices(len(left)) >= 2))[:, None]
+    near, far = (typical_size(left - jnp.roll(left, k, axis=0), later).usual ** 2 for k in (1, 2))
     rho = jnp.clip(far / near - 1, 0, _MOST_RHO)
     return rho, near * (1 + rho) / 2
 
 
-def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tuple[Array, Array]:
-    """The place at which a step and a bend explain most of standardised residuals; and its gain."""
-    p = left.shape[1]
+def _evidence(squares: Array) -> Array:
+    """Of a break, from its gain in each column (..., p): in one of them, or in all."""
+    p = squares.shape[-1]
+    together = (jnp.sum(squares, axis=-1) - 2 * p) / p**0.5 + 2
+    return jnp.maximum(jnp.max(squares, axis=-1) - 2 * math.log(p), together)
 
-    def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+
+def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tuple[Array, Array]:
+    """Where a step and a bend explain most of standardised residuals; and how much of each."""
+
+    def zoom(
+        _: Array, state: tuple[Array, Array, Array, Array]
+    ) -> tuple[Array, Array, Array, Array]:
         tried = spread(state[0], state[1], indices(_CANDIDATES), _CANDIDATES - 1)
         place = indices(len(times))[:, None]
         # The shorter side leaves less to cancel.
@@ -131,21 +138,54 @@ def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tup
         bends -= steps * jnp.sum(steps * bends, axis=0)
         bends *= lax.rsqrt(jnp.sum(bends**2, axis=0) + _RIDGE)
         squares = (steps.T @ left) ** 2 + (bends.T @ left) ** 2
-        together = (jnp.sum(squares, axis=1) - 2 * p) / p**0.5 + 2
-        gains = jnp.maximum(jnp.max(squares, axis=1) - 2 * math.log(p), together)
-        best, gap = first_min(-gains), (state[1] - state[0]) // (_CANDIDATES - 1)
+        best, gap = first_min(-_evidence(squares)), (state[1] - state[0]) // (_CANDIDATES - 1)
         at = pick(tried, best)
-        return jnp.maximum(at - gap, 1), jnp.minimum(at + gap, count - 1), at, pick(gains, best)
+        return jnp.maximum(at - gap, 1), jnp.minimum(at + gap, count - 1), at, pick(squares, best)
 
     levels = math.ceil(math.log(len(times) / 2, _CANDIDATES / 2))
-    start: tuple[Array, ...] = jnp.int32(1), count - 1, count, jnp.zeros_like(times[0])
-    return count_up(0, levels, zoom, start)[2:]  # type: ignore[return-value]
+    return count_up(0, levels, zoom, (jnp.int32(1), count - 1, count, left[0]))[2:]
+
+
+def _spare(cycle: Array, count: Array, breaks: Array) -> Array:
+    """The rows less the parameters."""
+    spare = count - cycle.shape[1] - 2 * jnp.sum(breaks < count, dtype=jnp.int32) - 2
+    return jnp.maximum(spare, 1).astype(cycle.dtype)
+
+
+def _breaks(values: Array, cycle: Array, times: Array, count: Array, given: Array) -> Array:
+    """Places at which the lines break, padded with `count`; the first are those between runs.
+
+    They are added one by one while they stand out of what is left. Only then does that show the
+    noise's memory, against which the last ones may not stand.
+    """
+    place, valid = indices(_MOST_BREAKS), indices(len(values)) < count
+    bar = 2 * jnp.log(count.astype(values.dtype)) + 5
+
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, k, breaks, gains, _ = state
+        design, spare = _design(cycle, times, valid, breaks), _spare(cycle, count, breaks)
+        left = design.left(values)
+        variance = jnp.sum(left**2, axis=0) / spare + _RIDGE**2
+        at, squares = _best_break(design, left * lax.rsqrt(variance), times, count)
+        clear = (_evidence(squares) > jnp.minimum(bar, spare / 2)) & (spare > 4) & (k < len(place))
+        new = clear & (place == k)
+        gains = jnp.where(new[:, None], squares * variance, gains)
+        return clear, k + 1, jnp.where(new, at, breaks), gains, left
+
+    first = jnp.where(place < given, (place + 1) * _RUN_ROWS, count)
+    blank = jnp.zeros((len(place), values.shape[1]), values.dtype)
+    start: tuple[Array, ...] = jnp.array(True), given, first, blank, values
+    _, _, breaks, gains, left = loop(lambda state: state[0], add, start)
+    rho, variance = _memory(left, valid)
+    variance *= count.astype(rho.dtype) / _spare(cycle, count, breaks) / (1 - rho) ** 2
+    stands = (_evidence(gains / variance) > bar) | (place < given)
+    return jnp.where(place <= jnp.max(jnp.where(stands, place, -1)), breaks, count)
 
 
 def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array, Array]:
     """The season's table (phases, p), and the share of each column's noise that it has taken in.
 
-    A row of the series is p values, its time, anything, and its number; `rows` is the padded length.
+    A row holds p values, its time, anything, and its number. `rows` is the padded length.
     """
     index, count, apart = _looked_at(series.n, rows, period)
     valid, clock = indices(len(index)) < count, series.at(index)[:, p:]
@@ -158,32 +198,12 @@ def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array,
     times = ratio(times, jnp.max(jnp.abs(times)))
     cycle = on_rows(valid, waves(clock[:, 2] % period / period, period)) * scale
 
-    def spare(breaks: Array) -> Array:
-        return size - cycle.shape[1] - 2 * jnp.sum(breaks < count, dtype=size.dtype) - 2
-
-    def add_break(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, k, breaks = state
-        design = _design(cycle, times, valid, breaks)
-        left = design.left(values)
-        rho, variance = _memory(left, valid)
-        variance = jnp.maximum(variance / (1 - rho) ** 2, jnp.sum(left**2, axis=0) / size)
-        variance = variance * ratio(size, spare(breaks)) + _RIDGE**2
-        at, gain = _best_break(design, left * lax.rsqrt(variance), times, count)
-        clear = (gain > jnp.minimum(2 * jnp.log(size) + 5, spare(breaks) / 2)) & (spare(breaks) > 4)
-        breaks = breaks.at[k].set(jnp.where(clear, at, count))
-        return clear & (k + 1 < _MOST_BREAKS), k + 1, breaks
-
-    given = apart * jnp.int32(_RUNS - 1)
-    breaks = jnp.where(
-        indices(_MOST_BREAKS) < given, (indices(_MOST_BREAKS) + 1) * _RUN_ROWS, count
-    )
-    start: tuple[Array, ...] = jnp.array(True), given, breaks
-    breaks = loop(lambda state: state[0], add_break, start)[2]
-    design = _design(cycle, times, valid, breaks)
+    breaks = _breaks(values, cycle, times, count, apart * jnp.int32(_RUNS - 1))
+    design, lift = _design(cycle, times, valid, breaks), size / _spare(cycle, count, breaks)
 
     def heed_less(_: Array, fitted: Array) -> Array:
         left = values - design.columns @ fitted
-        usual = typical_size(left, valid[:, None]).usual * jnp.sqrt(ratio(size, spare(breaks)))
+        usual = typical_size(left, valid[:, None]).usual * jnp.sqrt(lift)
         return fitted + design.solve(jnp.clip(left, -REACH * usual, REACH * usual))
 
     fitted = count_up(0, 3, heed_less, design.solve(values))
@@ -191,7 +211,7 @@ def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array,
     # A harmonic that the noise at its frequency could have made is left out.
     rho, variance = _memory(values - design.columns @ fitted, valid)
     cosines = waves(jnp.full(1, 1 / period, size.dtype), period)[0, : pairs.shape[1], None]
-    power = variance * ratio(size, spare(breaks)) / (1 - 2 * rho * cosines + rho**2)
+    power = variance * lift / (1 - 2 * rho * cosines + rho**2)
     chance = 2 * max(math.log(pairs.shape[1]), 1) * power
     kept = jnp.maximum(1 - (chance / (jnp.sum(pairs**2, axis=0) + _RIDGE**4)) ** 2, 0)
     turns = indices(phases(period)).astype(size.dtype) / phases(period)

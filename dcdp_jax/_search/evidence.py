@@ -79,7 +79,7 @@ class Ladder(NamedTuple):
         if not self.engine.apart:
             return squares
         many = jnp.sum(self.drifting) > len(self.drifting) ** 0.5
-        return jnp.where(jnp.resize(self.drifting, len(squares)) & many, 0, squares)
+        return jnp.where(jnp.resize(self.drifting, squares.shape) & many, 0, squares)
 
     def _odds(self, rows: Array, marks: Any) -> Array:
         """The log odds of a change at the second of these rows, which have these marks."""

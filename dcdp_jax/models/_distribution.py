@@ -107,7 +107,7 @@ class Distribution(Model):
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         zero, made = (
             jnp.zeros(_features(width), dtype),
-            2 * _WAVES + 2 * width * (width <= _BLENDED),
+            _WAVES if width > _BLENDED else 2 * (_WAVES + width),
         )
         fields: dict[str, Any] = Engine.neutral(len(zero), dtype, mode) | {"noise": zero + 1}
         return DistributionEngine(
@@ -160,11 +160,11 @@ class DistributionEngine(MeanEngine):
         """The features to be projected, and those that stay as they are."""
         scores, p = self._normal_scores(raw), raw.shape[-1]
         angles = scores @ constant(_frequencies(p).astype(raw.dtype))
-        waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
         own = jnp.concatenate([scores, jnp.abs(scores)], axis=-1)
         products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
-        if p > _BLENDED:
-            return waves, jnp.concatenate([products, own], axis=-1)
+        if p > _BLENDED:  # the sines would mostly repeat the scores
+            return jnp.cos(angles), jnp.concatenate([products, own], axis=-1)
+        waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
         return jnp.concatenate([waves, own * (_WAVES / (4 * p)) ** 0.5], axis=-1), products
 
     def columns(self, raw: Array) -> Array:

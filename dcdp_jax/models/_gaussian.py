@@ -57,7 +57,7 @@ class GaussianEngine(PrecisionEngine):
     Rows are whitened by the covariance of their steps, which a change in the mean hardly touches.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, -1.50)
+    calibration: ClassVar[Calibration] = Calibration(-1.16, 0.37, -0.30)
 
     means: ClassVar[int] = 1
 

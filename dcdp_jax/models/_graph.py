@@ -132,7 +132,7 @@ class GraphEngine(PrecisionEngine):
     watches all other pairs.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.5, 0.28, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(-0.36, 0.39, -1.33)
 
     quadratic: ClassVar[bool] = False
     clips: ClassVar[bool] = True
@@ -168,9 +168,12 @@ class GraphEngine(PrecisionEngine):
             zeta=t + 0 * self.lam,
         )
 
+    @property
+    def _pairs(self) -> Array:
+        return self.rank * (self.rank - 1) / 2
+
     def gain(self, rows: Array) -> Gain:
-        pairs = self.rank * (self.rank - 1) / 2
-        return super().gain(rows)._replace(threshold=self.lam, terms=pairs, free=self.rank)
+        return super().gain(rows)._replace(threshold=self.lam, terms=self._pairs, free=self.rank)
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         """Few pairs pass the threshold, so the squares make up most of a gain."""
@@ -225,12 +228,9 @@ class GraphEngine(PrecisionEngine):
         unit = 1 / (self.noise * (1 / sizes[0] + 1 / sizes[1]))
         before, after = (jnp.log(jnp.diagonal(fit.covariance)) for fit in (left, right))
         shift = 1 / (sizes[1] + 2) - 1 / (sizes[0] + 2)  # the mean of a log variance's error
-        zs, pairs = (
-            [fisher(fit.covariance) for fit in (left, right)],
-            self.gain(left.covariance).terms,
-        )
+        zs, pairs = jnp.stack([fisher(fit.covariance) for fit in (left, right)]), self._pairs
         moves = jnp.triu(zs[1] - zs[0]) ** 2 * unit
-        shared = jnp.minimum(*(ratio(jnp.sum(z**2) / 2, pairs) - 1 / m for z, m in zip(zs, sizes)))
+        shared = jnp.min(ratio(jnp.sum(zs**2, axis=(1, 2)) / 2, pairs) - 1 / jnp.stack(sizes))
         bulk = ratio(jnp.sum(jnp.minimum(moves, 9)), pairs)
         bulk = jnp.clip(bulk, 1, _SWELL[0] + _SWELL[1] * jnp.maximum(shared, 0))
         moves /= 1 + (bulk - 1) * pairs / (pairs + 100)

@@ -138,7 +138,7 @@ class ColumnEngine(Engine):
         return either(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
 
     def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
-        """Those of columns with this least variance, to each of which so many numbers are fitted."""
+        """For columns with this least variance, to each of which so many numbers are fitted."""
         kept = jnp.maximum(1 - fitted / n, 0.1).astype(floor.dtype)
         used = (1 - kept) * (1 - 0.6 * len(floor) ** -0.2) ** 2
         return Terms(floor=floor, kept=kept, used=used, linear=slice(None))

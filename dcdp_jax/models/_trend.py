@@ -183,7 +183,7 @@ class TrendEngine(ColumnEngine):
     The guard sees it without its local slope too.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.6, 0.22, 0.40)
+    calibration: ClassVar[Calibration] = Calibration(-0.58, 0.22, 1.61)
 
     profiles: ClassVar[bool] = True
 
@@ -223,15 +223,15 @@ class TrendEngine(ColumnEngine):
         engine = self.replace(pace=jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] - 1))
         if self.period:
             season, absorbed = fit_season(series, len(self.center), layout.rows, self.period)
-            engine = engine.replace(
-                season=jnp.nan_to_num(season), absorbed=jnp.nan_to_num(absorbed)
-            )
+            engine = engine.replace(season=season, absorbed=absorbed)
         if self.mode.literal:
             return engine
-        streams = (
-            lambda index, f=f: f(series.at(index)) for f in (engine._levelled, engine._times)
+        drift, track = slope_track(
+            lambda index: engine._levelled(series.at(index)),
+            lambda index: engine._times(series.at(index)),
+            series.n,
+            layout,
         )
-        drift, track = slope_track(*streams, series.n, layout)
         return engine.replace(drift=drift, track=track, stretch=layout.stretch)
 
     def anchor(self, sample: Sample) -> Self:
@@ -258,9 +258,8 @@ class TrendEngine(ColumnEngine):
         return lax.rsqrt(1 - jnp.minimum(self.absorbed, 0.75))
 
     def scores(self, fits: _Fit, holder: Array, rows: Array) -> Array:
-        return (
-            self._damped(rows[:, :-2]) - pick(fits.lines, holder).at(rows[:, -2:-1])
-        ) * self._lift
+        fitted = pick(fits.lines, holder).at(rows[:, -2:-1])
+        return (self._damped(rows[:, :-2]) - fitted) * self._lift
 
     def jumps(self, fits: _Fit) -> Array:
         """Lines leave no stairs on a hill."""
@@ -286,17 +285,14 @@ class TrendEngine(ColumnEngine):
 
     def join(self, first: _Sums, second: _Sums) -> _Sums:
         lines = first.lines.join(second.lines)
-        if first.squares is None:
+        if first.squares is None or second.squares is None:
             return _Sums(lines, None)
-        return _Sums(
-            lines, first.squares + second.squares + jnp.sum(first.lines.moves(second.lines))
-        )
+        added = jnp.sum(first.lines.moves(second.lines))
+        return _Sums(lines, first.squares + second.squares + added)
 
     def weighted(self, sums: _Sums, weights: Array) -> _Sums:
-        size, _, spread, *_ = sums.lines
-        return sums._replace(
-            lines=sums.lines._replace(size=size * weights, spread=spread * weights)
-        )
+        size, spread = sums.lines.size * weights, sums.lines.spread * weights
+        return sums._replace(lines=sums.lines._replace(size=size, spread=spread))
 
     def _z(self, lines: Lines) -> Array:
         """(2, p): how far the levels and the slopes lie from the baseline's."""
@@ -307,9 +303,9 @@ class TrendEngine(ColumnEngine):
         """As under the mean model: the residuals a cell at a time, and what the threshold costs."""
         own, (before, last) = jnp.minimum(self._z(interval.lines) ** 2, (self.lam / 2) ** 2), parts
         carried = jnp.sum(before.lines.moves(last.lines) * (1 / self.noise))
-        return Cost(
-            jnp.sum(own), jnp.array(True), carried + (0 if last.squares is None else last.squares)
-        )
+        if last.squares is not None:
+            carried += last.squares
+        return Cost(jnp.sum(own), jnp.array(True), carried)
 
     def squared_moves(self, left: _Sums, right: _Sums, fit: Any) -> Array:
         return (left.lines.moves(right.lines) / self.noise).ravel()
@@ -326,31 +322,32 @@ class TrendEngine(ColumnEngine):
         return _Fit(moved, jnp.zeros_like(self.noise))
 
     def shrunk(self, interval: _Sums) -> _Fit:
-        return self._shrunk(
-            interval.lines, group_shrink(self._z(interval.lines)[None], self.lam / 2)[0]
-        )
+        z = group_shrink(self._z(interval.lines)[None], self.lam / 2)[0]
+        return self._shrunk(interval.lines, z)
 
     def split(self, left: _Sums, right: _Sums) -> Split:
         if self.mode.literal:  # a group lasso, which ties each level and slope to the other side's
             z, threshold = jnp.stack([self._z(left.lines), self._z(right.lines)]), self.zeta / 2
             paid = jnp.minimum(jnp.hypot(*z), threshold)
             objective = jnp.sum(paid * (2 * jnp.hypot(*z) - paid) - left.lines.moves(right.lines))
-            sides = map(self._shrunk, (left.lines, right.lines), group_shrink(z, threshold))
-            return Split(*sides, objective, jnp.array(True))
-        sides = self.sharpen(self.refit(left), self.refit(right), self.lam)
-        return Split(*sides, -self._gained(left, right), jnp.array(True))
+            first, second = map(self._shrunk, (left.lines, right.lines), group_shrink(z, threshold))
+            return Split(first, second, objective, jnp.array(True))
+        gains = jnp.maximum(self.squared_moves(left, right, None) - (self.zeta / 2) ** 2, 0)
+        sides = self.sharpen(self.refit(left), self.refit(right), left.lines.size)
+        return Split(*sides, -jnp.sum(gains), jnp.array(True))
 
-    def _gained(self, left: _Sums, right: _Sums) -> Array:
-        return jnp.sum(jnp.maximum(self.squared_moves(left, right, None) - (self.zeta / 2) ** 2, 0))
+    def _kept(self, left: Lines, right: Lines) -> Array:
+        """The share of each column's difference that the garrote of the mean model leaves."""
+        if not self.has_ladder:
+            return jnp.ones_like(self.noise)
+        squares = left.moves(right) / self.noise
+        cut = best_threshold(self.null, squares.ravel())
+        return jnp.maximum(1 - ratio(cut, jnp.max(squares, axis=0)), 0)
 
     def sharpen(self, left: _Fit, right: _Fit, size: Array) -> tuple[_Fit, _Fit]:
-        """As under the mean model. The two are also told to meet, if they nearly do."""
-        sides, kept = (left.lines, right.lines), jnp.ones_like(self.noise)
-        if self.has_ladder:
-            squares = left.lines.moves(right.lines) / self.noise
-            cut = best_threshold(self.null, squares.ravel())
-            kept = jnp.maximum(1 - ratio(cut, jnp.max(squares, axis=0)), 0)
-        both, pull = left.lines.join(right.lines), self._pull(*sides)
+        """The two are also told to meet, if they nearly do."""
+        sides = left.lines, right.lines
+        both, kept, pull = Lines.join(*sides), self._kept(*sides), self._pull(*sides)
 
         def toward(lines: Lines) -> _Fit:
             level = lines.level + (1 - kept) * (both.at(lines.time) - lines.level)
@@ -371,9 +368,8 @@ class TrendEngine(ColumnEngine):
         now = rows[:, -2:-1]
         before, after = left.lines.at(now), right.lines.at(now)
         direction = (after - before) * (2 / self.noise)
-        own = jnp.sum(
-            weights * (self._damp(rows[:, :-2]) - (before + after) / 2) * direction, axis=1
-        )
+        away = self._damp(rows[:, :-2]) - (before + after) / 2
+        own = jnp.sum(weights * away * direction, axis=1)
         first, second = (
             ratio(1.0, lines.size) + ratio((now - lines.time) ** 2, lines.spread)
             for lines in (left.lines, right.lines)
@@ -385,10 +381,9 @@ class TrendEngine(ColumnEngine):
         return own + later - sooner
 
     def profile(self, left: _Sums, right: _Sums, raw: Array, chosen: tuple[_Sums, _Sums]) -> Array:
-        kept = self.sharpen(*map(self.refit, chosen), self.lam)[0].pull > 0
-        fits = [
-            _Fit(side.lines, self._pull(left.lines, right.lines) * kept) for side in (left, right)
-        ]
+        kept = self._kept(chosen[0].lines, chosen[1].lines) > 0
+        pull = self._pull(left.lines, right.lines) * kept
+        fits = _Fit(left.lines, pull), _Fit(right.lines, pull)
         gain = jnp.sum(left.lines.moves(right.lines) * kept / self.noise)
         return (gain - self._unmet(*fits, self._times(raw), _MEETING[1])) / self.null.top
 

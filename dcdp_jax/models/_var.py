@@ -102,7 +102,7 @@ class VAR(Model):
         return Dynamics(coefficients, solution[-1], covariance, jnp.asarray(lags, X.dtype))
 
     def loss(self, params: Dynamics, X: Array, y: Array | None) -> Array:
-        """Each row's e' inverse(covariance) e + log det covariance; 0 if it has too short a past."""
+        """Each row's e' inverse(covariance) e + log det covariance; 0 if its past is too short."""
         coefficients, intercept, covariance, lags = params
         expected = jnp.einsum("tlj,lij->ti", _past(X, len(coefficients)), coefficients)
         lower = logdet.factor(covariance)
@@ -212,7 +212,7 @@ class VAREngine(Engine):
     Those include earlier innovations, so the sum of the log variances is a log determinant.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, 0.0)
+    calibration: ClassVar[Calibration] = Calibration(-0.26, 0.21, 0.33)
 
     shuffles: ClassVar[bool] = True
 
