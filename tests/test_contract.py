@@ -25,6 +25,7 @@ def test_false_alarms_are_rare(name):
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:There is a curve")  # the segment that it may not fit
 def test_min_size_holds(name):
     found = changes(*series(name, 0, [120, 130]), model=MODELS[name], min_size=40)
     assert np.diff([0, *found, N]).min() >= 40

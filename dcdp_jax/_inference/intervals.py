@@ -74,7 +74,9 @@ def _integers(key: Array, shape: tuple[int, ...], stop: Array) -> Array:
     return (jax.random.uniform(key, shape, jnp.float32) * stop).astype(jnp.int32)
 
 
-def _lowest(key: Array, sums: Array, pool: Array, rows: Array, robust: bool) -> tuple[Array, Array]:
+def _lowest(
+    key: Array, sums: Array, pool: Array, rows: Array, dependent: bool
+) -> tuple[Array, Array]:
     """Simulate one side's walks; return how many rows away each is lowest, and how low."""
     size, length = jnp.minimum(rows, len(pool)), rows.astype(pool.dtype)
     drift = sums[0] / length
@@ -82,7 +84,7 @@ def _lowest(key: Array, sums: Array, pool: Array, rows: Array, robust: bool) -> 
     real = indices(len(pool)) < size
     pool = jnp.where(real, pool - jnp.sum(jnp.where(real, pool, 0)) / size, 0)
     pool = ratio(pool, jnp.sqrt(pool @ pool / size))
-    if robust:
+    if dependent:
         rho = jnp.clip(pool[1:] @ pool[:-1] / size - 1 / jnp.sqrt(size), 0, _MOST_RHO)
         variance *= (1 + rho) / (1 - rho)
     reach = jnp.fmin(length, _HORIZON * variance / jnp.maximum(drift, 0) ** 2)
@@ -117,9 +119,10 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
     """Draws of each change's estimate minus its true place, (capacity, `DRAWS`)."""
     sums, pools = _held_out_steps(series, engine, plan, points)
     lengths = jnp.diff(edges(points, series.n))
+    dependent = engine.mode.robust and not engine.forecasts
 
     def simulate(k: Array) -> Array:
-        away, depth = jax.vmap(functools.partial(_lowest, robust=engine.mode.robust))(
+        away, depth = jax.vmap(functools.partial(_lowest, dependent=dependent))(
             jax.random.split(jax.random.fold_in(key, k)),
             pick(sums, k),
             pick(pools, k),

@@ -40,7 +40,7 @@ class Terms(NamedTuple):
     used: Array | float = 0.0  # the share of the rows that fits to each score have used up
     doubt: Array | float = 0.0  # the variance that the fit explained, but perhaps only by chance
     rounding: Array | float = 0.0  # what rounding error may add to a gain
-    innovations: bool = False  # whether the model has taken out what each row owes to the last
+    innovations: bool = False  # whether anything slow in them is for the search to explain
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: Array | float = 0.0  # the skew of those that the gain already allows for

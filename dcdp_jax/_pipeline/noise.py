@@ -191,7 +191,7 @@ def _row_view(
     held, index = summary.stored.rows, sample.index
     rows, weights = engine.clean(sample.rows, index) if held is None else pick(held, index)
     weights = on_rows(sample.valid, weights)
-    terms = engine.terms(segments, rows, weights, sample.n)
+    terms = engine.terms(segments, rows, weights, sample.n)._replace(innovations=engine.forecasts)
     holder = once(segments.holding(index))
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:

@@ -70,6 +70,8 @@ def _suspects(problem: Problem, outcome: Outcome) -> tuple[list[str], View]:
 
         return ["the residual of y", *(f"the effect of {name}" for name in names[:-1])], effects
     spreads = [f"the spread of {name}" for name in names]
+    if outcome.engine.forecasts:  # a wandering level is part of the model
+        return spreads, lambda rows, _: np.abs(np.diff(rows, axis=0, prepend=rows[1:2]))
     return names + spreads, lambda rows, _: np.column_stack([rows, np.abs(rows)])
 
 
@@ -107,7 +109,7 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     if not problem.options.model._levels:  # the search says only that something drifts
         order, supervised = order[slow[order] >= min(1, slow.max())], problem.options.model.needs_y
         first, second = ("residual", "effect") if supervised else ("level", "spread")
-        levels = order[order < (1 if supervised else problem.source.p)]
+        levels = order[order < (1 if supervised else len(names) - problem.source.p)]
         order, subject = (np.sort(levels), first) if len(levels) else (np.sort(order), second)
 
     def cause(k: int) -> tuple[str, float]:

@@ -249,7 +249,8 @@ def make_plan(
     capacity = _room(grid, rows)
     if grid_size is None:
         wanted = min(max(rows // 8, 256), max(rows // 64, 2**14)) if shape.sums else 128
-        most = min(rows // max(shortest, 4), _FIT_CELLS // max(shape.params, width))
+        affordable = _FIT_CELLS // max(shape.params, shape.columns, width)
+        most = min(rows // max(shortest, 4), max(affordable, shape.capacity))
         capacity = max(min(wanted, most), capacity)
     budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize
     fixed = grid_size is not None

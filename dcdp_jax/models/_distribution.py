@@ -142,7 +142,7 @@ class Distribution(Model):
 class DistributionEngine(MeanEngine):
     """The mean model on features of the ranks. `center`, `scale` and `noise` are the features'."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
+    calibration: ClassVar[Calibration] = Calibration(1.36, 0.15, -0.82)
 
     knots: Array  # (knots, p): values of the series, ascending
     pairs: Array  # (2, p, pairs): picks each product's two columns, or none

@@ -110,6 +110,7 @@ class Engine(abc.ABC):
     # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
     shuffles: ClassVar[bool] = False
     profiles: ClassVar[bool] = False  # whether it has `profile`, from which intervals then come
+    forecasts: ClassVar[bool] = False  # whether its fits take out what a row owes to earlier ones
     clips: ClassVar[bool] = False  # whether its rows are too wide to be set aside for a wild cell
 
     mode: Mode = static()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._noise.ladder import largest_of, tame
+from .._noise.pairs import fisher
 from .._noise.scale import rough_center
 from .._noise.whitening import Whitening, step_whitening
 from .._solvers import logdet
@@ -96,9 +97,7 @@ class GaussianEngine(PrecisionEngine):
         def side(interval: Moments) -> tuple[Array, Array]:
             covariance = colouring @ self._covariance(interval) @ colouring.T
             variances, size = jnp.diagonal(covariance), jnp.maximum(interval.size - 3, 1)
-            correlation = covariance * lax.rsqrt(jnp.outer(variances, variances))
-            fisher = jnp.arctanh(jnp.clip(correlation, -1 + RIDGE, 1 - RIDGE))
-            spreads = jnp.fill_diagonal(fisher, jnp.log(variances) * 0.5**0.5, inplace=False)
+            spreads = fisher(covariance) + jnp.diag(jnp.log(variances)) * 0.5**0.5
             errors = jnp.column_stack([variances, jnp.ones_like(spreads)]) / size
             return jnp.column_stack([colouring @ interval.mean, spreads]), errors
 

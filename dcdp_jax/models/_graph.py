@@ -13,10 +13,10 @@ from jax import Array, lax
 from .._noise.ladder import best_threshold, rung_odds
 from .._noise.law import Terms
 from .._noise.null import Gain
-from .._noise.pairs import fisher, unsteady_pairs
+from .._noise.pairs import correlations, fisher, unsteady_pairs
 from .._noise.whitening import grain, standardised, tamed
 from .._solvers import logdet
-from .._solvers.arrays import constant, pick, ratio, stacked
+from .._solvers.arrays import constant, pick, quick_log, ratio, stacked
 from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -86,7 +86,7 @@ class Graph(NormalModel):
     def _shape(self, rows: int, width: int) -> Shape:
         shape = super()._shape(rows, width)
         return shape._replace(
-            grid=min(shape.grid, 32 if width <= 256 else 24), sums=(width + 2) ** 2
+            grid=min(shape.grid, 32 if width <= 256 else 24), sums=(width + 2) ** 2, capacity=48
         )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
@@ -265,11 +265,11 @@ class GraphEngine(PrecisionEngine):
         def form(fit: Fit, variance: Array) -> tuple[Array, Array]:
             """A row's loss is x' matrix x + level."""
             variance = jnp.where(moved | (degrees > 0), variance, common)
-            r = jnp.tanh(fisher(fit.covariance))
+            r = correlations(fit.covariance)
             tied = links * r / (1 - r**2)
             matrix = jnp.diag(1 + jnp.sum(tied * r, axis=1)) - tied
             matrix *= jnp.outer(lax.rsqrt(variance), lax.rsqrt(variance))
-            level = jnp.sum(jnp.log(variance / common)) + jnp.sum(links * jnp.log1p(-(r**2))) / 2
+            level = jnp.sum(jnp.log(variance / common)) + jnp.sum(links * quick_log(1 - r**2)) / 2
             return matrix, level + jnp.sum(matrix * self.grain)
 
         (first, low), (second, high) = map(form, (left, right), variances)

@@ -25,6 +25,7 @@ class Shape(NamedTuple):
     bare: int = 0  # default grid points where no nodes are added, if they differ
     params: int = 0  # numbers in one segment's fit, if there are more than one per column
     closed_form: bool = False  # whether a cost is one cheap pass that also reads its last cell
+    capacity: int = 0  # the fewest changes that the search holds, however large their fits
     joins: bool = False  # whether its sums cannot be subtracted, and need `Engine.join`
     columns: int = 0  # of a standardised row, if they are not those of the input
     examined: int = 0  # if not 0, `estimate` and `z_scores` get so many raw `Rows` in place of sums

@@ -127,6 +127,7 @@ class VAR(Model):
             run=8,
             params=width * (d + 4),
             growth=4,
+            capacity=48,
             joins=True,
             columns=d,
         )
@@ -215,6 +216,7 @@ class VAREngine(Engine):
     calibration: ClassVar[Calibration] = Calibration(-0.26, 0.21, 0.33)
 
     shuffles: ClassVar[bool] = True
+    forecasts: ClassVar[bool] = True
 
     p: int = static()
     chooses: bool = static()
@@ -412,7 +414,6 @@ class VAREngine(Engine):
             shares=jnp.where(kinds == 1, passing, kinds == 0),
             floor=1.0,
             likelihood=True,
-            innovations=True,
             linear=slice(p),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * p**0.5,
