@@ -59,5 +59,50 @@ def ruptures_rs(model, X, y):
     from ruptures_rs import Binseg
 
     n, p = X.shape
-    search = Binseg(model="normal", jump=1, min_size=2 * p).fit(X)
+    search = Binseg(model="normal", jump=1, min_size=max(2 * p, 10)).fit(X)
     return search.predict(pen=p * (p + 3) / 2 * np.log(n))[:-1]
+
+
+def fastcpd_mean_variance(model, X, y):
+    """Its defaults for the mean and the covariance together."""
+    import fastcpd
+
+    return fastcpd.detect_mean_variance(X, cp_only=True).cp_set
+
+
+def fastcpd_var(model, X, y, order=1):
+    """Its defaults for an autoregression of this order."""
+    import fastcpd
+
+    if X.shape[1] == 1:
+        return fastcpd.detect_ar(X[:, 0], order=order, cp_only=True).cp_set
+    return fastcpd.detect_var(X, order=order, cp_only=True).cp_set
+
+
+def fastcpd_ten_lags(model, X, y):
+    """The same with ten lags."""
+    return fastcpd_var(model, X, y, order=10)
+
+
+def skchange_gaussian(model, X, y):
+    """Seeded binary segmentation at its default penalty, with the Gaussian likelihood ratio."""
+    return skchange("precision", X, y)
+
+
+def skchange_trend(model, X, y):
+    """The same with a line in each segment. It is given the noise level, which is 1."""
+    from skchange.detectors import SeededBinarySegmentation
+    from skchange.interval_scorers import CostChangeScore, LinearTrendCost
+
+    if period := getattr(model, "period", None):  # it has no season, so gets each phase's mean
+        cycles = X.reshape(-1, int(period), X.shape[1])
+        X = (cycles - cycles.mean(axis=0)).reshape(X.shape)
+    return SeededBinarySegmentation(change_score=CostChangeScore(LinearTrendCost())).fit_predict(X)
+
+
+def skchange_bends(model, X, y):
+    """The same with lines that must meet."""
+    from skchange.detectors import SeededBinarySegmentation
+    from skchange.interval_scorers import ContinuousLinearTrendScore
+
+    return SeededBinarySegmentation(change_score=ContinuousLinearTrendScore()).fit_predict(X)

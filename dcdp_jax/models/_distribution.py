@@ -76,9 +76,9 @@ class Distribution(Model):
     pinball loss that those minimise. The search uses neither.
 
     >>> import numpy as np, dcdp_jax as dcdp
-    >>> rng = np.random.default_rng(0)
-    >>> x = np.append(rng.normal(size=120), rng.choice([-1, 1], 120))  # one mean, one variance
-    >>> dcdp.detect(x, model="distribution").change_points.tolist()
+    >>> X = np.random.default_rng(0).normal(size=(240, 3))
+    >>> X[120:] = np.sign(X[120:])  # the same mean and variance
+    >>> dcdp.detect(X, model="distribution").change_points.tolist()
     [120]
     """
 

@@ -31,9 +31,11 @@ class Gaussian(NormalModel):
     pair (precision, mean).
 
     >>> import numpy as np, dcdp_jax as dcdp
-    >>> x = np.random.default_rng(0).normal(np.repeat([0, 0, 10], 100), np.repeat([1, 0.1, 1], 100))
-    >>> dcdp.detect(x, model="gaussian").change_points.tolist()
-    [100, 200]
+    >>> X = np.random.default_rng(0).normal(size=(240, 3))
+    >>> X[80:] *= 0.1
+    >>> X[160:] += 10
+    >>> dcdp.detect(X, model="gaussian").change_points.tolist()
+    [80, 160]
     """
 
     def min_size(self, n: int, p: int) -> int:

@@ -64,11 +64,10 @@ class Graph(NormalModel):
     same as the pair (precision, mean).
 
     >>> import numpy as np, dcdp_jax as dcdp
-    >>> X = np.random.default_rng(0).normal(size=(240, 40))
-    >>> X[120:, 7] = 0.95 * X[120:, 3] + 0.3 * X[120:, 7]
-    >>> result = dcdp.detect(X, model="graph")
-    >>> result.change_points.tolist(), result.changed_features()[0][0].tolist()
-    ([120], [3, 7])
+    >>> X = np.random.default_rng(0).normal(size=(240, 3))
+    >>> X[120:, 2] = X[120:, 0] + 0.05 * X[120:, 2]
+    >>> dcdp.detect(X, model="graph").change_points.tolist()
+    [120]
     """
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Normal:

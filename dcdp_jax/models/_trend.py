@@ -54,11 +54,10 @@ class Trend(Model):
     It has a phase for each row if the period is a whole number up to 2,048.
 
     >>> import numpy as np, dcdp_jax as dcdp
-    >>> t = np.arange(240)
-    >>> x = np.abs(t - 100) / 2 + np.random.default_rng(0).normal(size=240)
-    >>> result = dcdp.detect(x, model="trend")
-    >>> result.change_points.tolist(), result.params.round(1).tolist()
-    ([100], [[-0.5], [0.5]])
+    >>> X = np.random.default_rng(0).normal(size=(240, 3))
+    >>> X[:, 0] += np.abs(np.arange(240) - 100)
+    >>> dcdp.detect(X, model="trend").change_points.tolist()
+    [100]
     """
 
     period: float | None = static(None)

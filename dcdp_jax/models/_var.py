@@ -67,12 +67,11 @@ class VAR(Model):
     Under `segment`, `params` are padded with zeros up to the most lags that it could choose.
 
     >>> import numpy as np, dcdp_jax as dcdp
-    >>> x = np.random.default_rng(0).normal(size=240)
+    >>> X = np.random.default_rng(0).normal(size=(240, 3))
     >>> for t in range(1, 240):
-    ...     x[t] += (0.9 if t < 120 else -0.9) * x[t - 1]
-    >>> result = dcdp.detect(x, model="var")
-    >>> result.change_points.tolist(), result.params.round(1).ravel().tolist()
-    ([120], [0.9, -0.9])
+    ...     X[t] += (0.9 if t < 120 else -0.9) * X[t - 1]
+    >>> dcdp.detect(X, model="var").change_points.tolist()
+    [120]
     """
 
     lags: int | None = static(None)
