@@ -41,6 +41,7 @@ class Terms(NamedTuple):
     doubt: Array | float = 0.0  # the variance that the fit explained, but perhaps only by chance
     rounding: Array | float = 0.0  # what rounding error may add to a gain
     innovations: bool = False  # whether anything slow in them is for the search to explain
+    kinship: float = 0.0  # how far each score inherits the serial dependence of the slowest
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: Array | float = 0.0  # the skew of those that the gain already allows for
@@ -205,6 +206,9 @@ def guarded_law(
     # Whatever the templates say, the noise is no less than blocks of four rows or more surely show.
     long_run = jnp.maximum(slow.variance, jnp.max(_range(allan, 3.0)[0][2:], axis=0))
     long_run *= jnp.clip(ratio(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
+    if terms.kinship:
+        slowest = jnp.max(jnp.where(live, ratio(slow.brief * long_run, marginal), 1))
+        long_run = jnp.maximum(long_run, marginal * slowest**terms.kinship)
     if terms.innovations:
         long_run = jnp.minimum(long_run, marginal)
     seen, shares = (

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._noise.ladder import largest_of, tame
+from .._noise.law import Terms
 from .._noise.pairs import unsteady_pairs
 from .._solvers import logdet
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
@@ -21,21 +22,26 @@ from ._mean import Mean, MeanEngine
 from ._protocol import Estimates, Model, Picture, Shape, flattened
 
 _KNOTS = 48  # quantiles of each column, among which its values are ranked
+_FARTHEST = 3.0  # normal scores bend toward this size
 _WAVES = 96  # random directions, each with a sine and a cosine
 _BANDWIDTHS = (0.5, 1.0, 2.0)  # times the root of the number of columns
 _MOST_DIRECTIONS = 48
 _ROWS_PER_DIRECTION = 10
 _FAINTEST = 0.01  # a direction with less than this share of the first one's variance is left out
+_RIDGE = 0.05  # of the columns' correlation, as ranks are too coarse to show a closer one
 _BLENDED = 24  # more columns than this would crowd out the waves, and are features of their own
 _PAIRS = 8  # products of two columns, chosen for a correlation that seems to change
 _BY_CHANCE = 0.01  # the share of unchanging series in which any is chosen
 _MOST_PAIRED = 1024  # columns, beyond which their pairs are too many to look at
+# Up to this many columns, every feature is taken to be as persistent as the most persistent one.
+_KIN = 8
+_USED = 2.4  # as `Terms.used`, for each share of the rows that is fitted; fits pick among features
 _QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
 _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
 
 
 def _directions(p: int) -> int:
-    return min(p * (p + 4) + 1, _MOST_DIRECTIONS)
+    return min(p * (p + 3), _MOST_DIRECTIONS)
 
 
 def _pairs(p: int) -> int:
@@ -52,6 +58,23 @@ def _frequencies(p: int) -> np.ndarray:
     """(p, waves), the same in every call (Rahimi and Recht, 2007)."""
     draws = np.random.RandomState(0).standard_normal((p, _WAVES))
     return draws / (np.resize(_BANDWIDTHS, _WAVES) * p**0.5)
+
+
+def _decorrelation(steps: Array) -> Array:
+    """The symmetric matrix that takes most correlation out of the columns with these steps."""
+    unit = steps * ratio(1.0, jnp.sqrt(jnp.sum(steps**2, axis=0)))
+    variances, vectors = logdet.leading(unit.T @ unit, steps.shape[1])
+    return vectors * jnp.sqrt((1 + _RIDGE) / (variances + _RIDGE)) @ vectors.T
+
+
+def _worth_keeping(variances: Array, count: Array) -> Array:
+    """Which of the directions with these variances to search in `count` rows.
+
+    Late ones mostly mark rare values, which persistent noise visits in runs.
+    """
+    order, breadth = indices(len(variances)), ratio(jnp.sum(variances) ** 2, variances @ variances)
+    early = order.astype(breadth.dtype) + 0.5 < breadth**1.5
+    return early & (variances > _FAINTEST * variances[0]) & (order * _ROWS_PER_DIRECTION < count)
 
 
 def _quartiles(X: Array, weights: Array) -> Array:
@@ -115,6 +138,7 @@ class Distribution(Model):
             baseline=zero,
             knots=jnp.zeros((_KNOTS, width), dtype),
             pairs=jnp.zeros((2, width, _pairs(width)), dtype),
+            mixing=jnp.eye(width, dtype=dtype) if 1 < width <= _BLENDED else None,
             projection=jnp.zeros((made, _directions(width)), dtype),
         )
 
@@ -146,6 +170,7 @@ class DistributionEngine(MeanEngine):
 
     knots: Array  # (knots, p): values of the series, ascending
     pairs: Array  # (2, p, pairs): picks each product's two columns, or none
+    mixing: Array | None  # (p, p): decorrelates the scores of a few columns
     projection: Array  # from all that `_expanded` makes to its leading directions
 
     def _normal_scores(self, raw: Array) -> Array:
@@ -154,14 +179,16 @@ class DistributionEngine(MeanEngine):
         twice = jnp.sum((cells > self.knots.T) * 1 + (cells >= self.knots.T), axis=-1)
         shares = (np.arange(2 * _KNOTS + 1) + 1) / (2 * _KNOTS + 2)
         table = np.array([*map(statistics.NormalDist().inv_cdf, shares)], raw.dtype)
+        table = _FARTHEST * np.tanh(table / _FARTHEST)
         return once(pick(constant(table), twice) + 0 * raw)
 
     def _expanded(self, raw: Array) -> tuple[Array, Array]:
         """The features to be projected, and those that stay as they are."""
         scores, p = self._normal_scores(raw), raw.shape[-1]
+        products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
+        scores = scores if self.mixing is None else scores @ self.mixing
         angles = scores @ constant(_frequencies(p).astype(raw.dtype))
         own = jnp.concatenate([scores, jnp.abs(scores)], axis=-1)
-        products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
         if p > _BLENDED:  # the sines would mostly repeat the scores
             return jnp.cos(angles), jnp.concatenate([products, own], axis=-1)
         waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
@@ -176,17 +203,22 @@ class DistributionEngine(MeanEngine):
         count = jnp.sum(sample.valid, dtype=jnp.int32)
         ordered = jnp.sort(jnp.where(sample.valid[:, None], sample.rows, jnp.inf), axis=0)
         ranked = self.replace(knots=pick(ordered, (indices(_KNOTS) + 1) * count // (_KNOTS + 1)))
-        steps, valid = sample.steps(ranked._expanded(sample.rows)[0])
-        steps = jnp.where(valid, steps, 0)
+
+        def steps_of(values: Array) -> Array:
+            steps, valid = sample.steps(values)
+            return jnp.where(valid, steps, 0)
+
+        scores = ranked._normal_scores(sample.rows)
+        if self.mixing is not None:
+            ranked = ranked.replace(mixing=_decorrelation(steps_of(scores)))
+        steps = steps_of(ranked._expanded(sample.rows)[0])
         most = self.projection.shape[1]
         variances, vectors = logdet.leading(steps.T @ steps / (2 * count.astype(steps.dtype)), most)
-        kept = (variances > _FAINTEST * variances[0]) & (
-            indices(most) * _ROWS_PER_DIRECTION < count
-        )
+        kept = _worth_keeping(variances, count)
         learned = ranked.replace(projection=vectors * jnp.where(kept, lax.rsqrt(variances), 0))
         if chosen := self.pairs.shape[-1]:
             p = len(self.knots.T)
-            odds = jnp.triu(unsteady_pairs(sample, ranked._normal_scores(sample.rows)))
+            odds = jnp.triu(unsteady_pairs(sample, scores))
             odds, places = lax.top_k(odds.ravel(), chosen)
             picks = jnp.stack(jnp.divmod(places, p))[:, None] == indices(p)[:, None]
             clear = odds > math.log(p * (p - 1) / 2 / _BY_CHANCE)
@@ -200,6 +232,10 @@ class DistributionEngine(MeanEngine):
 
     def prepare(self, sample: Sample) -> Self:
         return MeanEngine.prepare(*self._learned(sample))
+
+    def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
+        terms, kinship = super()._terms(floor, fitted, n), min(_KIN / len(self.knots.T), 1)
+        return terms._replace(kinship=kinship, used=_USED * (1 - terms.kept))
 
     def estimate(self, interval: Any) -> Array:
         return _quartiles(*interval)
