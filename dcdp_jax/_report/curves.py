@@ -1,4 +1,7 @@
-"""Warnings that straight lines do not fit a series: a curve, a wander or a cycle."""
+"""Warnings that straight lines do not fit a series: a curve, a wander or a cycle.
+
+Each is a rival of the reported lines, and is weighed against them by Schwarz's criterion.
+"""
 
 import numpy as np
 
@@ -9,72 +12,125 @@ from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
 
 _DEGREES = (2, 3, 5)  # of the polynomials that stand for a smooth curve
-_MOST_BENDS = 32
+_MOST_BENDS = 32  # that are taken out before a cycle is looked for
+_MOST_WEIGHED = 256  # changes, beyond which the rows that are examined are too few
+_MARGIN = 2  # parameters' worth, by which a curve or a cycle must beat the lines
+
 _DOUBT = "Lines do not fit that, so a reported change may be only part of it."
+_CURVE = (
+    f"A smooth curve explains {{names}} better than the reported bends. {_DOUBT} If it grows by a "
+    "share, take logarithms; for changes in its curvature, pass np.diff(x)."
+)
+_WANDER = (
+    f"There is a curve, or a slow wander like a random walk, in {{names}}. {_DOUBT} To look for "
+    'changes in its rate of drift, pass np.diff(x) or model="var".'
+)
+_CYCLE = (
+    f"There is a cycle of about {{length:.4g}} rows in {{names}}. {_DOUBT} Pass "
+    "model=dcdp_jax.models.Trend(period=...) with its exact period, or with one that holds all "
+    "cycles a whole number of times."
+)
 
 
-def _left(problem: Problem, index: np.ndarray, rows: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """What these shapes and the model's season leave of the rows."""
-    if period := problem.options.model._cycle:
-        cycle = waves(problem.clock(index)[:, 1] / period, period, np)
-        shapes = np.hstack([shapes, cycle])
-    return rows - shapes @ np.linalg.lstsq(shapes, rows)[0]
+class _Look:
+    """Evenly spaced rows of a series, and how well some shapes explain them."""
+
+    def __init__(self, problem: Problem, stride: int) -> None:
+        self.stride = stride
+        self.index = np.arange(0, min(stride * MOST_ROWS, problem.n), stride)
+        self.rows, self.price = tamed_rows(problem, self.index), np.log(len(self.index))
+        times, numbers = problem.clock(self.index).T.astype(float)
+        self.times = 2 * (times - times.min()) / (np.ptp(times) or 1) - 1
+        period = problem.options.model._cycle
+        self.season = waves(numbers / period, period, np) if period else self.rows[:, :0]
+
+    def lines(self, points: np.ndarray) -> np.ndarray:
+        holder = np.searchsorted(np.sort(points), self.index, side="right")
+        inside = holder[:, None] == np.arange(len(points) + 1)
+        return np.hstack([inside, inside * self.times[:, None]])
+
+    def left(self, values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+        """What these shapes and the model's season leave of the values."""
+        shapes = np.hstack([shapes, self.season])
+        return values - shapes @ np.linalg.lstsq(shapes, values)[0]
+
+    def criterion(self, values: np.ndarray, shapes: np.ndarray, places: int = 0) -> np.ndarray:
+        """For each column, under AR(1) noise. The shapes were chosen with so many `places`."""
+        left = self.left(values, shapes)
+        squares = np.sum(left**2, axis=0) + 1e-12
+        lagged = np.sum(left[1:] * left[:-1], axis=0) / squares
+        misfit = len(left) * np.log(squares * (1 - lagged**2))
+        return misfit + (shapes.shape[1] + places) * self.price
+
+    def wander(self, x: np.ndarray, order: int) -> float:
+        """The criterion of white noise on a random walk, or with `order` 2 on the sum of one.
+
+        A cosine transform makes the rows of either about independent.
+        """
+        n = len(x)
+        power = np.abs(np.fft.rfft(np.append(x, x[::-1]))[1:n]) ** 2 / (2 * n) + 1e-12
+        rough = 2 - 2 * np.cos(np.pi / n * np.arange(1, n))
+        shape = 1 + (2.0 ** np.arange(-16, 8, 0.5)[:, None] / rough) ** order
+        misfit = n * np.log(np.sum(power / shape, axis=1)) + np.sum(np.log(shape), axis=1)
+        return float(misfit.min() + 2 * self.price)
+
+    def cycle(self, x: np.ndarray, length: float, points: np.ndarray) -> float:
+        """The criterion of a sine wave, with a few of the changes at which x leaps the most."""
+        angle = 2 * np.pi / length * np.arange(len(x))
+        wave = np.column_stack([np.sin(angle), np.cos(angle)])
+        leaps = np.abs(np.diff(self.left(x, wave), prepend=0, append=0))
+        order = points[np.argsort(-leaps[np.searchsorted(self.index, points)])]
+        return min(
+            float(self.criterion(x, np.hstack([wave, self.lines(order[:k])]), k + 1))
+            for k in range(min(len(points), 5))
+        )
 
 
-def _lines(times: np.ndarray, index: np.ndarray, points: np.ndarray) -> np.ndarray:
-    inside = np.searchsorted(points, index, side="right")[:, None] == np.arange(len(points) + 1)
-    return np.hstack([inside, inside * times[:, None]])
+def _rival(look: _Look, points: np.ndarray, names: list[str]) -> list[str]:
+    """What explains the column that moves most better than its lines do, if anything."""
+    line, broken = (
+        look.lines(points[:0]),
+        look.criterion(look.rows, look.lines(points), len(points)),
+    )
+    k = np.argmax(look.criterion(look.rows, line) - broken)
+    x, margin = look.left(look.rows[:, k], line), _MARGIN * look.price
+    curved = [look.criterion(x, np.vander(look.times, degree + 1)) for degree in _DEGREES]
+    rivals = {_CURVE: min(*curved, look.wander(x, 2)) + margin, _WANDER: look.wander(x, 1)}
+    if length := causes.period(x):
+        rivals[_CYCLE] = look.cycle(x, length, points) + margin
+    best = min(rivals, key=rivals.__getitem__)
+    text = best.format(names=names[k], length=length * look.stride)
+    return [text] * bool(rivals[best] < broken[k])
 
 
-def _times(problem: Problem, index: np.ndarray) -> np.ndarray:
-    times = problem.clock(index)[:, 0].astype(float)
-    return 2 * (times - times.min()) / (np.ptp(times) or 1) - 1
-
-
-def _smooth(problem: Problem, points: np.ndarray) -> list[str]:
-    """Whether a polynomial explains the column that moves most better than its lines do."""
-    index = np.arange(0, problem.n, -(-problem.n // MOST_ROWS))
-    rows, times = tamed_rows(problem, index), _times(problem, index)
-
-    def criterion(values: np.ndarray, shapes: np.ndarray, places: int = 0) -> np.ndarray:
-        squares = np.sum(_left(problem, index, values, shapes) ** 2, axis=0) + 1e-12
-        return len(index) * np.log(squares) + (shapes.shape[1] + places) * np.log(len(index))
-
-    broken = criterion(rows, _lines(times, index, points), len(points))
-    k = np.argmax(criterion(rows, _lines(times, index, points[:0])) - broken)
-    curved = min(criterion(rows[:, k], np.vander(times, degree + 1)) for degree in _DEGREES)
-    return [
-        f"A smooth curve explains {column_names(problem)[k]} better than the reported bends. "
-        f"{_DOUBT} If it grows by a share, take logarithms; for changes in its curvature, pass "
-        "np.diff(x)."
-    ] * bool(curved < broken[k] - 2 * np.log(len(index)))
-
-
-def _slow(problem: Problem, outcome: Outcome, points: np.ndarray) -> list[str]:
-    """The cause of a drift that the search has flagged."""
-    flagged, stride = np.flatnonzero(outcome.drifting), -(-problem.n // MOST_ROWS)
-    names, lengths = [column_names(problem)[k] for k in flagged], []
-    for step in {1, stride}:
-        index = np.arange(0, min(step * MOST_ROWS, problem.n), step)
-        rows = tamed_rows(problem, index)[:, flagged[:MOST_COLUMNS]]
+def _slow(
+    looks: list[_Look], flagged: np.ndarray, points: np.ndarray, names: list[str]
+) -> list[str]:
+    """The cause of a drift that the search has flagged, unless it is only persistent noise."""
+    fields, first = {"names": listed([names[k] for k in flagged])}, flagged[:MOST_COLUMNS]
+    for look in looks:
         for known in points[:0], points[:_MOST_BENDS]:
-            left = _left(problem, index, rows, _lines(_times(problem, index), index, known))
-            lengths += [step * causes.period(x, 3 * len(known) + 3) for x in left.T]
-    if length := next(filter(None, lengths), 0):
-        return [
-            f"There is a cycle of about {length:.4g} rows in {listed(names)}. {_DOUBT} Pass "
-            "model=dcdp_jax.models.Trend(period=...) with its exact period, or with one that "
-            "holds all cycles a whole number of times."
-        ]
-    return [
-        f"There is a curve, or a slow wander like a random walk, in {listed(names)}. {_DOUBT} To "
-        'look for changes in its rate of drift, pass np.diff(x) or model="var".'
-    ]
+            for x in look.left(look.rows[:, first], look.lines(known)).T:
+                if length := causes.period(x, 3 * len(known) + 3):
+                    return [_CYCLE.format(**fields, length=length * look.stride)]
+    whole = looks[-1]
+    if 0 < len(points) <= _MOST_BENDS:
+        rows = whole.left(whole.rows[:, first], whole.lines(points[:0]))
+        broken = whole.criterion(rows, whole.lines(points), len(points)) + _MARGIN * whole.price
+        if all(own < whole.wander(x, 1) for own, x in zip(broken, rows.T, strict=True)):
+            return []
+    return [_WANDER.format(**fields)]
 
 
 def curves(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user of a model that fits lines."""
-    points = np.asarray(outcome.points)[: outcome.facts[0]]
-    if outcome.facts[3]:
-        return _slow(problem, outcome, points)
-    return _smooth(problem, points) if 2 <= len(points) <= _MOST_BENDS else []
+    points, drifting = np.asarray(outcome.points)[: outcome.facts[0]], outcome.facts[3]
+    weighable = 2 <= len(points) <= _MOST_WEIGHED
+    if not (drifting or weighable):
+        return []
+    names, stride = column_names(problem), -(-problem.n // MOST_ROWS)
+    whole, texts = _Look(problem, stride), []
+    if drifting:  # a short cycle shows in consecutive rows
+        looks = [_Look(problem, 1), whole] if stride > 1 else [whole]
+        texts = _slow(looks, np.flatnonzero(outcome.drifting), points, names)
+    return texts or (_rival(whole, points, names) if weighable else [])

@@ -35,7 +35,7 @@ _BY_CHANCE = 0.01  # the share of unchanging series in which any is chosen
 _MOST_PAIRED = 1024  # columns, beyond which their pairs are too many to look at
 # Up to this many columns, every feature is taken to be as persistent as the most persistent one.
 _KIN = 8
-_USED = 2.4  # as `Terms.used`, for each share of the rows that is fitted; fits pick among features
+_USED = 3.5  # as `Terms.used`, for each share of the rows that is fitted; fits pick among features
 _QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
 _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
 
@@ -166,6 +166,7 @@ class Distribution(Model):
 class DistributionEngine(MeanEngine):
     """The mean model on features of the ranks. `center`, `scale` and `noise` are the features'."""
 
+    # About 1 above the fitted plane, which persistent noise in short series needs.
     calibration: ClassVar[Calibration] = Calibration(1.36, 0.15, -0.82)
 
     knots: Array  # (knots, p): values of the series, ascending

@@ -97,7 +97,7 @@ class Engine(abc.ABC):
     """The base of all engines. Subclasses are frozen dataclasses registered as pytrees."""
 
     calibration: ClassVar[Calibration]
-    # The log odds that the ladder gives up, where the calibration counts on costs that err low.
+    # The log odds that the ladder gives up, where the calibration does not cover its tests.
     ladder_toll: ClassVar[float] = 0.0
     # Whether the columns are series of their own, each with its own noise variance. Their fits and
     # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.

@@ -182,8 +182,8 @@ class TrendEngine(ColumnEngine):
     The guard sees it without its local slope too.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(-0.58, 0.22, 1.61)
-
+    calibration: ClassVar[Calibration] = Calibration(0.15, 0.17, 0.74)
+    ladder_toll: ClassVar[float] = 0.8
     profiles: ClassVar[bool] = True
 
     period: float = static()
