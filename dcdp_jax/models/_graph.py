@@ -213,7 +213,7 @@ class GraphEngine(PrecisionEngine):
         """The moments alone. Where a few rows are far louder than the rest, they count as fewer."""
         (size, mean, _), p = self._moments(interval), len(self.center)
         worth = ratio(interval[-1, -2] ** 2, interval[-2, -2]) * (p + 2) / p
-        return Fit(mean[:0], 0 * size, jnp.minimum(size, worth), self._covariance(interval), mean)
+        return Fit(0 * size, 0 * size, jnp.minimum(size, worth), self._covariance(interval), mean)
 
     def split(self, left: Array, right: Array) -> Split:
         """The best split is the one that the ladder would believe most."""
