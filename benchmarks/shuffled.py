@@ -10,6 +10,8 @@ import dcdp_jax as dcdp
 from . import data
 from .harness import announce, heading, line
 
+MODELS = ["mean", "precision", "gaussian", "graph", "var", "trend", "distribution"]
+
 
 def tables():
     for name in ("iris", "wine", "breast_cancer", "diabetes", "digits"):
@@ -29,7 +31,7 @@ def tables():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", default=["mean", "precision"])
+    parser.add_argument("--models", nargs="+", default=MODELS)
     parser.add_argument("--trials", type=int, default=100)
     options = parser.parse_args()
     announce()

@@ -11,11 +11,30 @@ from . import noise
 from .harness import announce, heading, line
 
 CHANGES = 500
+FURTHER = ["gaussian", "graph", "var", "trend", "distribution"]
+
+
+def faint(model, seed):
+    """One change in 500 x 5 whose place is hard to tell."""
+    X, point = np.random.default_rng(seed).standard_normal((500, 5)), 150 + seed % 200
+    if model == "var":
+        for t in range(1, 500):
+            X[t] += (0.2 if t < point else 0.55) * X[t - 1]
+    elif model == "trend":
+        X[point:, 0] += 0.015 * np.arange(500 - point)
+    elif model == "graph":
+        X[point:, 0] = 0.8 * X[point:, 0] + 0.6 * X[point:, 1]
+    else:
+        X[point:, :2] = 1.5 * X[point:, :2] + 0.4
+    return X, None, np.array([point]), None
+
+
 WEAK = [
     ("mean", "n=800 p=100 δ=0.5", partial(mean_shift, 800, 100, delta=0.5)),
     ("mean", "n=2000 p=1 δ=0.5", partial(mean_shift, 2000, 1, delta=0.5)),
     ("regression", "n=800 p=20 δ=0.35", partial(regression_shift, 800, 20, delta=0.35)),
     ("precision", "n=2000 p=5 δ₁=1.7", partial(precision_shift, 2000, 5, diagonal=1.7)),
+    *((model, "n=500 p=5", partial(faint, model)) for model in FURTHER),
 ]
 
 
@@ -44,6 +63,7 @@ def p_values():
         ("mean", 800, 100),
         ("regression", 200, 20),
         ("precision", 400, 5),
+        *((model, 500, 5) for model in FURTHER),
     ]:
         draws = (noise.series(model, "gaussian", n, p, seed) for seed in range(500))
         small = [

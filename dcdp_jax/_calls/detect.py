@@ -46,7 +46,8 @@ def detect(
             `np.memmap` or an HDF5 data set, which is streamed if it is large. Beside y, dates
             alone count as time, in days.
         y: (n,), the response of a regression, or the name of X's column that holds it.
-        model: "mean", "regression", "precision", "logistic", "poisson" or a `models.Model`.
+        model: "mean", "trend", "var", "gaussian", "precision", "graph" or "distribution"; with y,
+            "regression", "logistic" or "poisson"; or a `models.Model`.
             The default is "mean", or "regression" if y is given.
         n_changes: find exactly this many changes.
         penalty: "auto", "cv" for the paper's cross-validation, or the gain that a change must

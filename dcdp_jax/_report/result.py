@@ -140,7 +140,8 @@ class Result:
     def params(self) -> Any:
         """Each segment's parameters in the data's units, stacked; computed on first use.
 
-        Means and coefficients are (K + 1, p), and precision matrices are (K + 1, p, p).
+        Means, slopes and coefficients are (K + 1, p), and precision matrices (K + 1, p, p). The
+        model's docstring gives any other shape.
         """
         return self._estimates.params
 
@@ -199,9 +200,10 @@ class Result:
     ) -> list[np.ndarray]:
         """For each change, what moved, with the largest move in standard errors first.
 
-        Each array holds column indices, or (row, column) pairs of the precision matrix's upper
-        triangle. With `names`, it holds column names instead. `false_alarm` bounds the chance
-        that a change lists anything that did not move; a weak, diffuse change may list nothing.
+        Each array holds column indices, or under the precision and graph models (row, column)
+        pairs of the matrix's upper triangle. With `names`, it holds column names instead.
+        `false_alarm` bounds the chance that a change lists anything that did not move; a weak,
+        diffuse change may list nothing.
         """
         false_alarm = _check_share("false_alarm", false_alarm)
         if not self._count:
