@@ -6,6 +6,7 @@ import pytest
 from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, changes, series
 
 import dcdp_jax as dcdp
+from benchmarks.scenarios import answer
 
 every_model = pytest.mark.parametrize("name", EVERY_MODEL)
 
@@ -20,8 +21,8 @@ def test_strong_changes_off_the_grid_are_found_once(name):
 
 @every_model
 def test_false_alarms_are_rare(name):
-    alarms = [changes(*series(name, seed, []), model=MODELS[name]) for seed in range(100)]
-    assert sum(map(bool, alarms)) <= 9
+    answers = [answer(*series(name, seed, []), model=MODELS[name]) for seed in range(100)]
+    assert sum(bool(result.gains.size or warned) for result, warned in answers) <= 9
 
 
 @every_model

@@ -9,23 +9,35 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .. import models
 from .._pipeline.run import Program
 from .._search.plan import Plan, make_plan
-from ..models import Model, Smooth
+from ..models import (
+    VAR,
+    Distribution,
+    Gaussian,
+    Graph,
+    Logistic,
+    Mean,
+    Model,
+    Poisson,
+    Precision,
+    Regression,
+    Smooth,
+    Trend,
+)
 from ..models._engine import Mode
 
 _MODELS: dict[str, Model] = {
-    "mean": models.Mean(),
-    "regression": models.Regression(),
-    "precision": models.Precision(),
-    "gaussian": models.Gaussian(),
-    "graph": models.Graph(),
-    "var": models.VAR(),
-    "trend": models.Trend(),
-    "distribution": models.Distribution(),
-    "logistic": models.Logistic(),
-    "poisson": models.Poisson(),
+    "mean": Mean(),
+    "regression": Regression(),
+    "precision": Precision(),
+    "gaussian": Gaussian(),
+    "graph": Graph(),
+    "var": VAR(),
+    "trend": Trend(),
+    "distribution": Distribution(),
+    "logistic": Logistic(),
+    "poisson": Poisson(),
 }
 # Row indices and pair numbers are int32.
 MOST_ROWS = 2**29

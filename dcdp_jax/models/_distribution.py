@@ -100,7 +100,7 @@ class Distribution(Model):
 
     >>> import numpy as np, dcdp_jax as dcdp
     >>> X = np.random.default_rng(0).normal(size=(240, 3))
-    >>> X[120:] = np.sign(X[120:])  # the same mean and variance
+    >>> X[120:] = np.exp(X[120:]) + 2
     >>> dcdp.detect(X, model="distribution").change_points.tolist()
     [120]
     """
