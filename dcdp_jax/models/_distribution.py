@@ -30,6 +30,7 @@ _ROWS_PER_DIRECTION = 10
 _FAINTEST = 0.01  # a direction with less than this share of the first one's variance is left out
 _RIDGE = 0.05  # of the columns' correlation, as ranks are too coarse to show a closer one
 _BLENDED = 24  # more columns than this would crowd out the waves, and are features of their own
+_SHAPED, _RIPPLE = 8, 3.0  # see `_shapes`; and the frequency of such a wave
 _PAIRS = 8  # products of two columns, chosen for a correlation that seems to change
 _BY_CHANCE = 0.01  # the share of unchanging series in which any is chosen
 _MOST_PAIRED = 1024  # columns, beyond which their pairs are too many to look at
@@ -40,8 +41,13 @@ _QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
 _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
 
 
+def _shapes(p: int) -> int:
+    """The columns that get a wave of their own. Random ones would blur the shape of each."""
+    return p * (1 < p <= _SHAPED)
+
+
 def _directions(p: int) -> int:
-    return min(p * (p + 3), _MOST_DIRECTIONS)
+    return min(p * (p + 3) + _shapes(p), _MOST_DIRECTIONS)
 
 
 def _pairs(p: int) -> int:
@@ -130,7 +136,7 @@ class Distribution(Model):
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         zero, made = (
             jnp.zeros(_features(width), dtype),
-            _WAVES if width > _BLENDED else 2 * (_WAVES + width),
+            _WAVES if width > _BLENDED else 2 * (_WAVES + width) + _shapes(width),
         )
         fields: dict[str, Any] = Engine.neutral(len(zero), dtype, mode) | {"noise": zero + 1}
         return DistributionEngine(
@@ -187,12 +193,14 @@ class DistributionEngine(MeanEngine):
         """The features to be projected, and those that stay as they are."""
         scores, p = self._normal_scores(raw), raw.shape[-1]
         products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
+        shapes = jnp.cos(_RIPPLE * scores[..., : _shapes(p)])
         scores = scores if self.mixing is None else scores @ self.mixing
         angles = scores @ constant(_frequencies(p).astype(raw.dtype))
         own = jnp.concatenate([scores, jnp.abs(scores)], axis=-1)
         if p > _BLENDED:  # the sines would mostly repeat the scores
             return jnp.cos(angles), jnp.concatenate([products, own], axis=-1)
         waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=-1)
+        own = jnp.concatenate([own, shapes], axis=-1)
         return jnp.concatenate([waves, own * (_WAVES / (4 * p)) ** 0.5], axis=-1), products
 
     def columns(self, raw: Array) -> Array:
