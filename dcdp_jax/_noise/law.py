@@ -39,6 +39,7 @@ class Terms(NamedTuple):
     efficiency: float = 1.0  # what a row tells of the noise variance, against a Gaussian score
     used: Array | float = 0.0  # the share of the rows that fits to each score have used up
     doubt: Array | float = 0.0  # the variance that the fit explained, but perhaps only by chance
+    shy: Array | float = 0.0  # the share by which a variance errs low, for each unit above 1
     rounding: Array | float = 0.0  # what rounding error may add to a gain
     innovations: bool = False  # whether anything slow in them is for the search to explain
     kinship: float = 0.0  # how far each score inherits the serial dependence of the slowest
@@ -160,7 +161,9 @@ def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
     shares = terms.shares * seen.live.astype(seen.dof.dtype)
     level, own = (ratio(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
     pooled, own = _pooled(level, shares), _pooled(own, shares)
-    variance = jnp.maximum((own + terms.doubt) / terms.kept, terms.floor) * ratio(pooled, own)
+    unseen = own * jnp.clip(terms.shy * (own - 1), 0, 0.5)
+    variance = (own + unseen + terms.doubt) / terms.kept
+    variance = jnp.maximum(variance, terms.floor) * ratio(pooled, own)
     variance = jnp.maximum(variance, terms.floor)
     chance = jnp.exp(-2 * jnp.sqrt(math.log(len(level)) / jnp.maximum(seen.dof, 1)))
     chance = jnp.where(constant(terms.factor(len(level))), 1, chance)  # it is no pick among many

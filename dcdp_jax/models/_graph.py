@@ -31,6 +31,8 @@ _BASELINE_TOLERANCE = 0.05
 # The ladder takes all pairs' squared z scores to be too large by up to the first factor, and by the
 # second times the mean squared correlation more, since correlated columns err together.
 _SWELL = (1.25, 32.0)
+# m rows understate a kurtosis by about this over m, which matters in a sum over many columns.
+_SHY = 12.0
 _CLEAR_ODDS = 6.0
 _SELECTED = 1.5  # the degrees of freedom of an entry that was kept for its size
 
@@ -181,7 +183,8 @@ class GraphEngine(PrecisionEngine):
             [1, min((p - 1) / 2, _CHANCE_EDGES / p), 0], [p, p * (p > 1), p + (p > 1)]
         )
         known = super().terms(segments, rows, weights, n)
-        return known._replace(shares=constant(shares.astype(rows.dtype)), used=0.0)
+        shy = _SHY * min(p / 64, 1) * ((segments.count + 1) / n).astype(rows.dtype)
+        return known._replace(shares=constant(shares.astype(rows.dtype)), used=0.0, shy=shy)
 
     def summarise(self, rows: Array, weights: Array) -> Array:
         energy = jnp.minimum(jnp.mean(rows**2, axis=1), jnp.finfo(rows.dtype).max ** 0.35)
