@@ -10,6 +10,7 @@ import pytest
 from cases import CHANGES, FURTHER, N, P, Sliced, autoregression, changes, listed, series
 from scipy.signal import lfilter
 from sklearn.covariance import graphical_lasso
+from sklearn.datasets import load_wine
 
 import dcdp_jax as dcdp
 from benchmarks import further_series as made
@@ -166,6 +167,20 @@ def test_one_pair_among_more_columns_than_rows_is_named():
     X = noise(0, (120, 70))
     X[41:53] *= 4
     assert changes(X, model="graph") == [41, 53]
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
+def test_a_shuffled_mixture_is_one_graph():
+    draws = (np.random.default_rng(seed).permutation(load_wine().data) for seed in range(100))
+    assert sum(bool(changes(X, model="graph")) for X in draws) <= 7
+
+
+def test_a_change_in_shape_alone():
+    for seed in range(5):
+        X = noise(seed)
+        X[120:] = np.sign(X[120:])
+        assert near(changes(X, model="distribution"), [120], 12)
 
 
 def test_lags_are_chosen_where_their_effects_cancel_in_the_whole():

@@ -135,7 +135,6 @@ class GraphEngine(PrecisionEngine):
 
     calibration: ClassVar[Calibration] = Calibration(-0.36, 0.39, -1.33)
 
-    quadratic: ClassVar[bool] = False
     clips: ClassVar[bool] = True
 
     colouring: Array  # the inverse of the whitener
@@ -143,6 +142,18 @@ class GraphEngine(PrecisionEngine):
     @property
     def has_ladder(self) -> bool:
         return len(self.center) > 1
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        """Among many columns, the threshold keeps most products out of a gain."""
+        return len(self.center) <= _WORKING
+
+    def gauge(self, segments: Segments, whole: Array) -> Any:
+        gauged = super().gauge(segments, whole)
+        if not self.quadratic:
+            return gauged
+        roots = jax.vmap(lambda c: logdet.invert(logdet.factor(c)))(segments.fits.covariance)
+        return gauged._replace(root=roots)
 
     def prepare(self, sample: Sample) -> Self:
         center, scale, rows = standardised(sample, RIDGE)
@@ -242,8 +253,9 @@ class GraphEngine(PrecisionEngine):
         return jnp.max(rung_odds(self.null._replace(columns=count), squares.ravel()))
 
     def squared_moves(self, left: Array, right: Array, fit: Fit) -> Array:
+        """The largest of them may well belong to the column with the heaviest tails."""
         (variances, _), (pairs, _) = self._groups(self.refit(left), self.refit(right))
-        return (pairs + jnp.diag(variances)).ravel()
+        return (pairs + jnp.diag(variances)).ravel() / self.null.top
 
     def contrast(self, left: Fit, right: Fit, rows: Array, weights: Array, share: Array) -> Array:
         """By a composite likelihood of the variances and the pairs that stand out."""
