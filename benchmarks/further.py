@@ -117,11 +117,14 @@ def stocks():
 
 
 def named_pairs():
-    results = (
-        dcdp.detect(made.one_pair(np.random.default_rng(seed))[0], model="graph", progress=False)
-        for seed in range(100)
-    )
-    yield np.mean([[a.tolist() for a in r.changed_features()] == [[[11, 77]]] for r in results])
+    """How often the pair is named first, and how often an entry that did not move is named."""
+    first, wrong = [], []
+    for seed in range(100):
+        X = made.one_pair(np.random.default_rng(seed))[0]
+        named = dcdp.detect(X, model="graph", progress=False).changed_features()
+        first.append([entries[:1].tolist() for entries in named] == [[[11, 77]]])
+        wrong.append(any(not np.isin(entries, [11, 77]).all() for entries in named))
+    yield np.mean(first), np.mean(wrong)
 
 
 def main():
@@ -135,7 +138,8 @@ def main():
         if (case.model if isinstance(case.model, str) else "trend") in models:
             race(number)
     if "graph" in models:
-        print(f"\nThe pair, and nothing else, is named in {once_in_child(named_pairs):.0%}.")
+        first, wrong = once_in_child(named_pairs)
+        print(f"\nThe pair is named first in {first:.0%}; another column appears in {wrong:.0%}.")
     if "graph" in models and data.array("sp500_returns.npy") is not None:
         seconds, peak, points = once_in_child(stocks)
         print(f"S&P 500: first call {duration(seconds)}, peak {peak / 1e9:.1f} GB, rows {points}")
