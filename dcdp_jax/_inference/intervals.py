@@ -84,7 +84,7 @@ def _lowest(
     real = indices(len(pool)) < size
     pool = jnp.where(real, pool - jnp.sum(jnp.where(real, pool, 0)) / size, 0)
     pool = ratio(pool, jnp.sqrt(pool @ pool / size))
-    if dependent:
+    if dependent:  # even on independent innovations: large lags, and so large steps, come in runs
         rho = jnp.clip(pool[1:] @ pool[:-1] / size - 1 / jnp.sqrt(size), 0, _MOST_RHO)
         variance *= (1 + rho) / (1 - rho)
     reach = jnp.fmin(length, _HORIZON * variance / jnp.maximum(drift, 0) ** 2)
@@ -119,10 +119,9 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
     """Draws of each change's estimate minus its true place, (capacity, `DRAWS`)."""
     sums, pools = _held_out_steps(series, engine, plan, points)
     lengths = jnp.diff(edges(points, series.n))
-    dependent = engine.mode.robust and not engine.forecasts
 
     def simulate(k: Array) -> Array:
-        away, depth = jax.vmap(functools.partial(_lowest, dependent=dependent))(
+        away, depth = jax.vmap(functools.partial(_lowest, dependent=engine.mode.robust))(
             jax.random.split(jax.random.fold_in(key, k)),
             pick(sums, k),
             pick(pools, k),
