@@ -30,7 +30,7 @@ def name_ticks(axis: Any, names: list[str] | None, **style: Any) -> None:
         size = "small" if len(names) <= _MOST_NAMES // 2 else "x-small"
         axis.set_ticks(range(len(names)), names, parse_math=False, fontsize=size, **style)
     else:
-        axis.set_major_locator(MaxNLocator("auto", integer=True))
+        axis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def add_legend(ax: Axes, entries: list[tuple[Any, str]], caption: str = "") -> None:
@@ -88,8 +88,9 @@ def matrices(picture: Picture, titles: list[str], axes: Any) -> Any:
     return axes
 
 
-def parameters(params: Any, titles: list[str], names: list[str] | None, ax: Any) -> Any:
+def parameters(picture: Picture, titles: list[str], ax: Any) -> Any:
     """The parameters as a table of segments by columns."""
+    params, names = picture.values, picture.names
     values = np.hstack([leaf.reshape(len(titles), -1) for leaf in jax.tree.leaves(params)])
     ax = axes_for(ax, min(1.8 + 0.35 * len(titles), 7))
     names = names if len(names or ()) == values.shape[1] else None
@@ -97,7 +98,7 @@ def parameters(params: Any, titles: list[str], names: list[str] | None, ax: Any)
     signed = np.nanmin(values) <= 0 <= np.nanmax(values)
     colors = {"cmap": COLORS, "vmin": -limit, "vmax": limit} if signed else {"cmap": "Oranges"}
     image = ax.imshow(values, aspect="auto", interpolation="nearest", **colors)
-    ax.figure.colorbar(image, ax=ax, pad=0.01, label="estimate")
+    ax.figure.colorbar(image, ax=ax, pad=0.01, label=picture.label)
     if values.size <= 8 * MOST_LINES and values.shape[1] <= 2 * MOST_LINES:
         box = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         for i, j in itertools.product(*map(range, values.shape)):

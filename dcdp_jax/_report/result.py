@@ -295,7 +295,7 @@ class Result:
         picture = self.model._pictured(self._estimates, self.feature_names)
         if picture.matrices:
             return plots.matrices(picture, titles, ax)
-        return plots.parameters(picture.values, titles, picture.names, ax)
+        return plots.parameters(picture, titles, ax)
 
     def _title(self) -> str:
         changes = f"{self._count} change{'s' * (self._count != 1)}"

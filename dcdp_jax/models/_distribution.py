@@ -160,7 +160,7 @@ class Distribution(Model):
         return {name: values for part in parts for name, values in part.items()}
 
     def _pictured(self, fits: Estimates, names: list[str] | None) -> Picture:
-        return Picture(fits.params[:, 1], names)
+        return Picture(fits.params[:, 1], names, label="median")
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         low, middle, high = fit.params

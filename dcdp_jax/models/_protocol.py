@@ -46,6 +46,7 @@ class Picture(NamedTuple):
     names: list[str] | None  # of the last axis
     matrices: str = ""  # what they are, if each segment's is a matrix to draw by itself
     definite: bool = False  # whether those can be scaled by their diagonals
+    label: str = "estimate"  # what they are otherwise
 
 
 def flattened(params: Any, names: list[str]) -> dict[str, np.ndarray]:

@@ -23,7 +23,7 @@ from .._solvers.lines import Lines
 from .._solvers.series import Sample, Series
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split, static
 from ._mean import ColumnEngine, Mean, default_lambda
-from ._protocol import Estimates, Model, Shape, flattened
+from ._protocol import Estimates, Model, Picture, Shape, flattened
 
 # Lines that meet have one parameter fewer. A split gains up to this for being where they do.
 # An interval must also hold a change at which they only nearly do, so it allows less.
@@ -155,6 +155,9 @@ class Trend(Model):
 
     def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
         return flattened({"intercept": fits.intercepts, "slope": fits.params}, names)
+
+    def _pictured(self, fits: Estimates, names: list[str] | None) -> Picture:
+        return Picture(fits.params, names, label="slope")
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         line = Line(fit.params, fit.intercepts, fit.extras.get("season", rows[:0]))
