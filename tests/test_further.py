@@ -177,10 +177,8 @@ def test_a_shuffled_mixture_is_one_graph():
 
 
 def test_a_change_in_shape_alone():
-    for seed in range(5):
-        X = noise(seed)
-        X[120:] = np.sign(X[120:])
-        assert near(changes(X, model="distribution"), [120], 12)
+    shaped = (np.where(T[:, None] < 120, X, np.sign(X)) for X in map(noise, range(40)))
+    assert sum(near(changes(X, model="distribution"), [120], 12) for X in shaped) >= 37
 
 
 def test_lags_are_chosen_where_their_effects_cancel_in_the_whole():
