@@ -13,13 +13,13 @@ every_model = pytest.mark.parametrize("name", EVERY_MODEL)
 
 @every_model
 def test_strong_changes_off_the_grid_are_found_once(name):
-    strays = 0  # changes far from both are false alarms, of which a few are allowed
+    strays = 0  # changes far from both are false alarms; distribution has one in 40 such series
     for seed in range(5):
         found = changes(*series(name, seed), model=MODELS[name])
         close = [point for point in found if min(abs(point - true) for true in CHANGES) < 30]
         assert len(close) == 2 and dcdp.metrics.hausdorff(CHANGES, close) <= SLACK[name]
         strays += close != found
-    assert strays <= 1
+    assert strays <= (name == "distribution")
 
 
 @every_model
@@ -72,7 +72,8 @@ def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
 def test_inference_has_one_entry_per_change(name):
     result = dcdp.detect(*series(name), model=MODELS[name])
     low, high = result.confidence_intervals(0.99).T
-    assert np.all((low <= CHANGES) & (CHANGES <= high) & (high - low <= 2 + 8 * SLACK[name]))
+    widest = 2 + (8 if name == "var" else 6) * SLACK[name]  # its steps come in runs
+    assert np.all((low <= CHANGES) & (CHANGES <= high) & (high - low <= widest))
     assert result.p_values().shape == (2,) and result.p_values().max() < 1e-4
     assert [len(moved) > 0 for moved in result.changed_features()] == [True, True]
 
