@@ -32,16 +32,17 @@ _ACCELERATOR_SERIES = 256
 _CPU_BATCH_CELLS = 2**24
 
 
-def _lanes(program: Program, members: int) -> int:
-    """Series per call on one device."""
+def in_lanes(program: Program, members: int) -> tuple[Program, int]:
+    """The program for each series of a batch, and the series per call on one device."""
     plan = program.plan
     if not plan.wide:
-        return int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
-    each_takes = plan.fixed_bytes(1) + plan.grid**2 * plan.shape.work + 8 * plan.rows * plan.columns
-    return min(plan.batch(each_takes), _ACCELERATOR_SERIES, 1 << (members - 1).bit_length())
+        return program, int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
+    least = 2 * plan.fixed_bytes(1) + 16 * plan.rows * plan.columns
+    lanes = min(plan.batch(least), _ACCELERATOR_SERIES, 1 << (members - 1).bit_length())
+    return program._replace(plan=plan.shared(2 * lanes)), lanes
 
 
-def _jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
+def jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
             own = pick(settings, k)
@@ -64,7 +65,7 @@ def _jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     return compile_for(shared, program.plan)
 
 
-def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
+def _run_batch(batch: list[Problem], program: Program, lanes: int, mesh: Any) -> list[Outcome]:
     first, devices = batch[0], 1 if mesh is None else mesh.size
     if not lanes:
         return [search(first)]
@@ -81,8 +82,8 @@ def _run_batch(batch: list[Problem], lanes: int, mesh: Any) -> list[Outcome]:
     if mesh is not None:
         held = distribute(held, mesh, PartitionSpec())
         split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
-    make, given = functools.partial(_jitted_batch, first.program, mesh), (held, *split)
-    stacked = ready("batch", (first.program, mesh), make, given)(*given)
+    make, given = functools.partial(jitted_batch, program, mesh), (held, *split)
+    stacked = ready("batch", (program, mesh), make, given)(*given)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]
@@ -92,6 +93,7 @@ class _Batch(NamedTuple):
     """Series that share a program, by their place in the input."""
 
     members: dict[int, Problem]
+    program: Program
     lanes: int  # 0 for a series that takes the programs of `detect`
 
 
@@ -102,12 +104,12 @@ def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Ba
         # So few series would not repay the time that a batch's program takes to compile.
         few = total <= _CPU_SERIES and mesh is None and not problem.program.plan.wide
         if few or isinstance(problem.rows, Reader):
-            yield _Batch({k: problem}, 0)
+            yield _Batch({k: problem}, problem.program, 0)
             continue
         place, timed = getattr(problem.rows, "sharding", None), problem.settings.clock is not None
         key = problem.program, problem.rows.dtype, place, timed
         if key not in filling:
-            filling[key] = _Batch({}, _lanes(problem.program, -(-total // devices)))
+            filling[key] = _Batch({}, *in_lanes(problem.program, -(-total // devices)))
         filling[key].members[k] = problem
         if len(filling[key].members) == filling[key].lanes * devices:
             yield filling.pop(key)
@@ -120,7 +122,7 @@ def searches(
     """Each series' first search. CPU batches run side by side, since each keeps one core busy."""
 
     def work(batch: _Batch) -> list[tuple[int, Problem, Outcome]]:
-        outcomes = _run_batch(list(batch.members.values()), batch.lanes, mesh)
+        outcomes = _run_batch(list(batch.members.values()), batch.program, batch.lanes, mesh)
         return list(zip(batch.members, batch.members.values(), outcomes, strict=True))
 
     collect_file_handles()

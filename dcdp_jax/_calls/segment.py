@@ -20,6 +20,8 @@ from ..models import Model
 from ..models._generic import Held, hold
 from . import programs
 
+_PLATFORMS = "cpu", "gpu", "cuda", "rocm", "tpu"
+
 
 def segment(
     X: ArrayLike,
@@ -35,6 +37,7 @@ def segment(
     robust: bool = True,
     memory_budget: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    platform: str | None = None,
 ) -> Segmentation:
     """Find change points inside `jit`, `vmap`, `scan`, `grad` or `shard_map`.
 
@@ -42,6 +45,10 @@ def segment(
     numeric `penalty` and `false_alarm` may be traced; the rest must be fixed. Bad values in the
     data never raise: they set `status`. `max_changes` sets the length of the outputs, and
     enlarges a search that has room for fewer.
+
+    The search has one form for CPUs and one for accelerators, which differ only in speed and
+    memory. It takes that of X's device, or under a trace that of JAX's default device. To export
+    or compile for another, name it in `platform`: "cpu", "gpu", "cuda", "rocm" or "tpu".
 
     >>> import jax, dcdp_jax as dcdp
     >>> X = dcdp.datasets.mean_shift(n=200, p=20, seed=0).X
@@ -63,7 +70,7 @@ def segment(
         mesh=mesh,
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
-    wide = on_accelerator(X)
+    wide = on_accelerator(X) if platform is None else _is_accelerator(platform)
     X, y = _as_array(X, "X"), None if y is None else _as_array(y, "y")
     n, p = check_shapes(X.shape, None if y is None else y.shape)
     width, dtype = p + (y is not None), working_dtype(X, y)
@@ -85,6 +92,13 @@ def segment(
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         programs.watch_maps()
     return work(X, y, *scalars)
+
+
+def _is_accelerator(platform: Any) -> bool:
+    if not isinstance(platform, str) or platform not in _PLATFORMS:
+        names = ", ".join(map(repr, _PLATFORMS))
+        raise ValueError(f"platform must be one of {names}, or None; got {platform!r}.")
+    return platform != "cpu"
 
 
 def _jitted(sizes: tuple[int, ...], program: Program, max_changes: int, axes: Any) -> Any:

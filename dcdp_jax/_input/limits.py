@@ -82,9 +82,16 @@ def _devices(data: Any, mesh: Any) -> list[Any]:
     return [chosen] if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[:1]
 
 
+def _memory_stats(device: Any) -> dict[str, int]:
+    try:
+        return device.memory_stats() or {}
+    except jax.errors.JaxRuntimeError:  # a device that is only compiled for has none
+        return {}
+
+
 def allowance(wide: bool, data: Any = None, mesh: Any = None) -> int:
     """The bytes that one call may take: half of the host's, or of the device's on which it runs."""
-    stats = [device.memory_stats() or {} for device in _devices(data, mesh)] if wide else []
+    stats = list(map(_memory_stats, _devices(data, mesh))) if wide else []
     limits = [known["bytes_limit"] for known in stats if "bytes_limit" in known]
     return min(limits, default=host_memory()) // 2
 

@@ -87,6 +87,10 @@ class Plan:
         capacity = max(self.holding(4 * self.capacity).capacity, _room(grid, self.rows))
         return dataclasses.replace(self, grid=grid, capacity=capacity)
 
+    def shared(self, lanes: int) -> "Plan":
+        """The plan for each of so many tasks that run at once, and share this one's budget."""
+        return dataclasses.replace(self, budget=max(self.budget // lanes, 1))
+
     def holding(self, changes: int) -> "Plan":
         """A plan with room for so many changes, unless the model or the user's grid has less."""
         most = 0 if self.fixed else self.rows // 2 if self.shape.sums else self.shape.finest
