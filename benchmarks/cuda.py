@@ -20,7 +20,7 @@ import dcdp_jax as dcdp
 from dcdp_jax._calls import batches, programs
 from dcdp_jax._input import limits
 from dcdp_jax._input.options import check_options
-from dcdp_jax._pipeline.run import Settings
+from dcdp_jax._pipeline.task import Settings
 from dcdp_jax._search.plan import ACCELERATOR_BUDGET
 from dcdp_jax.models._generic import hold
 
@@ -164,7 +164,9 @@ def _report(job, compiling, tests):
         line(job.name, job.call, f"does not compile: {str(error).splitlines()[0]}")
         return False
     memory = executable.memory_analysis().temp_size_in_bytes
-    work = [""] * 3 if tests is None else map("{:,.0f}".format, work_of(executable.as_text(), tests))
+    work = (
+        [""] * 3 if tests is None else map("{:,.0f}".format, work_of(executable.as_text(), tests))
+    )
     verdict = " **broken**" * (memory > job.allowed)
     line(job.name, job.call, f"{memory / 1e6:,.1f}", f"{job.allowed / 1e6:,.0f}{verdict}", *work)
     return not verdict

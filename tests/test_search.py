@@ -15,7 +15,7 @@ from benchmarks.kinds import KINDS, autoregressive
 from benchmarks.scenarios import answer, draw, is_right
 from dcdp_jax._calls import programs
 from dcdp_jax._search.plan import make_plan
-from dcdp_jax._search.scans import Window, scan_windows
+from dcdp_jax._search.scans import Scan, Window, scan_windows
 from dcdp_jax._search.summary import summarise
 from dcdp_jax._search.windows import Windows
 from dcdp_jax._solvers import points
@@ -85,12 +85,10 @@ def test_scans_in_pieces_equal_a_scan_of_each_window():
 
     @jax.jit
     def scan(x, low, high, sides):
-        def window(k):
-            return Window(low[k], high[k], jnp.int32(-1))
-
+        windows, own = Window(low, high, 0 * low - 1), jnp.arange(70)
+        request = Scan(windows, jnp.int32(70), sides[:, 0], sides[:, 1], (own, own))
         with tracing():
-            given = window, lambda k: tuple(sides[k]), jnp.int32(70), 80
-            return scan_windows(*literal_summary(x), *given)
+            return scan_windows(*literal_summary(x), request.in_full(80))
 
     for a, b, (left, right), split, evidence in zip(
         low, high, sides, *jax.device_get(scan(x, low, high, sides)), strict=False
@@ -101,20 +99,21 @@ def test_scans_in_pieces_equal_a_scan_of_each_window():
         assert evidence == pytest.approx(min(losses[0], losses[-1]) - losses.min(), abs=0.01)
 
 
-@pytest.mark.parametrize(("room", "count"), [(8, 0), (8, 8), (2000, 30), (2000, 1500)])
-def test_padded_lists_equal_numpy(room, count):
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize(("room", "count"), [(8, 0), (8, 8), (3000, 30), (3000, 1500)])
+def test_padded_lists_equal_numpy(room, count, wide):
     rng, n = np.random.default_rng(count), np.int32(10**6)
-    real, rows = rng.choice(n, count, replace=False), np.int32(rng.integers(0, n, 50))
+    real, rows = rng.choice(n, count, replace=False), np.int32(rng.integers(0, n, 1500))
     padded = np.full(room, n)
     padded[np.sort(rng.choice(min(room, 2 * count + 1), count, replace=False))] = real
 
     @jax.jit
     def work(padded):
-        ordered = points.ordered(padded, n)
-        return points.packed(padded, n), ordered, points.rank(ordered, rows, jnp.int32(count))
+        with tracing(wide=wide):
+            ordered = points.merged(n, padded[::2], padded[1::2])
+            return ordered, points.rank(ordered, rows, jnp.int32(count))
 
-    packed, ordered, ranks = work(padded)
-    assert packed.tolist() == [*real, *[n] * (room - count)]
+    ordered, ranks = work(padded)
     assert ordered.tolist() == sorted(padded)
     assert ranks.tolist() == np.searchsorted(np.sort(real), rows, "right").tolist()
 

@@ -17,7 +17,8 @@ from .._input.limits import threads
 from .._input.problem import Problem
 from .._input.scope import Scope, collect_file_handles
 from .._input.stream import Reader
-from .._pipeline.run import Outcome, Program, Settings, run, viewed
+from .._pipeline.run import Outcome, run
+from .._pipeline.task import Program, Settings, viewed
 from .._solvers.arrays import pick
 from .._solvers.loops import each, tracing
 from .._solvers.series import in_memory
@@ -50,7 +51,7 @@ def jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
                 viewed(in_memory(pick(rows, k), own.sizes[0]), held, own), held, own, program
             )
 
-        with tracing():
+        with tracing(wide=program.plan.wide):
             count = jnp.sum(live, dtype=jnp.int32)
             outcomes = each(one, count, len(rows), len(rows) if program.plan.wide else 1)
         if mesh is None:

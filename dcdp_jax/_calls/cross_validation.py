@@ -12,15 +12,22 @@ from .._input.problem import Problem
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
-from .._pipeline.rounds import State
-from .._pipeline.run import Program, Settings, half_size, settled
+from .._pipeline.run import default_search
 from .._pipeline.status import Status
-from .._pipeline.validation import Candidates, best_candidate, candidates_from, held_out_scores
+from .._pipeline.steps import Found
+from .._pipeline.task import Program, Runner, Settings, Task
+from .._pipeline.validation import (
+    Candidates,
+    best_candidate,
+    candidates_from,
+    half_size,
+    held_out_scores,
+)
 from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held
 from .launch import launch
-from .phases import after_search
+from .scripts import play
 from .stages import divide, literal_engine, load_literal, refined, scalar, table_of
 
 
@@ -38,12 +45,13 @@ class CrossValidation:
     scores: np.ndarray  #: (gammas, zetas, lams): the held-out loss, less that of one segment
 
 
-def _suggest(
-    series: Series, _: Held, settings: Settings, program: Program, state: State
-) -> Candidates:
-    found = settled(series, settings, program, state)[0]
+def _in_raw_units(_: Task, found: Found) -> Candidates:
     (cost, shrinkage), tried = found.engine.raw_units(), candidates_from(found)
     return Candidates(tried.lams * shrinkage, tried.zetas * shrinkage, tried.gammas * cost)
+
+
+def _suggest(on: Runner) -> Candidates:
+    return on(_in_raw_units, default_search(on)[0])
 
 
 def _validate(
@@ -89,7 +97,7 @@ def cross_validate(
 
 def _validated(problem: Problem, given: dict[str, Any]) -> CrossValidation:
     if any(values is None for values in given.values()):
-        made = jax.device_get(after_search(_suggest, problem))._asdict()
+        made = jax.device_get(play(_suggest, problem))._asdict()
         given = {k: np.unique(made[k]) if values is None else values for k, values in given.items()}
     dtype = problem.settings.levels.dtype
     lists: dict[str, Any] = {}

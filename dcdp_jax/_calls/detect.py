@@ -12,13 +12,13 @@ from .._input.problem import Problem, load
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
-from .._pipeline.run import Outcome, finish
+from .._pipeline.run import Outcome, find_changes
 from .._pipeline.status import Status
 from .._report import advice
 from .._report.result import Result
 from ..models import Model
-from .phases import after_search
 from .questions import FollowUp
+from .scripts import play
 
 
 @on_host
@@ -95,7 +95,7 @@ def detect(
 
 def search(problem: Problem) -> Outcome:
     """Run the pipeline. All but the engine come back to the host."""
-    outcome = after_search(finish, problem)
+    outcome = play(find_changes, problem, rule=problem.program.rule)
     fetch = jax.device_get if problem.program.plan.wide else functools.partial(map, np.asarray)
     return Outcome._make([*fetch(outcome[:-1]), outcome.engine])
 

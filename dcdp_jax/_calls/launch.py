@@ -11,7 +11,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._input.problem import Problem
 from .._input.scope import Scope
 from .._input.stream import Reader, Visit, open_series
-from .._pipeline.run import Program, Settings, on_mesh, viewed
+from .._pipeline.run import on_mesh
+from .._pipeline.task import Program, Settings, viewed
 from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
@@ -66,7 +67,7 @@ def jitted(work: Callable[..., Any], program: Program) -> Any:
     """`work(series, held, settings, program, *more)` as a jitted function of the data."""
 
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
-        with tracing():
+        with tracing(wide=program.plan.wide):
             series = viewed(open_series(data, settings.sizes[0]), held, settings)
             return work(series, held, settings, program, *more)
 

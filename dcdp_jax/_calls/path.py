@@ -13,26 +13,21 @@ from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.chosen import every_count
-from .._pipeline.rounds import State
-from .._pipeline.run import Program, Settings, settled
+from .._pipeline.run import default_search
+from .._pipeline.task import Runner
 from .._report.path import PenaltyPath
 from .._search.program import by_count, with_count
 from .._search.table import Table
 from .._solvers.loops import mapped, tracing
-from .._solvers.series import Series
 from ..models import Model
-from ..models._generic import Held
 from .detect import search, settle_grid
 from .launch import call
-from .phases import after_search
+from .scripts import play
 from .stages import CostTable, device_table
 
 
-def _of_series(
-    series: Series, _: Held, settings: Settings, program: Program, state: State
-) -> tuple[Array, Array]:
-    found, summary = settled(series, settings, program, state)
-    return every_count(summary, found, settings.sizes[1], settings.sizes[3] > 0, settings.sizes[2])
+def _of_series(on: Runner) -> tuple[Array, Array]:
+    return every_count(on, *default_search(on))
 
 
 def _of_table(table: Table, most: int) -> tuple[Array, Array]:
@@ -116,7 +111,7 @@ def _path_of(problem: Problem, most: int | None) -> PenaltyPath:
         if most > plan.room:
             _make_room(problem, min(most, MOST_GRID_POINTS // 8))
     problem.settings.sizes[2] = min(most, problem.program.plan.room)
-    return _path(after_search(_of_series, problem), most, float(outcome.gamma), problem.original)
+    return _path(play(_of_series, problem), most, float(outcome.gamma), problem.original)
 
 
 def _path(

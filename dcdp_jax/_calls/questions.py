@@ -14,13 +14,16 @@ from .._inference.profile import profile_draws
 from .._input.problem import Problem
 from .._input.scope import on_host
 from .._pipeline import penalty
-from .._pipeline.chosen import best_split
+from .._pipeline.chosen import at_count, without_changes
 from .._pipeline.estimates import segment_params
-from .._pipeline.run import Outcome, Program, Settings
+from .._pipeline.run import Outcome
+from .._pipeline.steps import Found
+from .._pipeline.task import Program, Runner, Settings, Task
 from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import Held
 from .launch import launch
+from .scripts import play
 
 
 def _params(
@@ -59,16 +62,14 @@ def _p_values(
     return penalty.p_values(engine, series.n, settings.sizes[1], gains)
 
 
-def _best_split(
-    series: Series,
-    _: Held,
-    settings: Settings,
-    program: Program,
-    engine: Engine,
-    drifting: Array,
-) -> tuple[Array, Array, Array]:
-    row, gain = best_split(series, engine, program.plan, drifting, settings.sizes[1])
-    return row, gain, penalty.p_values(engine, series.n, settings.sizes[1], gain[None])[0]
+def _strongest(task: Task, found: Found) -> tuple[Array, Array, Array]:
+    points, _, gains = found.choice
+    p_value = penalty.p_values(found.engine, task.series.n, task.min_size, gains[:1])
+    return points[0], gains[0], p_value[0]
+
+
+def _best_split(on: Runner, engine: Engine, drifting: Array) -> tuple[Array, Array, Array]:
+    return on(_strongest, at_count(on, *on(without_changes, engine, drifting)))
 
 
 def _padded(points: np.ndarray, n: int) -> np.ndarray:
@@ -125,6 +126,12 @@ class FollowUp:
         n = self.problem.n
         return self._run("outliers", _wildness)[:n] if self.problem.options.robust else np.zeros(n)
 
+    @on_host
     def best_split(self) -> tuple[int, float, float]:
-        row, gain, p = self._run("best split", _best_split, self.outcome.drifting)
+        settings = self.problem.settings
+        one_change = settings._replace(sizes=np.array([*settings.sizes[:2], 1, 0], np.int32))
+        problem = dataclasses.replace(self.problem, settings=one_change)
+        given = jax.device_get((self.outcome.engine, self.outcome.drifting))
+        with problem.revisited("best split"):
+            row, gain, p = jax.device_get(play(_best_split, problem, *given))
         return int(row), float(gain), float(p)

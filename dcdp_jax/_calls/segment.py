@@ -13,8 +13,8 @@ from .._input import limits
 from .._input.arrays import from_tensor, is_tensor
 from .._input.options import check_integer, check_options, check_shapes
 from .._input.scope import refuse_if_forked
-from .._pipeline.run import Program
 from .._pipeline.segment import Segmentation, segmentation, working_dtype
+from .._pipeline.task import Program
 from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import Held, hold

@@ -13,8 +13,8 @@ from .._input.problem import Problem, load
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
-from .._pipeline.run import Program, Settings
 from .._pipeline.status import Status
+from .._pipeline.task import Program, Settings
 from .._search.plan import on_accelerator
 from .._search.program import best_partition
 from .._search.refinement import local_refinement
@@ -55,7 +55,7 @@ def _refined(
 ) -> tuple[Array, Array]:
     engine = literal_engine(series, held, program, 0 * zeta, zeta)
     summary = summarise(series, engine, program.plan)
-    return local_refinement(summary, engine, points, settings.sizes[1], zoom=True)[:2]
+    return local_refinement(summary, engine, points, settings.sizes[1], zoom=True)
 
 
 def load_literal(X: Any, y: Any, **options: Any) -> Problem:

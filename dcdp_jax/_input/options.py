@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._pipeline.run import Program
+from .._pipeline.task import Program
 from .._search.plan import Plan, make_plan
 from ..models import (
     VAR,

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._pipeline.run import Program, Settings
 from .._pipeline.segment import stack_rows, working_dtype
+from .._pipeline.task import Program, Settings
 from .._search.plan import on_accelerator
 from .._solvers.arrays import pick
 from . import limits, progress

@@ -7,7 +7,7 @@ threshold, and their sum. Each is turned into log odds against noise, and the be
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, pick, quick_log
+from .._solvers.arrays import first_min, greater, indices, pick, quick_log
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
@@ -78,4 +78,5 @@ def best_threshold(null: Null, squares: Array) -> Array:
     """The size under which the best test of these squares (d,) ignores them."""
     single = jnp.minimum(2 * jnp.log(null.columns), jnp.max(squares) / 2)
     thresholds = jnp.stack([single, jnp.minimum(single, _MIDDLE), 0 * single])
-    return pick(thresholds, first_min(-rung_odds(null, squares)))
+    # Two tests that see nothing have the same odds, and rounding error must not pick one.
+    return pick(thresholds, first_min(1e-3 * indices(3) - rung_odds(null, squares)))

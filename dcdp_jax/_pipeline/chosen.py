@@ -4,126 +4,190 @@ The default search comes first. It sets the noise level, so that a penalty means
 its value, and it adds its exact changes to the grid, so that none of them is reported twice.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._search.evidence import Ladder, cost_gains
-from .._search.plan import Plan
-from .._search.program import Choice, by_count, with_count
-from .._search.refinement import fit_segments, rescan
-from .._search.summary import Summary, summarise
+from .._search.evidence import Ladder
+from .._search.program import Choice, Layers, by_count, with_count
+from .._search.refinement import rescan, rescanned
+from .._search.scans import Scan
+from .._search.summary import summarise
 from .._search.table import Table, full_table, grid_points
-from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
-from .._solvers.loops import count_up, each
-from .._solvers.points import counted, joined, ordered, value_at
-from .._solvers.series import Series, spread
-from ..models._engine import Engine
-from .steps import Found, crowds, is_coarse, no_changes
+from .._solvers.points import counted, merged, value_at
+from .._solvers.series import spread
+from ..models._engine import Engine, Segments
+from . import shared
+from .shared import Answer, Ask
+from .steps import Found, crowds, is_coarse
+from .task import Runner, Task
 
 _SCANS = 2  # a grid point's first scan uses parameters that the change contaminates
 
 
-def _pooled(summary: Summary, found: Found, min_size: Array, grid: int, most: int) -> Windows:
-    """The search among a grid's points and the strongest changes of the default search.
+def _in_cost(on: Runner, engine: Engine, sums: Any, points: Array) -> Array | None:
+    """The gains of the default search's changes without the ladder, if there is one."""
+    return on(shared.cost_gains, engine, sums, points)[0] if engine.has_ladder else None
 
-    Each of those is credited with what the ladder saw in it beyond its gain in cost.
+
+def _pooled(
+    task: Task, choice: Choice, in_cost: Array | None, grid: int, most: int
+) -> tuple[Array, Array | None]:
+    """A grid's points and the strongest changes of the default search, and their credit.
+
+    That is what the ladder saw in each change beyond its gain in cost.
     """
-    n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
-    credit = None
-    if engine.has_ladder:
-        credit = value_at(points, gains - cost_gains(summary, engine, points)[0], n)
+    n, (points, _, gains) = task.series.n, choice
+    strongest = points
     if most < len(points):
-        points = pick(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
-    nodes = ordered(joined(grid_points(n, grid), points, n), n)
-    return Windows(summary, engine, nodes, min_size, summary.plan.table, credit)
+        strongest = pick(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
+    nodes = merged(n, grid_points(n, grid), strongest)
+    return nodes, None if in_cost is None else value_at(points, gains - in_cost, n)(nodes)
 
 
-def _one_table(search: Windows) -> Table:
-    table = full_table(search.summary, search.engine, search.points, search.min_size)
-    return search.credited(table)
+class _Polish(NamedTuple):
+    """Points on their way to their best rows."""
+
+    points: Array
+    dates: Array  # as in `Found`
+    scans: Array  # still to come. Then a default `min_size` lets go, in one more.
+    going: Array
 
 
-def polish(
-    summary: Summary, found: Found, points: Array, min_size: Array, loose: Array, scans: int
-) -> tuple[Array, Array]:
-    """Move each point to its best row, keeping the count. Also returns their `Found.dates`."""
-
-    def scan_once(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        segments = fit_segments(summary, found.engine, state[0])
-        moved = rescan(summary, found.engine, segments, min_size, k == scans)[0]
-        return jnp.where(k == scans, state[0], moved), moved
-
-    return count_up(0, scans + loose.astype(jnp.int32), scan_once, (points, points))
+def _rough(task: Task, points: Array, scans: int) -> _Polish:
+    points = jnp.append(points, jnp.full(task.plan.capacity - len(points), task.series.n))
+    return _Polish(points, points, jnp.int32(scans), task.loose | (scans > 0))
 
 
-def _finish(summary: Summary, found: Found, points: Array, dates: Array) -> Found:
-    n, spare = summary.series.n, summary.plan.capacity - len(points)
-    gains, converged = cost_gains(summary, found.engine, points)
-    if found.engine.has_ladder:
-        segments = fit_segments(summary, found.engine, points)
-        ladder = Ladder(summary, found.engine, segments, found.drifting)
-        gains = jnp.maximum(gains, ladder.gains(points))
-    points, dates = (jnp.append(rows, jnp.full(spare, n)) for rows in (points, dates))
-    choice = Choice(points, counted(points, n), jnp.pad(gains, (0, spare)))
-    return found._replace(choice=choice, dates=dates, converged=found.converged & converged)
+def _polishing(task: Task, segments: Segments, scans: Array) -> Scan:
+    dtype = task.settings.levels.dtype
+    return shared.scanning(task, rescan(segments, task.series.n, task.min_size, scans == 0, dtype))
 
 
-def at_penalty(
-    summary: Summary, found: Found, min_size: Array, loose: Array, gamma: Array
+def _polished(task: Task, state: _Polish, splits: Array) -> _Polish:
+    release = state.scans == 0
+    moved = rescanned(state.points, splits, task.series.n, task.min_size, release)[0]
+    going = state.scans + task.loose > 1
+    return _Polish(jnp.where(release, state.points, moved), moved, state.scans - 1, going)
+
+
+def _polish(on: Runner, engine: Engine, sums: Any, rough: _Polish) -> _Polish:
+    """Move each point to its best row, keeping the count."""
+
+    def scan_once(state: _Polish) -> _Polish:
+        request = on(_polishing, on(shared.fit, engine, sums, state.points), state.scans)
+        return on(_polished, state, on(shared.scan, engine, sums, request)[0])
+
+    return on.loop(lambda state: state.going, scan_once, rough)
+
+
+def _judged(
+    task: Task, found: Found, sums: Any, end: _Polish, in_cost: Any, segments: Segments | None
 ) -> Found:
-    """The best segmentation when each change costs `gamma`."""
-    plan = summary.plan
-    search = _pooled(summary, found, min_size, plan.grid, plan.capacity)
-    rough, table = search.partition(gamma, search.blank())
+    (gains, converged), engine = in_cost, found.engine
+    if segments is not None:
+        ladder = Ladder(task.summary(engine, sums), engine, segments, found.drifting)
+        gains = jnp.maximum(gains, ladder.gains(end.points))
+    choice = Choice(end.points, counted(end.points, task.series.n), gains)
+    return found._replace(choice=choice, dates=end.dates, converged=found.converged & converged)
+
+
+def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
+    engine = found.engine
+    end = _polish(on, engine, sums, rough)
+    segments = on(shared.fit, engine, sums, end.points) if engine.has_ladder else None
+    return on(_judged, found, sums, end, on(shared.cost_gains, engine, sums, end.points), segments)
+
+
+def _ask_at_penalty(task: Task, choice: Choice, in_cost: Array | None) -> Ask:
+    plan, gamma = task.plan, task.settings.levels[1]
+    nodes, credit = _pooled(task, choice, in_cost, plan.grid, plan.capacity)
+    ask = Ask(nodes, task.min_size, gamma, plan.table, yields=False, credit=credit)
+    return shared.asking(task, ask)
+
+
+def _answered(task: Task, found: Found, answer: Answer) -> tuple[Found, _Polish]:
+    plan, (rough, gamma, converged, crowded) = task.plan, answer
     # Changes beyond those of the default search have only the grid for their nodes.
     dense = crowds(rough.count - found.choice.count * (not plan.fixed), plan)
-    dense &= is_coarse(plan, summary.series.n, min_size)
-    crowded = found.crowded | dense | (rough.count > plan.capacity)
-    found = found._replace(gamma=gamma, converged=table.converged, crowded=crowded)
-    return _finish(summary, found, *polish(summary, found, rough.points, min_size, loose, _SCANS))
-
-
-def at_count(summary: Summary, found: Found, min_size: Array, loose: Array, count: Array) -> Found:
-    """The best segmentation with exactly `count` changes. No penalty has a say in it."""
-    plan, n, null = summary.plan, summary.series.n, found.engine.null
-    free = found._replace(engine=found.engine.replace(null=null._replace(shortness=0 * null.top)))
-    exact = plan.exhaustive
-    table = _one_table(
-        _pooled(summary, free, min_size, plan.rows - 1 if exact else plan.grid, plan.room)
+    dense &= is_coarse(plan, task.series.n, task.min_size)
+    found = found._replace(
+        gamma=gamma, converged=converged, crowded=found.crowded | dense | crowded
     )
-    layers = by_count(table, count, plan.room)
+    return found, _rough(task, rough.points, _SCANS)
+
+
+def at_penalty(on: Runner, found: Found, sums: Any) -> Found:
+    """The best segmentation when each change costs the numeric penalty."""
+    ask = on(_ask_at_penalty, found.choice, _in_cost(on, found.engine, sums, found.choice.points))
+    found, rough = on(_answered, found, on(shared.partition, found.engine, sums, ask))
+    return _finish(on, found, sums, rough)
+
+
+def _layers(
+    task: Task, engine: Engine, sums: Any, choice: Choice, in_cost: Any, most: Array, grid: int
+) -> tuple[Table, Layers]:
+    nodes, credit = _pooled(task, choice, in_cost, grid, task.plan.room)
+    table = full_table(task.summary(engine, sums), engine, nodes, task.min_size, credit)
+    return table, by_count(table, most, task.plan.room)
+
+
+def _without_shortness(task: Task, engine: Engine) -> tuple[Engine, Array]:
+    null = engine.null._replace(shortness=0 * engine.null.top)
+    return engine.replace(null=null), task.settings.sizes[2]
+
+
+def _counted_out(
+    task: Task, found: Found, table: Table, layers: Layers, count: Array
+) -> tuple[Found, _Polish]:
+    plan, n = task.plan, task.series.n
     # When the segments only just fit, no choice of grid points may; even spacing always does.
     even = spread(0, n, jnp.minimum(indices(plan.room) + 1, count + 1), count + 1)
     feasible = jnp.isfinite(pick(layers.totals, count))
     rough = jnp.where(feasible, with_count(table, layers, count).points, even)
-    dense = crowds(count, plan) & is_coarse(plan, n, min_size) & (not exact)
+    dense = crowds(count, plan) & is_coarse(plan, n, task.min_size) & (not plan.exhaustive)
     found = found._replace(converged=table.converged, crowded=found.crowded | dense)
-    moved = polish(summary, found, rough, min_size, loose, 0 if exact else _SCANS)
-    return _finish(summary, found, *moved)
+    return found, _rough(task, rough, 0 if plan.exhaustive else _SCANS)
 
 
-def best_split(
-    series: Series, engine: Engine, plan: Plan, drifting: Array, min_size: Array
-) -> tuple[Array, Array]:
-    """The row and gain of the best single change, under the engine of a search that found none."""
-    none, no = no_changes(series.n, engine, plan.capacity), jnp.array(False)
+def at_count(on: Runner, found: Found, sums: Any) -> Found:
+    """The best segmentation with exactly `n_changes` changes. No penalty has a say in it."""
+    (free, count), plan = on(_without_shortness, found.engine), on.plan
+    in_cost = _in_cost(on, free, sums, found.choice.points)
+    grid = plan.rows - 1 if plan.exhaustive else plan.grid
+    table, layers = on(_layers, free, sums, found.choice, in_cost, count, grid=grid)
+    found, rough = on(_counted_out, found, table, layers, count)
+    return _finish(on, found, sums, rough)
+
+
+def without_changes(task: Task, engine: Engine, drifting: Array) -> tuple[Found, Any]:
+    """The result and the sums of a search that ended with this engine, and found no change."""
+    none, no = Choice.none(task.series.n, task.plan.capacity, engine.lam.dtype), jnp.array(False)
     found = Found(none, none.points, none.points, engine, engine.lam, ~no, ~no, no, drifting, no)
-    choice = at_count(summarise(series, engine, plan), found, min_size, no, jnp.int32(1)).choice
-    return choice.points[0], choice.gains[0]
+    return found, summarise(task.series, engine, task.plan).stored
 
 
-def every_count(
-    summary: Summary, found: Found, min_size: Array, loose: Array, most: Array
-) -> tuple[Array, Array]:
-    """The total cost (room + 1,) and the changes (room + 1, room) up to `most`."""
-    plan = summary.plan
-    table = _one_table(_pooled(summary, found, min_size, plan.grid, plan.room))
-    layers = by_count(table, plan.room, plan.room)
+def _all_counts(task: Task) -> Array:
+    return jnp.int32(task.plan.room)
+
+
+def _wanted_counts(task: Task, totals: Array) -> Array:
+    return jnp.minimum(jnp.sum(jnp.isfinite(totals), dtype=jnp.int32), task.settings.sizes[2] + 1)
+
+
+def _rough_count(task: Task, table: Table, layers: Layers, count: Array) -> _Polish:
+    return _rough(task, with_count(table, layers, count).points, _SCANS)
+
+
+def every_count(on: Runner, found: Found, sums: Any) -> tuple[Array, Array]:
+    """The total cost (room + 1,) of each count, and the changes of each up to `n_changes`."""
+    engine, choice = found.engine, found.choice
+    in_cost = _in_cost(on, engine, sums, choice.points)
+    table, layers = on(_layers, engine, sums, choice, in_cost, on(_all_counts), grid=on.plan.grid)
 
     def changes(count: Array) -> Array:
-        rough = with_count(table, layers, count).points
-        return polish(summary, found, rough, min_size, loose, _SCANS)[1]
+        return _polish(on, engine, sums, on(_rough_count, table, layers, count)).dates
 
-    feasible = jnp.sum(jnp.isfinite(layers.totals), dtype=jnp.int32)
-    return layers.totals, each(changes, jnp.minimum(feasible, most + 1), plan.room + 1, 1)
+    return layers.totals, on.stacked(changes, on(_wanted_counts, layers.totals), on.plan.room + 1)

@@ -3,11 +3,11 @@
 The noise level needs the segmentation and the segmentation needs the noise level. The search
 starts from a level that errs low and lets it rise by bounded steps, so it settles at the lowest
 level that its own residuals support. Starting high would let missed changes pass for noise.
-
-Each step takes a `State` to the next, so that `settle` can loop over them in one program, and the
-host can compile them side by side.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,29 +15,31 @@ from jax import Array
 
 from .._noise.law import SILENCE, Law
 from .._noise.signs import held
-from .._search.plan import Plan
 from .._search.program import Choice
-from .._search.refinement import fit_segments, pinned
-from .._search.summary import Summary, restore, summarise
+from .._search.refinement import pinned
+from .._search.scans import Scan
+from .._search.summary import Summary, summarise
 from .._solvers import arrays
-from .._solvers.loops import either, like, loop
+from .._solvers.loops import like
 from .._solvers.points import rank
-from .._solvers.series import Sample, Series, draw_sample
+from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
-from . import noise
+from . import noise, shared
 from .baseline import about_whole_fit
 from .steps import (
     CLEAR,
     Found,
-    Penalty,
+    Selection,
     conquer,
     crowds,
     divide,
     is_coarse,
-    no_changes,
+    scan_again,
     select,
+    selected,
     with_masked,
 )
+from .task import Runner, Task
 
 # The most rounds. Three or four are usual; a trend, whose noise level keeps rising, takes more.
 _ROUNDS = 48
@@ -57,16 +59,6 @@ _MASKING = 0.7
 STOP, PROPOSE, DECIDE, RELEASE = range(4)
 
 
-class Task(NamedTuple):
-    """What all rounds of a search share."""
-
-    series: Series
-    plan: Plan
-    min_size: Array
-    loose: Array  # whether `min_size` is only a default, which must not misdate a change
-    penalty: Penalty
-
-
 class _Progress(NamedTuple):
     next: Array
     number: Array  # of rounds so far
@@ -79,6 +71,7 @@ class _Progress(NamedTuple):
     scouted: Array  # the log of the fast noise variance against which nodes were last scouted
     overflowed: Array  # whether there were too many of them
     unmasked: Array  # the number of changes at the last `_unmask`, or -1
+    crowded: Array  # as in `Found`, were the search to end here
 
 
 class State(NamedTuple):
@@ -88,12 +81,11 @@ class State(NamedTuple):
     progress: _Progress
     sums: Any  # `Summary.stored`
     sample: Sample | None  # without one, the noise is taken as known
-    # From `weigh` to the end of its round: the segments' fits, and the engine with new weights.
-    weighed: tuple[Segments, Engine] | None = None
+    given: Array | None  # a gamma that stands in for the default one
 
     @property
     def reweighs(self) -> bool:
-        """Whether each round starts with `weigh`."""
+        """Whether each round starts with `_weigh`."""
         return self.sample is not None and self.found.engine.reweighs
 
 
@@ -190,25 +182,36 @@ def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress
     )
 
 
-def _end_round(state: State, found: Found, progress: _Progress) -> State:
-    changed = found, progress._replace(number=progress.number + 1)
-    return State(*like(changed, (state.found, state.progress)), state.sums, state.sample)
+def _end_round(task: Task, state: State, found: Found, progress: _Progress) -> State:
+    plan, slow = task.plan, progress.slow
+    if not plan.fixed:
+        # Changes that overflowed end up as slow noise, or without guards as any noise.
+        hidden = slow | (not task.mode.robust)
+        dense = progress.overflowed & (hidden | (4 * found.choice.count > plan.capacity))
+    else:  # changes too dense for the grid pass for slow noise, and then hide each other
+        dense = crowds(jnp.maximum(found.choice.count, progress.proposed * slow), plan)
+        dense &= is_coarse(plan, task.series.n, task.min_size)
+    progress = progress._replace(number=progress.number + 1, crowded=found.crowded | dense)
+    found, progress = like((found, progress), (state.found, state.progress))
+    return state._replace(found=found, progress=progress)
 
 
-def start_from(found: Found, summary: Summary, sample: Sample | None) -> State:
+def start_from(found: Found, sums: Any, sample: Sample | None, given: Array | None) -> State:
     """The state before the first round."""
     zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
     first, level = jnp.int32(PROPOSE), _level(found.engine)
     never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
-    progress = _Progress(first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1)
-    return State(found, progress, summary.stored, sample)
+    progress = _Progress(
+        first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1, no
+    )
+    return State(found, progress, sums, sample, given)
 
 
-def begin(task: Task, engine: Engine) -> State:
-    """Take a first look at the rows, from a neutral `engine`, and reduce them to sums."""
-    series, plan, min_size, *_ = task
+def begin(task: Task) -> State:
+    """Take a first look at the rows, and reduce them to sums."""
+    series, plan, min_size = task.series, task.plan, task.min_size
     sample = draw_sample(series, *plan.sample)
-    engine = engine.surveyed(series, plan.layout(plan.columns)).prepare(sample)
+    engine = task.neutral().surveyed(series, plan.layout(plan.columns)).prepare(sample)
     if engine.rebases:
         engine = about_whole_fit(series, sample, engine, plan)
     engine = noise.first_look(series, sample, engine, plan, min_size)
@@ -216,148 +219,188 @@ def begin(task: Task, engine: Engine) -> State:
     engine, yes = engine.begin(summary.whole), jnp.array(True)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
-    choice = no_changes(series.n, engine, plan.capacity)
+    choice = Choice.none(series.n, plan.capacity, engine.lam.dtype)
     nodes = jnp.full(plan.scouted, series.n)
     found = Found(
         choice, choice.points, nodes, engine, engine.lam, yes, yes, ~yes, drifting, repeats
     )
-    return start_from(found, summary, sample)
+    return start_from(found, summary.stored, sample, None)
 
 
-def _opened(task: Task, state: State) -> tuple[Found, Summary]:
-    found = state.found if state.weighed is None else state.found._replace(engine=state.weighed[1])
-    return found, restore(task.series, found.engine, task.plan, state.sums)
+class _Round(NamedTuple):
+    """What a round works with."""
+
+    found: Found  # as in the state, with this round's weights
+    sums: Any
+    segments: Segments | None  # its fits, if they were needed for those
 
 
-def weigh(task: Task, state: State) -> State:
+def _weigh(task: Task, state: State, segments: Segments) -> tuple[Engine, Any]:
     """Weigh the rows by the residuals of the changes so far, and sum them again."""
     assert state.sample is not None
-    (found, summary), first = _opened(task, state), state.progress.number == 0
-    segments = fit_segments(summary, found.engine, found.choice.points)
-    engine = noise.reweigh(summary, state.sample, found.engine, segments, task.min_size, first)
+    old, first = state.found.engine, state.progress.number == 0
+    summary = task.summary(old, state.sums)
+    engine = noise.reweigh(summary, state.sample, old, segments, task.min_size, first)
     if engine.mode.robust:
         summary = summarise(task.series, engine, task.plan)
-    sums, engine = like((summary.stored, engine), (state.sums, found.engine))
-    return state._replace(sums=sums, weighed=(segments, engine))
+    return like((engine, summary.stored), (old, state.sums))
 
 
-def propose(task: Task, state: State) -> State:
-    """Divide and conquer, at the present noise level. `decide` always follows."""
-    found, summary = _opened(task, state)
+def _opened(on: Runner, state: State) -> _Round:
+    if not state.reweighs:
+        return _Round(state.found, state.sums, None)
+    segments = on(shared.fit, state.found.engine, state.sums, state.found.choice.points)
+    engine, sums = on(_weigh, state, segments)
+    return _Round(state.found._replace(engine=engine), sums, segments)
+
+
+def _after_proposals(task: Task, state: State, found: Found) -> State:
     progress = state.progress._replace(
-        next=jnp.int32(DECIDE), level=_level(found.engine), known=found.choice.count
+        next=jnp.int32(DECIDE), level=_level(found.engine), known=state.found.choice.count
     )
-    coarse = divide(summary, found, task.min_size, task.penalty)
-    # In slow noise, a change that the new search passes over has most likely fitted that noise.
-    known = jnp.where(progress.slow, task.series.n, found.choice.points)
-    return _end_round(state, conquer(summary, coarse, known, task.min_size), progress)
+    return _end_round(task, state, found, progress)
 
 
-def _unmask(
-    task: Task, summary: Summary, segments: Segments, law: Law, found: Found, progress: _Progress
-) -> tuple[Found, _Progress]:
+def _propose(on: Runner, state: State, now: _Round) -> State:
+    """Divide and conquer, at the present noise level. `_decide` always follows."""
+    coarse = divide(on, now.found, now.sums, state.given)
+    found = conquer(on, coarse, now.sums, now.found.choice.points, state.progress.slow)
+    return on(_after_proposals, state, found)
+
+
+class _Estimate(NamedTuple):
+    """The noise that the proposals leave."""
+
+    found: Found  # with that noise
+    signs: _Signs
+    release: Array  # whether all that counts is where the scan puts the changes that were `pinned`
+    fits: Any = None  # gauged
+    law: Law | None = None
+    scouts: Any = None  # whether to look for more nodes: at first, and when the fast noise falls
+    unscouted: Any = None  # the result of not looking
+
+
+def _fast_level(law: Law) -> Array:
+    return jnp.mean(jnp.log(law.brief + SILENCE))
+
+
+def _estimate(task: Task, state: State, now: _Round) -> tuple[_Estimate, Scan]:
+    (found, sums, segments), past, yes = now, state.progress, jnp.array(True)
+    assert segments is not None
+    release = past.next == RELEASE
+    scan = scan_again(task, segments, release)
+    if state.sample is None:
+        return _Estimate(found, _Signs(yes, yes, yes), release), scan
+    summary = task.summary(found.engine, sums)
+    fits = found.engine.gauge(segments, summary.whole)
+    law = noise.estimate(summary, state.sample, found.engine, segments, fits)
+    found, signs = _follow(summary, found, law, past.ceiling)
+    fallen = _fast_level(law) < past.scouted + math.log(_RESCOUT)
+    scouts = fallen & (past.number < _ROUNDS - 2 * _CALM)
+    unscouted = jnp.full_like(found.nodes, task.series.n), past.overflowed
+    return _Estimate(like(found, now.found), signs, release, fits, law, scouts, unscouted), scan
+
+
+def _scout(task: Task, sample: Sample, now: _Round, fits: Any, law: Law) -> tuple[Array, Array]:
+    assert now.segments is not None
+    summary = task.summary(now.found.engine, now.sums)
+    return noise.scouted_nodes(summary, sample, now.found.engine, now.segments, fits, law)
+
+
+def _with_nodes(
+    task: Task, state: State, before: Found, seen: _Estimate, scouted: Any, after: Any
+) -> tuple[Any, Array]:
+    """What follows a decision, given the new nodes; and whether there are any.
+
+    The changes at them may have passed for slow noise. So the noise is kept low for a new search.
+    """
+    assert seen.law is not None
+    (found, progress), past, law, engine = after, state.progress, seen.law, before.engine
+    (nodes, overflowed), level = scouted, jnp.where(seen.scouts, _fast_level(law), past.scouted)
+    low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
+    restart = (
+        before._replace(choice=found.choice, nodes=nodes, engine=engine.replace(noise=low)),
+        past._replace(
+            next=jnp.int32(PROPOSE), calm=0 * past.calm, scouted=level, overflowed=overflowed
+        ),
+    )
+    after = found, progress._replace(scouted=level, overflowed=overflowed | before.crowded)
+    anew = (nodes[0] < task.series.n) & found.finite
+    return arrays.select(anew, restart, after), anew
+
+
+def _conclude(
+    task: Task, state: State, now: _Round, seen: _Estimate, selection: Selection, scouted: Any
+) -> tuple[State, Array]:
+    """The state after a decision, and whether to `_unmask` it."""
+    before, past, law = now.found, state.progress, seen.law
+    found = selected(seen.found, selection, seen.release)
+    found = found._replace(finite=task.summary(before.engine, now.sums).finite)
+    after, anew = (found, _advance(task, state, found, seen.signs)), jnp.array(False)
+    masked = ((after[1].next == STOP) | (after[1].next == RELEASE)) & found.finite & ~seen.release
+    if law is not None:
+        masked &= (found.choice.count > past.unmasked) & (past.number < _ROUNDS - 2 * _CALM)
+        masked &= jnp.any(law.brief + law.floor < _MASKING * found.engine.noise) & ~law.slow
+    if scouted is not None:
+        after, anew = _with_nodes(task, state, before, seen, scouted, after)
+    released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
+    return _end_round(task, state, *arrays.select(seen.release, released, after)), masked & ~anew
+
+
+def _unmask(task: Task, state: State, now: _Round, law: Law) -> State:
     """Before the search ends, try steps in place of the slow noise of a few columns.
 
     A step that was missed early passes for slow noise in its column, which then hides it for good.
     The next round estimates the noise with the step fitted, and drops it unless the noise falls.
     """
-    low, count = jnp.minimum(found.engine.noise, law.brief + law.floor), found.choice.count
-    due = ((progress.next == STOP) | (progress.next == RELEASE)) & found.finite
-    due &= (count > progress.unmasked) & (progress.number < _ROUNDS - 2 * _CALM)
-    due &= jnp.any(low < _MASKING * found.engine.noise) & ~law.slow
-    choice = either(
-        due, lambda: with_masked(summary, found, segments, low, task.min_size), lambda: found.choice
-    )
-    resumed = progress._replace(next=jnp.int32(DECIDE), calm=0 * progress.calm, unmasked=count)
-    return found._replace(choice=choice), arrays.select(choice.count > count, resumed, progress)
+    assert now.segments is not None
+    found, past, count = state.found, state.progress, state.found.choice.count
+    low = jnp.minimum(found.engine.noise, law.brief + law.floor)
+    choice = with_masked(task, found, now.sums, now.segments, low)
+    resumed = past._replace(next=jnp.int32(DECIDE), calm=0 * past.calm, unmasked=count)
+    progress = arrays.select(choice.count > count, resumed, past)
+    return state._replace(found=found._replace(choice=choice), progress=progress)
 
 
-def _scout(
-    summary: Summary, state: State, found: Found, segments: Segments, fits: Any, law: Law
-) -> tuple[Found, _Progress]:
-    """Look for more nodes, at first and whenever the fast noise has fallen.
-
-    If there are any, the changes at them may have passed for slow noise. So what this returns keeps
-    the noise low, for a new search.
-    """
-    assert state.sample is not None
-    sample, past = state.sample, state.progress
-    n, engine, level = summary.series.n, found.engine, jnp.mean(jnp.log(law.brief + SILENCE))
-    due = (level < past.scouted + jnp.log(_RESCOUT)) & (past.number < _ROUNDS - 2 * _CALM)
-    nodes, overflowed = either(
-        due,
-        lambda: noise.scouted_nodes(summary, sample, engine, segments, fits, law),
-        lambda: (jnp.full_like(found.nodes, n), past.overflowed),
-    )
-    low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
-    return found._replace(nodes=nodes, engine=engine.replace(noise=low)), past._replace(
-        scouted=jnp.where(due, level, past.scouted), overflowed=overflowed
-    )
+def _decide(on: Runner, state: State, now: _Round) -> State:
+    """Estimate the noise that the proposals leave, and select among them."""
+    engine, scouted = now.found.engine, None
+    segments = now.segments or on(shared.fit, engine, now.sums, now.found.choice.points)
+    now = now._replace(segments=segments)
+    seen, scan = on(_estimate, state, now)
+    selection = select(on, seen.found, now.sums, segments, scan, seen.release, state.given)
+    if seen.law is not None and on.plan.scouted:
+        given = state.sample, now, seen.fits, seen.law
+        scouted = on.either(seen.scouts, lambda: on(_scout, *given), lambda: seen.unscouted)
+    after, masked = on(_conclude, state, now, seen, selection, scouted)
+    if seen.law is None or not (engine.apart and engine.has_ladder):
+        return after
+    return _branch(on, masked, lambda: on(_unmask, after, now, seen.law), lambda: after, True)
 
 
-def decide(task: Task, state: State) -> State:
-    """Estimate the noise that the proposals leave, and select among them.
-
-    In a `RELEASE` round, all that counts is where the scan puts the changes that were `pinned`.
-    """
-    (before, summary), yes, past = _opened(task, state), jnp.array(True), state.progress
-    if state.weighed is None:
-        segments = fit_segments(summary, before.engine, before.choice.points)
-    else:
-        segments = state.weighed[0]
-    found, signs, anew = before, _Signs(yes, yes, yes), None
-    if state.sample is not None:
-        fits = before.engine.gauge(segments, summary.whole)
-        law = noise.estimate(summary, state.sample, before.engine, segments, fits)
-        found, signs = _follow(summary, before, law, past.ceiling)
-        if task.plan.scouted:
-            anew = _scout(summary, state, before, segments, fits, law)
-    release = past.next == RELEASE
-    found = select(summary, found, segments, task.min_size, task.penalty, release)
-    found = found._replace(finite=summary.finite)
-    after = found, _advance(task, state, found, signs)
-    if state.sample is not None and found.engine.apart and found.engine.has_ladder:
-        after = _unmask(task, summary, segments, law, *after)
-    if anew is not None:
-        restart = (
-            anew[0]._replace(choice=found.choice),
-            anew[1]._replace(next=jnp.int32(PROPOSE), calm=0 * past.calm),
-        )
-        after = (
-            after[0],
-            after[1]._replace(
-                scouted=anew[1].scouted, overflowed=anew[1].overflowed | before.crowded
-            ),
-        )
-        after = arrays.select((anew[0].nodes[0] < task.series.n) & found.finite, restart, after)
-    released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
-    return _end_round(state, *arrays.select(release, released, after))
+def _branch(
+    on: Runner, flag: Any, yes: Callable[[], State], no: Callable[[], State], seldom: bool = False
+) -> State:
+    """`Runner.either`, through which the sums and the sample do not have to pass."""
+    found, progress = on.either(flag, lambda: yes()[:2], lambda: no()[:2], seldom)
+    return State(found, progress, None, None, None)
 
 
-def settle(task: Task, state: State) -> State:
-    """Run rounds until the changes hold still."""
+def settle(on: Runner, start: State) -> tuple[Found, Any]:
+    """Run rounds until the changes hold still. Returns them, and the sums that they rest on."""
+
+    def whole(carried: State) -> State:
+        return State(*carried[:2], carried.sums or start.sums, start.sample, start.given)
 
     def one_round(carried: State) -> State:
-        ready = carried._replace(sample=state.sample)
-        ready = weigh(task, ready) if ready.reweighs else ready
-        found, progress = either(
-            ready.progress.next == PROPOSE,
-            lambda: propose(task, ready)[:2],
-            lambda: decide(task, ready)[:2],
-        )
-        return State(found, progress, ready.sums, None)
+        state = whole(carried)
+        now, proposes = _opened(on, state), on.read(state.progress.next) == PROPOSE
+        if state.reweighs:
+            yes, no = (functools.partial(step, on, state, now) for step in (_propose, _decide))
+            return _branch(on, proposes, yes, no)._replace(sums=now.sums)
+        proposed = whole(_branch(on, proposes, lambda: _propose(on, state, now), lambda: state))
+        return State(*_decide(on, proposed, _opened(on, proposed))[:2], None, None, None)
 
-    return loop(lambda s: s.progress.next != STOP, one_round, state._replace(sample=None))
-
-
-def result(task: Task, state: State) -> tuple[Found, Summary]:
-    """What a settled search found, and the series under its last weights."""
-    (found, summary), past = _opened(task, state), state.progress
-    if not task.plan.fixed:
-        # Changes that overflowed end up as slow noise, or without guards as any noise.
-        hidden = past.slow | (not found.engine.mode.robust)
-        dense = past.overflowed & (hidden | (4 * found.choice.count > task.plan.capacity))
-    else:  # changes too dense for the grid pass for slow noise, and then hide each other
-        dense = crowds(jnp.maximum(found.choice.count, past.proposed * past.slow), task.plan)
-        dense &= is_coarse(task.plan, task.series.n, task.min_size)
-    return found._replace(crowded=found.crowded | dense), summary
+    first = State(*start[:2], start.sums if start.reweighs else None, None, None)
+    last = whole(on.loop(lambda state: on.read(state.progress.next) != STOP, one_round, first))
+    return last.found._replace(crowded=last.progress.crowded), last.sums

@@ -14,8 +14,9 @@ from .._solvers.points import rank
 from .._solvers.series import in_memory
 from ..models._generic import Held
 from .estimates import segment_params, total_cost
-from .run import Outcome, Program, Settings, on_mesh, run
+from .run import Outcome, on_mesh, run
 from .status import Status
+from .task import Program, Settings
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +71,7 @@ def segmentation(
     n, plan, model = sizes[0], program.plan, held.model
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:
-        with tracing(data, held, levels):
+        with tracing(data, held, levels, wide=plan.wide):
             settings = Settings(jnp.array(sizes, jnp.int32), levels)
             return run(model._view(in_memory(data, n)), held, settings, program)
 
@@ -80,7 +81,7 @@ def segmentation(
     # The outer stop is for values that a user's loss closes over.
     outcome = lax.stop_gradient(on_mesh(search, plan)(*lax.stop_gradient((data, held, levels))))
 
-    with tracing(data, held, levels):
+    with tracing(data, held, levels, wide=plan.wide):
         count, status, detailed, drifting = outcome.facts
         unfit = ~jnp.all(model._accepts(data[:, -1])) if model._response else jnp.array(False)
         status = jnp.where(

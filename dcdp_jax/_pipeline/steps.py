@@ -1,6 +1,8 @@
-"""The steps of a search: the paper's Algorithm 1 is `conquer` of `divide`, and `select` follows."""
+"""The steps of a search: `divide` and `conquer` are the paper's Algorithm 1, and `select` follows.
 
-from collections.abc import Callable
+Each is a script, which stands below its own routines.
+"""
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,14 +11,15 @@ from jax import Array
 from .._search.evidence import Ladder
 from .._search.plan import Plan
 from .._search.program import Choice
-from .._search.refinement import local_refinement, rescan, thin
-from .._search.summary import Summary
+from .._search.refinement import rescan, rescanned, split_scan, thin
+from .._search.scans import Scan
 from .._search.table import grid_points
-from .._search.windows import Windows
-from .._solvers.loops import loop
-from .._solvers.points import counted, edges, joined, ordered, packed, rank, value_at
+from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
-from .penalty import proposal_penalty, strictness
+from . import shared
+from .penalty import proposal_penalty
+from .shared import Answer, Ask
+from .task import Runner, Task
 
 # A gain of this many penalties is safe from any further change in the noise level.
 CLEAR = 3.0
@@ -27,8 +30,6 @@ _NEAR = 1024
 
 # The nodes of a table in `select`, where nearly all of them are changes.
 _SELECT_TABLE = 36
-
-Penalty = Callable[[Engine, Array | int], Array]  # the engine and a `strictness` to gamma
 
 
 class Found(NamedTuple):
@@ -46,128 +47,155 @@ class Found(NamedTuple):
     held: Array  # for each column, whether it repeats its readings
 
 
-def no_changes(n: Array, engine: Engine, capacity: int) -> Choice:
-    """The choice of a single segment."""
-    return Choice(jnp.full(capacity, n), jnp.int32(0), jnp.zeros(capacity, engine.lam.dtype))
-
-
-def _two_cells(plan: Plan, n: Array, min_size: Array) -> Array:
+def _two_cells(task: Task) -> Array:
     """How far apart two points may be and still stand for one change."""
-    return 2 * jnp.maximum(n // (plan.grid + 1) + 1, min_size)
+    return 2 * jnp.maximum(task.series.n // (task.plan.grid + 1) + 1, task.min_size)
 
 
-def _reach(plan: Plan, n: Array, min_size: Array) -> Array:
+def _reach(task: Task) -> Array:
     """How far a scan looks. The grid has already placed each change to about a cell."""
-    return jnp.maximum(_two_cells(plan, n, min_size), _NEAR)
+    return jnp.maximum(_two_cells(task), _NEAR)
 
 
-def _partition(
-    search: Windows, found: Found, gamma: Callable[[Array | int], Array], strict: bool
-) -> Found:
-    """The program's choice. If `strict`, gamma depends on what a first try finds.
-
-    Gamma doubles while the changes exceed the capacity, which leaves the search `crowded`.
-    """
-    plan, engine, drifting = search.summary.plan, found.engine, jnp.any(found.drifting)
-
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, boost, stricter, _, table = state
-        choice, table = search.partition(boost * gamma(stricter), table)
-        full = (choice.count > plan.capacity) & jnp.isfinite(boost)
-        wanted = (
-            strictness(engine, choice.count, choice.gains, gamma(1), drifting)
-            if strict
-            else stricter
-        )
-        again = ~full & (stricter == 1) & (wanted > 1)
-        return full | again, boost * (1 + full), jnp.where(again, wanted, stricter), choice, table
-
-    one = jnp.ones_like(found.gamma)
-    start: tuple[Any, ...] = (True, one, one, found.choice, search.blank())
-    _, boost, stricter, choice, table = loop(lambda state: state[0], attempt, start)
-    return found._replace(
-        choice=choice, gamma=gamma(stricter), converged=table.converged, crowded=boost > 1
-    )
-
-
-def divide(summary: Summary, found: Found, min_size: Array, penalty: Penalty) -> Found:
-    """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2)."""
-    plan, engine, n = summary.plan, found.engine, summary.series.n
-    nodes = joined(joined(grid_points(n, plan.grid), found.choice.points, n), found.nodes, n)
+def _ask_for_proposals(task: Task, found: Found, given: Array | None) -> Ask:
+    plan, engine, n, min_size = task.plan, found.engine, task.series.n, task.min_size
+    nodes = merged(n, grid_points(n, plan.grid), found.choice.points, found.nodes)
     if plan.scouted:  # those nodes lie on even rows, and `conquer` restores the rest
         min_size = jnp.where(found.nodes[0] < n, jnp.maximum(min_size & -2, 1), min_size)
-    search = Windows(summary, engine, ordered(nodes, n), min_size, plan.table)
+    gamma = task.penalty(engine) if given is None else given
     # A drift cut into many proposals would leave residuals that understate it.
-    gamma = penalty(engine, 1)
     gamma = jnp.where(jnp.any(found.drifting), gamma, proposal_penalty(engine, gamma))
-    return _partition(search, found, lambda _: gamma, strict=False)
+    return shared.asking(task, Ask(nodes, min_size, gamma, plan.table))
 
 
-def conquer(summary: Summary, found: Found, known: Array, min_size: Array) -> Found:
-    """Move each proposal to its row (Algorithm 3). `known` are earlier changes to try again."""
-    n, coarse = summary.series.n, found.choice.points
-    refined, converged, evidence = local_refinement(
-        summary, found.engine, coarse, min_size, reach=_reach(summary.plan, n, min_size)
-    )
+def divide(on: Runner, found: Found, sums: Any, given: Array | None) -> Found:
+    """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2).
+
+    A `given` gamma stands in for the default one.
+    """
+    ask = on(_ask_for_proposals, found, given)
+    return found._replace(**on(shared.partition, found.engine, sums, ask)._asdict())
+
+
+def _split(task: Task, engine: Engine, sums: Any, coarse: Array) -> tuple[Scan, Array]:
+    summary = task.summary(engine, sums)
+    request, converged = split_scan(summary, engine, coarse, task.min_size, reach=_reach(task))
+    return shared.scanning(task, request), converged
+
+
+def _place(
+    task: Task, found: Found, known: Array, slow: Array, scanned: Any, sound: Array
+) -> Found:
+    (n, min_size), (coarse, count, gains) = (task.series.n, task.min_size), found.choice
+    refined, evidence = (values[: len(coarse)] for values in scanned)
     # Two close points may enclose a short segment that lies outside the window of one of them.
     # That one would go anywhere, so without evidence it waits on the grid for `select`.
     gaps = jnp.diff(edges(coarse, n))
-    paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(summary.plan, n, min_size)
+    paired = jnp.minimum(gaps[:-1], gaps[1:]) <= _two_cells(task)
     astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
-    points = jnp.where(paired & astray, coarse, refined)
+    points = jnp.where(paired & astray | (coarse == n), coarse, refined)
     if found.engine.has_ladder and found.engine.apart and len(found.nodes):
-        # The ladder may see a change at one of these nodes where the costs see none.
-        nodes = ordered(joined(known, jnp.where(jnp.any(found.drifting), n, found.nodes), n), n)
-        count = found.choice.count
-        passed_over = rank(coarse, nodes + min_size, count) == rank(coarse, nodes - min_size, count)
-        points = joined(points, packed(jnp.where(passed_over, nodes, n), n), n)[: len(points)]
+        # The ladder may see a change at one of these nodes where the costs see none. In slow
+        # noise, though, a change that the new search passes over has most likely fitted that noise.
+        others = jnp.where(slow, n, known), jnp.where(jnp.any(found.drifting), n, found.nodes)
+        nodes = merged(n, *others)
+        later, earlier = rank(coarse, jnp.stack([nodes + min_size, nodes - min_size]), count)
+        points = filled(points, merged(n, jnp.where(later == earlier, nodes, n)), n)
     points = thin(points, n, min_size)
-    choice = Choice(points, counted(points, n), found.choice.gains)
-    return found._replace(choice=choice, converged=found.converged & converged)
+    choice = Choice(points, counted(points, n), gains)
+    return found._replace(choice=choice, converged=found.converged & sound)
+
+
+def conquer(on: Runner, found: Found, sums: Any, known: Array, slow: Array) -> Found:
+    """Move each proposal to its row (Algorithm 3). `known` are earlier changes to try again."""
+    request, converged = on(_split, found.engine, sums, found.choice.points)
+    return on(_place, found, known, slow, on(shared.scan, found.engine, sums, request), converged)
+
+
+def scan_again(task: Task, segments: Segments, release: Array) -> Scan:
+    """The scan with which `select` begins."""
+    limits, dtype = (_reach(task), _two_cells(task)), task.settings.levels.dtype
+    request = rescan(segments, task.series.n, task.min_size, release, dtype, limits)
+    return shared.scanning(task, request)
+
+
+def _ask_for_changes(
+    task: Task, found: Found, splits: Array, release: Array, given: Array | None
+) -> tuple[Array, Ask]:
+    n = task.series.n
+    moved, joint = rescanned(found.choice.points, splits, n, task.min_size, release)
+    gamma = task.penalty(found.engine) if given is None else given
+    nodes, drifting = merged(n, moved, joint), jnp.any(found.drifting)
+    ask = Ask(nodes, task.min_size, gamma, _SELECT_TABLE, given is None, drifting)
+    return moved, shared.asking(task, ask)
+
+
+def _extend(
+    task: Task, found: Found, sums: Any, segments: Segments, moved: Array, kept: Answer
+) -> tuple[Choice, Array]:
+    n, sure = task.series.n, kept.choice.points
+    # The fits may tell little about a change that only the ladder sees, so it may also stay.
+    stays = (moved != segments.points) & (value_at(sure, sure, n)(moved) == 0)
+    others = jnp.append(moved, jnp.where(stays, segments.points, n))
+    ladder = Ladder(task.summary(found.engine, sums), found.engine, segments, found.drifting)
+    return ladder.extend(kept.choice, others, kept.gamma, task.min_size)
+
+
+class Selection(NamedTuple):
+    """What `select` found, in the form that `selected` takes."""
+
+    kept: Answer
+    moved: Array  # where the scan put the earlier changes
+    gains: Array  # those in cost alone, where they had to be found again
 
 
 def select(
-    summary: Summary,
+    on: Runner,
     found: Found,
+    sums: Any,
     segments: Segments,
-    min_size: Array,
-    penalty: Penalty,
+    request: Scan,
     release: Array,
-) -> Found:
-    """Scan again with whole segments' fits, and keep the changes that pay the full penalty.
+    given: Array | None,
+) -> Selection:
+    """Scan again with whole segments' fits, and keep the changes that pay the full penalty."""
+    engine = found.engine
+    splits = on(shared.scan, engine, sums, request)[0]
+    moved, ask = on(_ask_for_changes, found, splits, release, given)
+    kept = on(shared.partition, engine, sums, ask)
+    if not engine.has_ladder:
+        return Selection(kept, moved, kept.choice.gains)
+    choice, parted = on(_extend, found, sums, segments, moved, kept)
+    gains = on.either(
+        parted,
+        lambda: on(shared.cost_gains, engine, sums, choice.points)[0],
+        lambda: choice.gains,
+        seldom=True,
+    )
+    return Selection(kept._replace(choice=choice), moved, gains)
 
-    With `release`, only the `dates` are of use.
-    """
-    plan, engine, n = summary.plan, found.engine, summary.series.n
-    limits = _reach(plan, n, min_size), _two_cells(plan, n, min_size)
-    moved, merged = rescan(summary, engine, segments, min_size, release, limits)
-    search = Windows(summary, engine, ordered(joined(moved, merged, n), n), min_size, _SELECT_TABLE)
-    kept = _partition(search, found, lambda stricter: penalty(engine, stricter), strict=True)
-    if engine.has_ladder:
-        # The fits may tell little about a change that only the ladder sees, so it may also stay.
-        stays = (moved != segments.points) & (
-            value_at(kept.choice.points, kept.choice.points, n)(moved) == 0
-        )
-        others = jnp.append(moved, jnp.where(stays, segments.points, n))
-        ladder = Ladder(summary, engine, segments, found.drifting)
-        choice = ladder.extend(kept.choice, others, kept.gamma, min_size)
-        crowded, count = choice.count > plan.capacity, jnp.minimum(choice.count, plan.capacity)
-        kept = kept._replace(choice=choice._replace(count=count), crowded=kept.crowded | crowded)
-    return kept._replace(
-        dates=jnp.where(release, moved, kept.choice.points),
-        converged=found.converged & kept.converged,
-        crowded=found.crowded | kept.crowded,
+
+def selected(found: Found, selection: Selection, release: Array) -> Found:
+    """The search after `select`. With `release`, only the `dates` are of use."""
+    ((points, count, gains), gamma, converged, crowded), moved, in_cost = selection
+    crowded |= count > len(points)
+    count = jnp.minimum(count, len(points)) if found.engine.has_ladder else count
+    return found._replace(
+        choice=Choice(points, count, jnp.maximum(gains, in_cost)),
+        gamma=gamma,
+        dates=jnp.where(release, moved, points),
+        converged=found.converged & converged,
+        crowded=found.crowded | crowded,
     )
 
 
-def with_masked(
-    summary: Summary, found: Found, segments: Segments, noise: Array, min_size: Array
-) -> Choice:
+def with_masked(task: Task, found: Found, sums: Any, segments: Segments, noise: Array) -> Choice:
     """The changes, and in each segment the split that would pay the penalty at this lower noise."""
-    n, engine, (points, _, gains) = summary.series.n, found.engine, found.choice
+    n, engine, (points, _, gains) = task.series.n, found.engine, found.choice
+    summary = task.summary(engine, sums)
     ladder = Ladder(summary, engine.replace(noise=noise), segments, found.drifting)
-    more = ladder.best_splits(points, engine.null.odds(found.gamma), min_size)
-    points = ordered(joined(points, more, n)[: len(points)], n)
+    more = ladder.best_splits(points, engine.null.odds(found.gamma), task.min_size)
+    points = merged(n, filled(points, more, n))
     return Choice(points, counted(points, n), gains)
 
 

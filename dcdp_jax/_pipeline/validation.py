@@ -1,23 +1,25 @@
 """The paper's cross-validation: fit on the even rows, score on the odd ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._search.plan import Plan
-from .._search.program import best_partition
+from .._search.program import Choice, best_partition
 from .._search.refinement import contrast_sums, local_refinement, thin
-from .._search.summary import Summary, summarise
+from .._search.summary import summarise
 from .._search.table import full_table, grid_points
 from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import count_up, each
 from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
-from .rounds import Task, result, settle, start_from
-from .steps import Found, no_changes
+from ..models._generic import Held
+from .rounds import State, settle, start_from
+from .steps import Found
+from .task import Runner, Task
 
 # Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
 _GAMMAS = np.geomspace(0.3, 10, 8)
@@ -55,6 +57,9 @@ def held_out_scores(
     summary = summarise(series, engine, plan, lambda index: index % 2 == 0)
     unsplit = engine.refit(summary.whole)
     shape = len(tried.zetas), len(tried.gammas)
+    size = shape[0] * shape[1]
+    lanes = min(plan.batch(4 * plan.split_work, 1), size)
+    each_lane = summary._replace(plan=plan.shared(lanes))
 
     def per_lambda(i: Array) -> tuple[Array, Array]:
         shrinking = engine.replace(lam=pick(tried.lams, i))
@@ -63,18 +68,18 @@ def held_out_scores(
         def score(j: Array) -> Array:
             tuned = shrinking.replace(zeta=pick(tried.zetas, j // shape[1]))
             coarse = best_partition(table, pick(tried.gammas, j % shape[1]), plan.room, plan.wide)
-            points = thin(local_refinement(summary, tuned, coarse.points, min_size)[0], n, min_size)
+            points = local_refinement(each_lane, tuned, coarse.points, min_size)[0]
+            points = thin(points, n, min_size)
             bounds = edges(points, n)
 
             def add(k: Array, total: Array) -> Array:
                 start, stop = pick(bounds, k + indices(2))
                 fit = tuned.shrunk(summary.interval(start, stop))
-                return total + contrast_sums(summary, tuned, fit, unsplit, start, stop)[0]
+                return total + contrast_sums(each_lane, tuned, fit, unsplit, start, stop)[0]
 
             return count_up(0, jnp.sum(points < n, dtype=jnp.int32) + 1, add, 0 * engine.lam)
 
-        size = shape[0] * shape[1]
-        return each(score, size, size, size if plan.wide else 1).reshape(shape), table.converged
+        return each(score, size, size, lanes).reshape(shape), table.converged
 
     scores, converged = each(per_lambda, len(tried.lams), len(tried.lams), 1)
     return scores, jnp.all(converged)
@@ -90,18 +95,26 @@ def best_candidate(scores: Array, tried: Candidates, unit: Array) -> Candidates:
     return Candidates(tried.lams[i], tried.zetas[j], tried.gammas[k])
 
 
-def cross_validated(
-    summary: Summary, found: Found, min_size: Array, loose: Array, half_size: Array
-) -> Found:
-    """Choose gamma, zeta and lambda on alternate rows, then search all rows with them.
+def half_size(held: Held, width: int, min_size: Array) -> Array:
+    """The fewest rows in a segment that is fitted on every second row."""
+    return jnp.maximum(min_size, 2 * held.model._fewest_rows(width) + 2)
 
-    `half_size` is the `min_size` that leaves enough rows for a fit once half are held out.
-    """
-    plan, n, tried = summary.plan, summary.series.n, candidates_from(found)
-    scores, _ = held_out_scores(summary.series, found.engine, plan, half_size, tried)
+
+def _validate(task: Task, found: Found) -> State:
+    plan, tried = task.plan, candidates_from(found)
+    shortest = half_size(task.held, plan.width, task.min_size)
+    scores, _ = held_out_scores(task.series, found.engine, plan, shortest, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
-    engine = found.engine.replace(lam=lam, zeta=zeta)
-    start = found._replace(engine=engine, choice=no_changes(n, engine, plan.capacity))
-    task = Task(summary.series, plan, min_size, loose, lambda *_: gamma)
-    final = result(task, settle(task, start_from(start, summary, None)))[0]
-    return final._replace(crowded=found.crowded | final.crowded)
+    none = Choice.none(task.series.n, plan.capacity, gamma.dtype)
+    start = found._replace(engine=found.engine.replace(lam=lam, zeta=zeta), choice=none)
+    return start_from(start, None, None, gamma)
+
+
+def _still_crowded(_: Task, found: Found, before: Array) -> Found:
+    return found._replace(crowded=found.crowded | before)
+
+
+def cross_validated(on: Runner, found: Found, sums: Any) -> Found:
+    """Choose gamma, zeta and lambda on alternate rows, then search all rows with them."""
+    final = settle(on, on(_validate, found)._replace(sums=sums))[0]
+    return on(_still_crowded, final, found.crowded)

@@ -16,8 +16,8 @@ from jax import Array
 from .._noise.ladder import rung_odds
 from .._noise.swell import among
 from .._solvers.arrays import indices, pick
-from .._solvers.loops import each, either, loop
-from .._solvers.points import counted, edges, joined, ordered, packed, rank, value_at
+from .._solvers.loops import choose, each, loop
+from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from .program import Choice
 from .summary import Summary
@@ -115,13 +115,18 @@ class Ladder(NamedTuple):
         found = each(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
         found = jnp.where(jnp.minimum(grid - start, stop - grid) >= min_size, found, -jnp.inf)
         best = jnp.full(len(points) + 1, bar).at[holder].max(found)
-        return packed(jnp.where(found >= pick(best, holder), grid, n), n)
+        return merged(n, jnp.where(found >= pick(best, holder), grid, n))
 
-    def extend(self, sure: Choice, others: Array, gamma: Array, min_size: Array) -> Choice:
+    def extend(
+        self, sure: Choice, others: Array, gamma: Array, min_size: Array
+    ) -> tuple[Choice, Array]:
         """The `sure` changes, with those of the `others` and of the grid that pay `gamma`.
 
         The weakest are dropped first, which strengthens their neighbours. Two in a row must also
         pay twice together, as they would in the dynamic program.
+
+        Also returns whether sure changes have new neighbours. Their gains are then at least their
+        `cost_gains`, which are left to the caller.
         """
         n, bar = self.summary.series.n, self.engine.null.odds(gamma)
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
@@ -144,24 +149,20 @@ class Ladder(NamedTuple):
             key = jnp.pad(jnp.where(free & weak, odds, jnp.inf), 1, constant_values=jnp.inf)
             dropped = (key[1:-1] < key[:-2]) & (key[1:-1] <= key[2:])
             growing = ~grown & ~jnp.any(dropped)
-
-            def grow() -> Array:
-                more = wary.best_splits(points, bar, min_size)
-                return ordered(joined(points, more, n)[: len(points)], n)
-
-            revised = either(growing, grow, lambda: packed(jnp.where(dropped, n, points), n))
+            revised = choose(
+                growing,
+                lambda: filled(points, wary.best_splits(points, bar, min_size), n),
+                lambda: jnp.where(dropped, n, points),
+            )
+            revised = merged(n, revised)
             return jnp.any(revised != points), grown | growing, revised, odds
 
-        others = packed(jnp.where(is_sure(others) > 0, n, others), n)
-        yes, points = jnp.array(True), ordered(joined(sure.points, others, n), n)
+        halves = jnp.split(jnp.where(is_sure(others) > 0, n, others), 2)
+        yes, points = jnp.array(True), merged(n, sure.points, *halves)
         start: tuple[Array, ...] = yes, ~yes, points, jnp.zeros(len(points), gamma.dtype)
         _, _, points, odds = loop(lambda state: state[0], revise, start)
         count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
-        # A sure change has paid `gamma`, but its gain must be that between its new neighbours.
-        gains = either(
-            (count > sure.count) & (sure.count > 0),
-            lambda: jnp.maximum(cost_gains(self.summary, self.engine, points)[0], gamma),
-            lambda: value_at(sure.points, sure.gains, n)(points),
-        )
+        parted = (count > sure.count) & (sure.count > 0)
+        gains = jnp.where(parted, gamma, value_at(sure.points, sure.gains, n)(points))
         gains = jnp.maximum(gains, self.engine.null.quantile(odds))
-        return Choice(points, count, jnp.where(points < n, gains, 0))
+        return Choice(points, count, jnp.where(points < n, gains, 0)), parted

@@ -207,6 +207,11 @@ class Plan:
         """Numbers held to find the sums up to one row."""
         return 3 * self.block * self.columns + 3 * self.shape.sums + 1
 
+    @property
+    def split_work(self) -> int:
+        """Numbers held in step 1 of the refinement of one change."""
+        return self.shape.candidates * (2 * self.shape.work + self.mark_work)
+
     def fixed_bytes(self, itemsize: int) -> int:
         """About the memory that no batch size can reduce, beside the data."""
         nodes = self.table

@@ -1,6 +1,6 @@
 """The dynamic programs over a cost table: the paper's Algorithm 2, and its form by count."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,11 @@ class Choice(NamedTuple):
     points: Array  # (capacity,), padded with n
     count: Array  # type: ignore[assignment]  # may exceed the capacity
     gains: Array  # (capacity,): what removing each change would add to the cost; padded with 0
+
+    @classmethod
+    def none(cls, n: Array, capacity: int, dtype: Any) -> "Choice":
+        """That of a single segment."""
+        return cls(jnp.full(capacity, n), jnp.int32(0), jnp.zeros(capacity, dtype))
 
 
 def _by_node(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, pick
+from .._solvers.arrays import first_min, indices, once, pick
 from .._solvers.loops import count_up, each, loop
-from .._solvers.points import counted, edges, ordered, packed
+from .._solvers.points import counted, edges, merged
 from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
-from .scans import Window, scan_windows
+from .scans import Scan, Window, scan_windows
 from .summary import Summary
 
 _SMALL = 16  # rows of room between two changes, beyond `min_size`
@@ -67,45 +67,44 @@ def joint_split(
     return attempt(state)[1]
 
 
-def local_refinement(
+def split_scan(
     summary: Summary,
     engine: Engine,
     points: Array,
     margin: Array,
     zoom: bool = False,
     reach: Array | None = None,
-) -> tuple[Array, Array, Array]:
-    """The paper's penalised local refinement: the points, unsorted; convergence; and evidence.
+) -> tuple[Scan, Array]:
+    """Step 1 for every point: the scan that is step 2, and whether the fits converged.
 
     With `reach`, no point moves further than that.
     """
-    n, plan = summary.series.n, summary.plan
+    n, plan, place = summary.series.n, summary.plan, indices(len(points))
     bounds, count = edges(points, n), counted(points, n)
-
-    def thirds(k: Array) -> tuple[Array, Array, Array]:
-        before, point, after = pick(bounds, k + indices(3))
-        return before + (point - before) // 3, point, after - (after - point) // 3
-
-    def window(k: Array) -> Window:
-        (start, point, stop), most = thirds(k), n if reach is None else reach
-        low, high = jnp.maximum(start + 1, point - most), jnp.minimum(stop - 1, point + most)
-        return Window(low, high, point)
+    start, stop = bounds[:-2] + (points - bounds[:-2]) // 3, bounds[2:] - (bounds[2:] - points) // 3
 
     def split(k: Array) -> Split:
-        return joint_split(summary, engine, thirds(k), margin, zoom)
+        return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
 
-    work = plan.shape.candidates * (2 * plan.shape.work + plan.mark_work)
-    splits = each(split, count, len(points), plan.changes_at_once(work))
-    moved, evidence = scan_windows(
-        summary, engine, window, lambda k: pick(splits[:2], k), count, len(points)
-    )
-    live = indices(len(points)) < count
-    return jnp.where(live, moved, n), jnp.all(splits.converged | ~live), evidence
+    splits = each(split, count, len(points) + 1, plan.changes_at_once(plan.split_work))
+    most = n if reach is None else reach
+    low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
+    scan = Scan(Window(low, high, points), count, splits.left, splits.right, (place, place))
+    return scan, jnp.all(splits.converged[:-1] | (place >= count))
+
+
+def local_refinement(
+    summary: Summary, engine: Engine, points: Array, margin: Array, zoom: bool = False
+) -> tuple[Array, Array]:
+    """The paper's penalised local refinement: the points, unsorted, and whether it converged."""
+    scan, converged = split_scan(summary, engine, points, margin, zoom)
+    n, moved = summary.series.n, scan_windows(summary, engine, scan)[0]
+    return jnp.where(points < n, moved, n), converged
 
 
 def thin(points: Array, n: Array, min_size: Array) -> Array:
     """Sort the points. One that would leave a segment too short moves by a row, or is dropped."""
-    rows = ordered(jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n), n)
+    rows = merged(n, jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n))
 
     def admit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, count, latest = state
@@ -138,59 +137,59 @@ def pinned(points: Array, n: Array, min_size: Array) -> Array:
 
 
 def rescan(
-    summary: Summary,
-    engine: Engine,
     segments: Segments,
+    n: Array,
     min_size: Array,
     release: Array,
+    dtype: Any,
     limits: tuple[Array, Array] | None = None,
-) -> tuple[Array, Array]:
-    """Scan for each change with the fits of its two segments, keeping `min_size` everywhere.
+) -> Scan:
+    """The scan for each change with the fits of its two segments, keeping `min_size` everywhere.
 
     To `release` is to move only the `pinned` changes, and as near to their neighbours as they like.
 
     With `limits`, no point moves further than the first. And each pair of changes within the second
-    also yields the best single split between their outer segments, since the grid fences off a cell
-    that holds one strong change. Those are the second result, in no order.
+    also gets a scan for the best single split between their outer segments, since the grid fences
+    off a cell that holds one strong change.
     """
-    n, count, points = summary.series.n, segments.count, segments.points
-    reach, close = limits or (n, jnp.int32(0))
-    bounds, capacity = edges(points, n), len(points)
-    moving, least = pinned(points, n, min_size) | ~release, jnp.where(release, 1, min_size)
+    count, points = segments.count, segments.points
+    (reach, close), least = limits or (n, jnp.int32(0)), jnp.where(release, 1, min_size)
+    task = indices(len(points) * (1 if limits is None else 2))
+    merging = task >= count
+    k = jnp.where(merging, task - count, task)
+    around = jnp.stack([k, k + 1, k + 1 + merging, k + 2 + merging])
+    before, first, second, after = once(pick(edges(points, n), around))
 
-    def rows_of(task: Array) -> tuple[Array, Array, Array]:
-        merging = task >= count
-        k = jnp.where(merging, task - count, task)
-        return k, merging, pick(bounds, k + jnp.array([0, 1, 1, 2]) + merging * (indices(4) > 1))
+    def room(rows: Array, alone: Array) -> Array:
+        """Neighbours move at once, so each has half of the room, or all of a little."""
+        rows -= least
+        shared = jnp.maximum(rows // 2, jnp.minimum(rows, min_size + _SMALL))
+        return jnp.minimum(
+            jnp.where(alone | merging, rows, shared), jnp.where(merging, close, reach)
+        )
 
-    def window(task: Array) -> Window:
-        k, merging, (before, first, second, after) = rows_of(task)
-        room = jnp.stack([first - before, after - second]) - least
-        alone = jnp.stack([before == 0, after == n]) | merging
-        # Neighbours move at once, so each has half of the room between them, or all of a small one.
-        room = jnp.where(alone, room, jnp.maximum(room // 2, jnp.minimum(room, min_size + _SMALL)))
-        back, forth = jnp.minimum(room, jnp.where(merging, close, reach))
-        wanted = jnp.where(merging, second - first <= close, pick(moving, k))
-        high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
-        # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
-        stiff = jnp.where(release, _MIXED, 1)
-        fitted = first - stiff * (first - before), first, second, second + stiff * (after - second)
-        return Window(first - back, high, stay, fitted)
-
-    def sides(task: Array) -> tuple[Any, Any]:
-        k, merging, (before, first, second, after) = rows_of(task)
-        size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
-        return engine.sharpen(pick(segments.fits, k), pick(segments.fits, k + 1 + merging), size)
-
+    back, forth = room(first - before, before == 0), room(after - second, after == n)
+    moving = (jnp.minimum(first - before, after - second) <= min_size + 1) | ~release
+    wanted = jnp.where(merging, second - first <= close, moving)
+    high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
+    # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
+    stiff = jnp.where(release, _MIXED, 1)
+    fitted = first - stiff * (first - before), first, second, second + stiff * (after - second)
+    size = (1 / (1 / (first - before) + 1 / (after - second))).astype(dtype)
+    windows = Window(first - back, high, stay, fitted, size)
     tasks = count if limits is None else jnp.maximum(2 * count - 1, 0)
-    splits = scan_windows(summary, engine, window, sides, tasks, 2 * capacity)[0]
-    moved = jnp.where(points < n, splits[:capacity], n)
+    return Scan(windows, tasks, segments.fits, segments.fits, (k, k + 1 + merging))
+
+
+def rescanned(
+    points: Array, splits: Array, n: Array, min_size: Array, release: Array
+) -> tuple[Array, Array]:
+    """Where a `rescan` put the points; and with `limits`, each pair's single split or else n."""
+    bounds, count, place = edges(points, n), counted(points, n), indices(len(points))
+    moved, least = jnp.where(points < n, splits[: len(points)], n), jnp.where(release, 1, min_size)
     # Two that came too near each other fall back to their halves.
     half = (jnp.diff(bounds) - least) // 2
     clash = (jnp.diff(edges(moved, n)) < least) & (bounds[1:] < n)
     moved = jnp.where(clash[:-1], jnp.maximum(moved, points - half[:-1]), moved)
     moved = jnp.where(clash[1:], jnp.minimum(moved, points + half[1:]), moved)
-    merged = jnp.where(
-        count + indices(capacity) < tasks, pick(splits, count + indices(capacity)), n
-    )
-    return moved, packed(merged, n)
+    return moved, jnp.where(place < count - 1, pick(splits, count + place), n)

@@ -4,7 +4,7 @@ Windows are cut into pieces of one length, and a batch takes the next pieces whi
 belong to. So the work follows the rows scanned, be they in one window or in thousands.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import first_min, greater, indices, lesser, pick, row_sums
-from .._solvers.loops import loop
+from .._solvers.loops import choose, loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
 from .summary import Summary
@@ -29,6 +29,29 @@ class Window(NamedTuple):
     stay: Array  # its answer if the two sides tell no row apart
     # The start and stop of the rows behind each side, if the engine is to allow for them.
     fitted: tuple[Array, Array, Array, Array] | None = None
+    size: Array | None = None  # with which to `sharpen` the sides, or 0
+
+
+class Scan(NamedTuple):
+    """Many scans, each under the frozen parameters of its two sides."""
+
+    windows: Window  # stacked
+    count: Array  # type: ignore[assignment]
+    lefts: Any  # stacked parameters
+    rights: Any
+    sides: tuple[Array, Array]  # which of those each window has
+
+    def in_full(self, room: int) -> "Scan":
+        """The same, with every field given and with room for so many windows."""
+        low, high, stay, fitted, size = self.windows
+        never = jnp.full_like(low, jnp.iinfo(low.dtype).max)
+        fitted = fitted or (0 * low, 0 * low, never, never)
+        size = jnp.zeros(len(low), jax.tree.leaves(self.lefts)[0].dtype) if size is None else size
+        windows, sides = jax.tree.map(
+            lambda a: jnp.pad(a, (0, room - len(a))),
+            (Window(low, high, stay, fitted, size), self.sides),
+        )
+        return self._replace(windows=windows, sides=sides)
 
 
 class _Walk(NamedTuple):
@@ -53,25 +76,27 @@ def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: 
     return lesser(greater(steps, -_DECISIVE), _DECISIVE) if engine.mode.robust else steps
 
 
-def scan_windows(
-    summary: Summary,
-    engine: Engine,
-    window: Callable[[Array], Window],
-    sides: Callable[[Array], tuple[Any, Any]],
-    count: Array,
-    capacity: int,
-) -> tuple[Array, Array]:
-    """For k below `count`, the split in `window(k)` with the least loss under frozen `sides(k)`.
+def _sides(engine: Engine, scan: Scan, numbers: Array) -> tuple[Any, Any]:
+    left, right = pick(scan.sides, numbers)
+    sides = pick(scan.lefts, left), pick(scan.rights, right)
+    if scan.windows.size is None or type(engine).sharpen is Engine.sharpen:
+        return sides
+    size = pick(scan.windows.size, numbers)
+    return choose(size[0] > 0, lambda: jax.vmap(engine.sharpen)(*sides, size), lambda: sides)
+
+
+def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, Array]:
+    """The split in each window with the least loss.
 
     Also returns the evidence for each: how much lower its loss is than at the better end.
     """
     size, lanes = summary.plan.piece, indices(summary.plan.pieces)
-    earlier = lanes < lanes[:, None]
+    earlier, count, capacity = lanes < lanes[:, None], scan.count, len(scan.windows.low)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, skipped, past, answers = state  # so many pieces of the `first` window are `past`
         numbers = jnp.minimum(first + lanes, count - 1)
-        windows, resumed = jax.vmap(window)(numbers), (lanes == 0) & (skipped > 0)
+        windows, resumed = pick(scan.windows, numbers), (lanes == 0) & (skipped > 0)
         starts = aligned(windows.low) + resumed * skipped * size
         wanted = (first + lanes < count) & (windows.low < windows.high)
         needed = wanted * -((starts - windows.high) // size)
@@ -79,11 +104,8 @@ def scan_windows(
         owner = jnp.sum(offsets + needed <= lanes[:, None], axis=1, dtype=jnp.int32)
         owned = owner == lanes[:, None]  # (windows, pieces)
         start = pick(starts, owner) + size * (lanes - pick(offsets, owner)) * (owner < len(lanes))
-
-        def piece(k: Array, own: Window, start: Array) -> Array:
-            return _steps(summary, engine, sides(k), own, start)
-
-        steps = jax.vmap(piece)(*pick((numbers, windows), owner), start)
+        sides, piece = _sides(engine, scan, pick(numbers, owner)), partial(_steps, summary, engine)
+        steps = jax.vmap(piece)(sides, pick(windows, owner), start)
         walks = row_sums(steps)
         index = start[:, None] + indices(size)
         inside = (index >= pick(windows.low, owner)[:, None]) & (

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
 from .._solvers.loops import each, either, loop
-from .._solvers.points import by_size, packed, where_true
+from .._solvers.points import by_size, where_true
 from .plan import Plan
 
 # The squared z scores (places, d) and the rows on each side (places,), to log odds against noise.
@@ -101,9 +101,8 @@ def _finest(rows: Array, scales: Array, n: Array) -> Array:
     near = jnp.diff(rows) * 4 <= 3 * jnp.maximum(scales[:-1], scales[1:])
     near &= rows[1:] < n
     finer = jnp.sign(jnp.diff(scales)) * near
-    return packed(
-        jnp.where((jnp.pad(finer, (1, 0)) > 0) | (jnp.pad(finer, (0, 1)) < 0), n, rows), n
-    )
+    coarser = (jnp.pad(finer, (1, 0)) > 0) | (jnp.pad(finer, (0, 1)) < 0)
+    return lax.sort(jnp.where(coarser, n, rows), is_stable=False)
 
 
 def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:

@@ -59,16 +59,26 @@ def _solve_all(solve: Any, count: Array, capacity: int, batch: int, mesh: Any) -
     return jax.tree.map(lambda a: lax.all_gather(a, axes, axis=1).ravel()[:capacity], mine)
 
 
-def full_table(summary: Summary, engine: Engine, points: Array, min_size: Array) -> Table:
+def full_table(
+    summary: Summary, engine: Engine, points: Array, min_size: Array, credit: Array | None = None
+) -> Table:
     """The table over 0, the sorted `points` and n."""
-    n = summary.series.n
-    return pair_costs(summary, engine, edges(points, n), counted(points, n) + 1, min_size)
+    n, credit = summary.series.n, None if credit is None else jnp.pad(credit, 1)
+    return pair_costs(summary, engine, edges(points, n), counted(points, n) + 1, min_size, credit)
 
 
 def pair_costs(
-    summary: Summary, engine: Engine, nodes: Array, last: Array, min_size: Array
+    summary: Summary,
+    engine: Engine,
+    nodes: Array,
+    last: Array,
+    min_size: Array,
+    credit: Array | None = None,
 ) -> Table:
-    """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden."""
+    """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden.
+
+    Each node's `credit` is taken off the costs of the intervals that it ends.
+    """
     plan, n, size = summary.plan, summary.series.n, len(nodes)
     (between, cells), closed_form = summary.spans(nodes, last), plan.shape.closed_form
 
@@ -92,6 +102,7 @@ def pair_costs(
     if solved.carried is not None:
         costs += running_sum(jnp.where(real, pick(solved.carried, number), 0))
     costs += engine.null.charge(nodes[:, None] - nodes, n)
+    costs -= 0 if credit is None else credit[:, None]
     allowed = real & (nodes[:, None] - nodes >= min_size)
     sound = jnp.all(solved.converged & jnp.isfinite(solved.own) | (indices(capacity) >= count))
     return Table(nodes, last, jnp.where(allowed & jnp.isfinite(costs), costs, jnp.inf), sound)

@@ -5,14 +5,13 @@ node is reached most cheaply, however far back they lie. So time is linear in th
 and the answer is exact if they all fit in one table.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import first_min, indices, pick
-from .._solvers.loops import either, loop
+from .._solvers.loops import choose, either, loop
 from ..models._engine import Engine
 from .program import Choice, origin, relax
 from .summary import Summary
@@ -38,9 +37,10 @@ class _Links(NamedTuple):
     gains: Array  # what that change gains
 
 
-def _carry(table: Table, at: Array, best: Array, before: Array, done: Array) -> _Carried:
+def _carry(table: Table, at: Array, best: Array, before: Array, places: Array | int) -> _Carried:
     """Keep the nodes that may yet start a segment, and the changes before those for their gains."""
-    place, most = indices(len(at)), max(len(at) // _PLACES_PER_KEPT, 1)
+    place, most = indices(len(at)), jnp.maximum(places // _PLACES_PER_KEPT, 1)
+    done = pick(at, table.last) + 1
     alive = jnp.isfinite(best) & (place <= table.last)
     reach = jnp.minimum(best + pick(table.costs, table.last), jnp.finfo(best.dtype).max)
     ahead = (reach < reach[:, None]) | (reach == reach[:, None]) & (place < place[:, None])
@@ -72,19 +72,14 @@ class Windows(NamedTuple):
     points: Array
     min_size: Array
     size: int
-    credit: Callable[[Array], Array] | None = None  # what a change at these rows gains on top
+    credit: Array | None = None  # what a change at each point gains on top
+    places: Array | None = None  # how many nodes of a table to use, if not all
 
     def blank(self) -> Table:
         """A table of the shape that `partition` returns."""
         size = min(self.size, len(self.points) + 2)
         costs = jnp.zeros((size, size), self.engine.lam.dtype)
         return Table(jnp.zeros(size, jnp.int32), jnp.int32(0), costs, jnp.array(True))
-
-    def credited(self, table: Table) -> Table:
-        """The table with each node's credit taken off the costs of the segments that it ends."""
-        if self.credit is None:
-            return table
-        return table._replace(costs=table.costs - self.credit(table.nodes)[:, None])
 
     def partition(self, gamma: Array, known: Table) -> tuple[Choice, Table]:
         """Minimise the total cost plus `gamma` per segment.
@@ -94,16 +89,18 @@ class Windows(NamedTuple):
         """
         n, plan, place = self.summary.series.n, self.summary.plan, indices(len(known.nodes))
         nodes = jnp.concatenate([jnp.zeros(1, jnp.int32), self.points, n[None]])
-        last, size = jnp.sum(nodes < n, dtype=jnp.int32), len(known.nodes)
+        last = jnp.sum(nodes < n, dtype=jnp.int32)
+        size = len(known.nodes) if self.places is None else self.places
 
         def advance(state: tuple[_Carried, _Links, Table]) -> tuple[_Carried, _Links, Table]:
             old, links, earlier = state
             new, fresh = place >= old.count, old.done + place - old.count
             at = jnp.where(new, jnp.minimum(fresh, last), old.nodes)
             end = jnp.minimum(old.count + last - old.done, size - 1)
-            given = self.summary, self.engine, pick(nodes, at), end, self.min_size
-            table = either(
-                known.last == last, lambda: known, lambda: self.credited(pair_costs(*given))
+            credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
+            given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit
+            table = (choose if plan.shape.closed_form else either)(
+                known.last == last, lambda: known, lambda: pair_costs(*given)
             )
             start = jnp.where(new, jnp.inf, old.best)
             best, before = relax(table, gamma, start, old.count, plan.wide)
@@ -117,7 +114,7 @@ class Windows(NamedTuple):
                 links.gains.at[slots].set(gains, mode="drop"),
             )
             table = table._replace(converged=table.converged & earlier.converged)
-            return _carry(table, at, best, before, pick(at, end) + 1), links, table
+            return _carry(table, at, best, before, size), links, table
 
         one = jnp.int32(1)
         links = _Links(jnp.zeros_like(nodes), jnp.zeros(len(nodes), gamma.dtype))

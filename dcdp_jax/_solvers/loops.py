@@ -15,20 +15,22 @@ Index = Array | int
 # Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
 # a scalar that varies as the inputs do, so that constant carries can be made to match.
 _anchor: contextvars.ContextVar[Array | None] = contextvars.ContextVar("anchor", default=None)
+_wide = contextvars.ContextVar("wide", default=False)
 
 
 @contextlib.contextmanager
-def tracing(*inputs: Any) -> Iterator[None]:
+def tracing(*inputs: Any, wide: bool | None = None) -> Iterator[None]:
     """Trace library code with full-precision products and NumPy's promotion rules.
 
     The settings are scoped to this thread and block; the caller's configuration is untouched.
     `inputs` are all the values that may differ between the devices of an enclosing shard_map.
+    `wide` sets `is_wide` for the block.
     """
     anchor = None
     if inputs and jax.sharding.get_abstract_mesh().manual_axes:
         leaves = jax.tree.leaves(lax.stop_gradient(inputs))
         anchor = jnp.stack([jnp.any(jnp.ravel(leaf)[:1]) for leaf in leaves]).any()
-    token = _anchor.set(anchor)
+    tokens = _anchor.set(anchor), _wide.set(is_wide() if wide is None else wide)
     try:
         with (
             jax.default_matmul_precision("highest"),
@@ -37,7 +39,13 @@ def tracing(*inputs: Any) -> Iterator[None]:
         ):
             yield
     finally:
-        _anchor.reset(token)
+        _anchor.reset(tokens[0])
+        _wide.reset(tokens[1])
+
+
+def is_wide() -> bool:
+    """Whether the trace is for an accelerator, where each choice that the data make is a wait."""
+    return _wide.get()
 
 
 def inlined(on: bool = True) -> contextlib.AbstractContextManager[Any]:
@@ -158,6 +166,13 @@ def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     """`lax.cond`, except under shard_map, where JAX cannot vmap one and both branches run."""
     if _anchor.get() is None:
         return staged(lax.cond)(condition, yes, no)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
+
+
+def choose(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
+    """`either`, for branches so cheap that an accelerator had better run both than wait."""
+    if not is_wide():
+        return either(condition, yes, no)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
 
 

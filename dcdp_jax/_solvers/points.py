@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .arrays import indices, pick, running_sum
-from .loops import count_up, either
+from .loops import count_up, either, is_wide
 
 # Most lists hold no more points than this, however many they have room for.
 _FEW = 256
+# Up to this many pairs, comparing every row with every point beats a search by halves.
+_PAIRS = 2**16
 
 
 def edges(points: Array, n: Array) -> Array:
@@ -17,53 +19,62 @@ def edges(points: Array, n: Array) -> Array:
     return jnp.concatenate([jnp.zeros(1, jnp.int32), points, n[None]])
 
 
-def joined(first: Array, second: Array, n: Array) -> Array:
-    """The points of both lists, with the padding last."""
+def _joined(first: Array, second: Array, n: Array) -> Array:
+    """The second list right after the last point of the first."""
     room = jnp.concatenate([first, jnp.full_like(second, n)])
-    return lax.dynamic_update_slice_in_dim(room, second, counted(first, n), 0)
+    return lax.dynamic_update_slice_in_dim(room, second, _used(first, n), 0)
+
+
+def filled(points: Array, more: Array, n: Array) -> Array:
+    """The points, with as many of the others after them as there is room for."""
+    return _joined(points, more, n)[: len(points)]
+
+
+def _used(points: Array, n: Array) -> Array:
+    return jnp.max(jnp.where(points < n, indices(len(points)) + 1, 0))
 
 
 def where_true(flags: Array, size: int) -> Array:
     """The indices of the first `size` true flags, padded with the number of flags."""
     seen = running_sum(flags.astype(jnp.float32)).astype(jnp.int32)
-    if len(flags) <= 4 * size:
-        slots = jnp.where(flags, seen - 1, size)
-        return jnp.full(size, len(flags), jnp.int32).at[slots].set(indices(len(flags)), mode="drop")
     return rank(seen, indices(size), jnp.int32(len(flags)))
+
+
+def _is_short(room: int) -> bool:
+    return room <= 8 * _FEW or is_wide()
 
 
 def by_size(count: Array, room: int, work: Callable[[int], Array]) -> Array:
     """`work(size)` for a static size from `count` up to `room`, which is small if the count is."""
-    if room <= 4 * _FEW:
+    if _is_short(room):
         return work(room)
     return either(count <= _FEW, lambda: work(_FEW), lambda: work(room))
 
 
-def _on_head(points: Array, n: Array, work: Callable[[Array], Array]) -> Array:
-    """`work` on the list, in little time if all but its first few entries are padding."""
-    used = jnp.max(jnp.where(points < n, indices(len(points)) + 1, 0))
-    return by_size(used, len(points), lambda size: jnp.append(work(points[:size]), points[size:]))
+def merged(n: Array, *lists: Array) -> Array:
+    """The points of all the lists, sorted. It takes little time if they lie near their starts."""
+    if _is_short(sum(map(len, lists))):
+        return lax.sort(jnp.concatenate(lists), is_stable=False)
+    points = lists[0]
+    for more in lists[1:]:
+        points = _joined(points, more, n)
 
+    def head(size: int) -> Array:
+        return jnp.append(lax.sort(points[:size], is_stable=False), points[size:])
 
-def packed(points: Array, n: Array) -> Array:
-    """The points in their order, with the padding last."""
-    return _on_head(points, n, lambda a: pick(jnp.append(a, n), where_true(a < n, len(a))))
-
-
-def ordered(points: Array, n: Array) -> Array:
-    """The points, sorted."""
-    return _on_head(points, n, jnp.sort)
+    return by_size(_used(points, n), len(points), head)
 
 
 def rank(points: Array, rows: Array, count: Array) -> Array:
     """How many of the first `count` sorted points lie at or before each row."""
-    if len(points) <= _FEW // 4:
+    if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_wide():
         return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
-    bits = 32 - lax.clz(jnp.minimum(count, len(points)))
+    bits = len(points).bit_length() if is_wide() else 32 - lax.clz(jnp.minimum(count, len(points)))
 
     def halve(k: Array, known: Array) -> Array:
-        tried = known + (1 << bits - 1 - k)
-        return jnp.where((tried <= count) & (pick(points, tried - 1) <= rows), tried, known)
+        tried = known + (1 << (bits - 1 - k).astype(jnp.int32))
+        inside = tried <= jnp.minimum(count, len(points))
+        return jnp.where(inside & (pick(points, tried - 1) <= rows), tried, known)
 
     return count_up(0, bits, halve, jnp.zeros_like(rows))
 

@@ -1,0 +1,164 @@
+"""Running a script on the host, with each routine as a small program of its own.
+
+XLA keeps only one core busy for much of a compilation, so small programs that compile side by side
+are ready sooner than one large one. A routine is compiled once, however many steps and rules call
+it, and one that is seldom wanted only when it is.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._input import limits, progress
+from .._input.problem import Problem
+from .._input.scope import collect_file_handles
+from .._pipeline.task import Program, Runner, Settings, Task
+from .._solvers.series import Series
+from ..models._generic import Held
+from . import programs
+from .launch import Signature, jitted, perform
+
+T = TypeVar("T")
+
+
+class _Routine:
+    """A routine for arguments of some shapes: traced at once, and compiled on another thread.
+
+    An array that it returns as it was given does not go through the program, which would copy it.
+    """
+
+    _tree: Any  # the structure of the result
+
+    def __init__(
+        self, work: Callable[..., Any], tree: Any, shapes: list[Any], library: "_Library"
+    ) -> None:
+        plan, mode, _ = library.program
+
+        def on_leaves(series: Series, held: Held, settings: Settings, _: Any, old: Any) -> Any:
+            task = Task(series, held, settings, plan, mode, shared=True)
+            with task.tracing():
+                leaves, self._tree = jax.tree.flatten(work(task, *tree.unflatten(old)))
+            known = {id(leaf): leaf for leaf in [*old, *leaves]}
+            places = {key: place for place, key in enumerate(known)}
+            self._places = [places[id(leaf)] for leaf in leaves]
+            return list(known.values())[len(old) :]
+
+        on_leaves.__name__ = getattr(work, "func", work).__name__.strip("_")
+        lowered = jitted(on_leaves, library.program).lower(*library.signature.shapes(), shapes)
+        self._compiled = library.compiler.submit(lowered.compile)
+        self.blank = self._result(shapes + [library.shape_of(a) for a in lowered.out_info])
+
+    def _result(self, old_and_new: list[Any]) -> Any:
+        return self._tree.unflatten([old_and_new[place] for place in self._places])
+
+    def __call__(self, given: tuple[Any, ...], old: list[Any]) -> Any:
+        if not self._compiled.done():
+            with progress.compiling():
+                self._compiled.result()
+        return self._result(old + self._compiled.result()(*given, old))
+
+
+class _Library:
+    """The routines that have been compiled for one kind of problem."""
+
+    def __init__(self, program: Program, signature: Signature) -> None:
+        self.program, self.signature = program, signature
+        self.compiler = ThreadPoolExecutor(limits.threads())
+        self.rehearsed: set[Hashable] = set()
+        self._routines: dict[Hashable, _Routine] = {}
+        self._turn = threading.Lock()
+        # A program that reads none of the problem's arrays must still run where they are.
+        self._place = next((place for _, place in signature.leaves if place is not None), None)
+
+    def shape_of(self, array: Any) -> jax.ShapeDtypeStruct:
+        """What stands for an array while a routine is traced."""
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=self._place)
+
+    def routine(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> _Routine:
+        """The routine for such arguments."""
+        key = work, tree, *fixed.items(), *[(leaf.shape, leaf.dtype) for leaf in leaves]
+        if (known := self._routines.get(key)) is not None:
+            return known
+        with progress.compiling(), self._turn:
+            if key not in self._routines:
+                programs.watch_maps()
+                collect_file_handles()
+                shapes = list(map(self.shape_of, leaves))
+                self._routines[key] = _Routine(functools.partial(work, **fixed), tree, shapes, self)
+                programs.built["routine"] += 1
+        return self._routines[key]
+
+
+class _Host(Runner):
+    """Runs a script."""
+
+    def __init__(self, library: _Library, given: tuple[Any, ...]) -> None:
+        self._library, self._given, self.plan = library, given, library.program.plan
+
+    def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        return self._library.routine(routine, fixed, tree, leaves)(self._given, leaves)
+
+    def read(self, value: Any) -> Any:
+        return np.asarray(value)
+
+    def either(
+        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
+    ) -> T:
+        return yes() if self.read(flag) else no()
+
+    def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+        while self.read(going(state)):
+            state = step(state)
+        return state
+
+    def stacked(self, work: Callable[[Any], T], count: Any, capacity: int) -> T:
+        results = [jax.device_get(work(np.int32(k))) for k in range(self.read(count))]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+class _Rehearsal(_Host):
+    """Goes through a script without data, so that all its routines begin to compile."""
+
+    def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
+        leaves, tree = jax.tree.flatten(arguments)
+        return self._library.routine(routine, fixed, tree, leaves).blank
+
+    def read(self, value: Any) -> Any:
+        return np.zeros(value.shape, value.dtype)
+
+    def either(
+        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
+    ) -> T:
+        if not seldom:
+            yes()
+        return no()
+
+    def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+        return step(state)
+
+    def stacked(self, work: Callable[[Any], T], count: Any, capacity: int) -> T:
+        return work(np.int32(0))
+
+
+def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -> T:
+    """`script(runner, *more, **fixed)` on a problem. Call it from a function that is `on_host`."""
+    program = problem.program._replace(rule="auto")
+
+    def bind(given: tuple[Any, ...]) -> Callable[[], T]:
+        given = jax.device_put(given)  # or each routine would do so
+        signature = Signature.of(given)
+        library = programs.kept(
+            "search", (program, signature), lambda: _Library(program, signature)
+        )
+        if (key := (script, *fixed.items())) not in library.rehearsed:
+            script(_Rehearsal(library, given), *more, **fixed)
+            library.rehearsed.add(key)
+        return lambda: script(_Host(library, given), *more, **fixed)
+
+    return perform(problem, bind)

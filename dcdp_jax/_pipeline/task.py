@@ -1,0 +1,137 @@
+"""Routines, and the scripts that call them.
+
+A routine is a function of a `Task` and of arrays, and does all the arithmetic. A script only calls
+routines, through a `Runner`. So one script can be traced into a single program, or run by the host
+with each routine as a program of its own.
+"""
+
+import abc
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._search.plan import Plan
+from .._search.summary import Summary, restore
+from .._solvers import loops
+from .._solvers.series import Series
+from ..models._engine import Engine, Mode
+from ..models._generic import GenericEngine, Held
+from .penalty import default_penalty
+
+T = TypeVar("T")
+
+
+class Program(NamedTuple):
+    """What is compiled in."""
+
+    plan: Plan
+    mode: Mode
+    rule: str  # how the count is decided: "auto", "cv", "number" or "count"
+
+
+class Settings(NamedTuple):
+    """What may change without compiling again."""
+
+    sizes: Any  # int32 (4,): n, min_size, n_changes, and whether that min_size is a default
+    levels: Any  # float (2,): false_alarm, the numeric penalty
+    clock: Any = None  # as in `Series`
+
+
+def viewed(series: Series, held: Held, settings: Settings) -> Series:
+    """The series as the model's engine reads it, which is what all else here takes."""
+    return held.model._view(series._replace(clock=settings.clock))
+
+
+class Task(NamedTuple):
+    """What all routines of a search share."""
+
+    series: Series
+    held: Held
+    settings: Settings
+    plan: Plan
+    mode: Mode
+    # Whether a routine is compiled once for all its callers, who must then pass the same shapes.
+    shared: bool
+
+    @property
+    def min_size(self) -> Array:
+        """The fewest rows in a segment."""
+        return self.settings.sizes[1]
+
+    @property
+    def loose(self) -> Array:
+        """Whether `min_size` is only a default, which must not misdate a change."""
+        return self.settings.sizes[3] > 0
+
+    def neutral(self) -> Engine:
+        """An engine that has learned nothing."""
+        return self.held.model._engine(self.plan.width, self.settings.levels.dtype, self.mode)
+
+    def summary(self, engine: Engine, sums: Any) -> Summary:
+        """The series under this engine, whose `Summary.stored` these are."""
+        return restore(self.series, engine, self.plan, sums)
+
+    def penalty(self, engine: Engine, stricter: Array | int = 1) -> Array:
+        """The default penalty, at a `strictness`."""
+        false_alarm = self.settings.levels[0]
+        return default_penalty(engine, self.series.n, self.min_size, false_alarm, stricter)
+
+    def tracing(self) -> contextlib.AbstractContextManager[Any]:
+        """The block in which routines are traced. A user's code is not `inlined`."""
+        return loops.inlined(not isinstance(jax.eval_shape(self.neutral), GenericEngine))
+
+
+class Runner(abc.ABC):
+    """What a script runs on."""
+
+    plan: Plan
+
+    @abc.abstractmethod
+    def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
+        """`routine(task, *arguments, **fixed)`."""
+
+    @abc.abstractmethod
+    def read(self, value: Any) -> Any:
+        """A small result, in a form that the script may compare with constants."""
+
+    @abc.abstractmethod
+    def either(
+        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
+    ) -> T:
+        """One of two scripts. If the first is `seldom` wanted, it may be compiled only then."""
+
+    @abc.abstractmethod
+    def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+        """Repeat a script."""
+
+    @abc.abstractmethod
+    def stacked(self, work: Callable[[Array], T], count: Any, capacity: int) -> T:
+        """A script's results for each index below `count`, which is at least 1, as in `each`."""
+
+
+class Traced(Runner):
+    """Runs a script inside the trace of one program. Use it inside `Task.tracing`."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.plan = task, task.plan
+
+    def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
+        return routine(self._task, *arguments, **fixed)
+
+    def read(self, value: Any) -> Any:
+        return value
+
+    def either(
+        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
+    ) -> T:
+        return loops.either(jnp.asarray(flag), yes, no)
+
+    def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+        return loops.loop(going, step, state)
+
+    def stacked(self, work: Callable[[Array], T], count: Any, capacity: int) -> T:
+        return loops.each(work, count, capacity, 1)
