@@ -71,6 +71,7 @@ class _Library:
         self.compiler = ThreadPoolExecutor(limits.threads())
         self.rehearsed: set[Hashable] = set()
         self._routines: dict[Hashable, _Routine] = {}
+        self._recalled: dict[Hashable, _Routine] = {}
         self._turn = threading.Lock()
         # A program that reads none of the problem's arrays must still run where they are.
         self._place = next((place for _, place in signature.leaves if place is not None), None)
@@ -82,8 +83,6 @@ class _Library:
     def routine(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> _Routine:
         """The routine for such arguments."""
         key = work, tree, *fixed.items(), *[(leaf.shape, leaf.dtype) for leaf in leaves]
-        if (known := self._routines.get(key)) is not None:
-            return known
         with progress.compiling(), self._turn:
             if key not in self._routines:
                 programs.watch_maps()
@@ -92,6 +91,13 @@ class _Library:
                 self._routines[key] = _Routine(functools.partial(work, **fixed), tree, shapes, self)
                 programs.built["routine"] += 1
         return self._routines[key]
+
+    def recalled(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> _Routine:
+        """The same for real arrays, whose types are much quicker to read than their shapes."""
+        key = work, tree, *fixed.items(), *[getattr(a, "aval", 0) or a.shape for a in leaves]
+        if (known := self._recalled.get(key)) is None:
+            known = self._recalled[key] = self.routine(work, fixed, tree, leaves)
+        return known
 
 
 class _Host(Runner):
@@ -102,7 +108,7 @@ class _Host(Runner):
 
     def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        return self._library.routine(routine, fixed, tree, leaves)(self._given, leaves)
+        return self._library.recalled(routine, fixed, tree, leaves)(self._given, leaves)
 
     def read(self, value: Any) -> Any:
         return np.asarray(value)

@@ -83,9 +83,10 @@ class Guard:
 
     def at(self, values: Array, index: Array) -> Array:
         """Values kept per stretch, at these aligned rows."""
-        return once(jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)).reshape(
-            len(index), -1
-        )
+        if values.shape[1] >= ALIGN:
+            return pick(values, index // self.stretch)
+        repeated = jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)
+        return once(repeated).reshape(len(index), -1)
 
 
 def squeeze(values: Array, span: Array) -> Array:

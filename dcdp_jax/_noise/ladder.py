@@ -7,7 +7,7 @@ threshold, and their sum. Each is turned into log odds against noise, and the be
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, indices, pick, quick_log
+from .._solvers.arrays import first_min, greater, greatest, indices, pick, quick_log
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
@@ -53,7 +53,7 @@ def _sum_odds(null: Null, total: Array) -> Array:
 
 def quick_odds(null: Null, squares: Array) -> Array:
     """The better log odds of the first and the last test, if the noise were known exactly."""
-    single = largest_odds(jnp.max(squares, axis=-1), null.columns)
+    single = largest_odds(greatest(squares), null.columns)
     return jnp.maximum(single, _sum_odds(null, jnp.sum(squares, axis=-1)))
 
 
@@ -61,7 +61,7 @@ def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
     # A skewed column's variance is poorly known, and errs together with its means.
     tamed, columns = tame(squares, jnp.maximum(null.dof / (1 + 2 * null.skew), 1)), null.columns
-    mean, half_variance = excess_moments(jnp.full_like(columns, _MIDDLE**0.5))
+    mean, half_variance = excess_moments(_MIDDLE**0.5)
     several = jnp.sum(greater(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain

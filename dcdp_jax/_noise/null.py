@@ -1,7 +1,7 @@
 """The distribution of a gain where nothing changes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -77,12 +77,14 @@ class Null(NamedTuple):
         return self.tail_charge(rows, n) + slope * self.length_odds(rows, n)
 
 
-def _tail(t: Array) -> tuple[Array, Array]:
-    """The standard normal's upper tail and density."""
+def _tail(t: Any) -> tuple[Any, Any]:
+    """The standard normal's upper tail and density, at an array or a number."""
+    if isinstance(t, float):
+        return math.erfc(t / 2**0.5) / 2, math.exp(-t * t / 2) / (2 * math.pi) ** 0.5
     return erfc(t / 2**0.5) / 2, jnp.exp(-t * t / 2) / (2 * jnp.pi) ** 0.5
 
 
-def excess_moments(t: Array) -> tuple[Array, Array]:
+def excess_moments(t: Any) -> tuple[Any, Any]:
     """The mean of (z^2 - t^2)+ for a standard normal z, and half its variance."""
     tail, density = _tail(t)
     first = 2 * ((1 - t**2) * tail + t * density)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import pick, ratio, total
+from .._solvers.arrays import once, pick, ratio, running_sum, total
 from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
@@ -27,13 +27,14 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     along = (view.rows + 0.5 - start) / (stop - start)
     change = jnp.where(along < 0.5, holder - 1, holder)
     ramps = jnp.where((change >= 0) & (change < count) & (along < 1), along - 0.5, 0)[:, None]
-
-    def by_change(values: Array) -> Array:
-        blank = jnp.zeros((len(jumps), values.shape[1]), values.dtype)
-        return blank.at[change].add(values, mode="drop")
-
-    size = by_change(ramps**2 * view.fill)
-    z = by_change(ramps * view.scores) * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
+    # A change's places run from the middle of one segment to that of the next.
+    middles = -((view.rows[0] - (bounds[:-1] + bounds[1:]) // 2) // view.length)
+    terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
+    sums = pick(once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), jnp.maximum(middles, 0))
+    size, pull = jnp.split(jnp.diff(sums, axis=0), [view.fill.shape[1]], axis=1)
+    rounding = 8 * jnp.finfo(size.dtype).eps * sums[-1, : size.shape[1]]
+    size = jnp.where(size > rounding, size, 0)
+    z = pull * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
     hill = jumps * jnp.sqrt(size * view.length / variance)  # what z would be on one
     # No single change may decide.
     damped = lax.rsqrt(1 + (hill / 6) ** 2)

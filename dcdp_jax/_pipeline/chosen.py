@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._search.evidence import Ladder
+from .._search.evidence import JUDGE
 from .._search.program import Choice, Layers, by_count, with_count
 from .._search.refinement import rescan, rescanned
 from .._search.scans import Scan
@@ -20,7 +20,7 @@ from .._solvers.points import counted, merged, value_at
 from .._solvers.series import spread
 from ..models._engine import Engine, Segments
 from . import shared
-from .shared import Answer, Ask
+from .shared import Answer, Ask, Trial
 from .steps import Found, crowds, is_coarse
 from .task import Runner, Task
 
@@ -83,22 +83,20 @@ def _polish(on: Runner, engine: Engine, sums: Any, rough: _Polish) -> _Polish:
     return on.loop(lambda state: state.going, scan_once, rough)
 
 
-def _judged(
-    task: Task, found: Found, sums: Any, end: _Polish, in_cost: Any, segments: Segments | None
-) -> Found:
-    (gains, converged), engine = in_cost, found.engine
-    if segments is not None:
-        ladder = Ladder(task.summary(engine, sums), engine, segments, found.drifting)
-        gains = jnp.maximum(gains, ladder.gains(end.points))
-    choice = Choice(end.points, counted(end.points, task.series.n), gains)
-    return found._replace(choice=choice, dates=end.dates, converged=found.converged & converged)
+def _in_cost_alone(task: Task, found: Found, end: _Polish, in_cost: Any) -> tuple[Found, Trial]:
+    choice = Choice(end.points, counted(end.points, task.series.n), in_cost[0])
+    found = found._replace(choice=choice, dates=end.dates, converged=found.converged & in_cost[1])
+    return found, shared.trying(task, choice, found.gamma, found.drifting, JUDGE)
 
 
 def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
     engine = found.engine
     end = _polish(on, engine, sums, rough)
-    segments = on(shared.fit, engine, sums, end.points) if engine.has_ladder else None
-    return on(_judged, found, sums, end, on(shared.cost_gains, engine, sums, end.points), segments)
+    found, trial = on(_in_cost_alone, found, end, on(shared.cost_gains, engine, sums, end.points))
+    if not engine.has_ladder:
+        return found
+    segments = on(shared.fit, engine, sums, end.points)
+    return found._replace(choice=on(shared.ladder, engine, sums, segments, trial)[0])
 
 
 def _ask_at_penalty(task: Task, choice: Choice, in_cost: Array | None) -> Ask:

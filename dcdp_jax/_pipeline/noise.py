@@ -15,7 +15,7 @@ from .._noise.survey import in_chunks
 from .._search.plan import Plan
 from .._search.scout import scout
 from .._search.summary import Summary
-from .._solvers.arrays import indices, on_rows, once, pick, ratio, select
+from .._solvers.arrays import greatest, indices, on_rows, once, pick, ratio, select
 from .._solvers.loops import each
 from .._solvers.points import edges
 from .._solvers.series import ALIGN, RUN, Sample, Series, scattered
@@ -179,7 +179,7 @@ def scouted_nodes(
             null = found.null._replace(**counts, swell=jnp.ones_like(overlap))
             return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
-        largest = jnp.max(squares, axis=1)
+        largest = greatest(squares)
         return ladder.largest_odds(largest if engine.apart else ladder.tame(largest, rows), width)
 
     return scout(scores, width, summary.series.n, summary.plan, judge)

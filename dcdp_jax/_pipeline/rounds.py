@@ -15,6 +15,7 @@ from jax import Array
 
 from .._noise.law import SILENCE, Law
 from .._noise.signs import held
+from .._search.evidence import GROW
 from .._search.program import Choice
 from .._search.refinement import pinned
 from .._search.scans import Scan
@@ -26,6 +27,7 @@ from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise, shared
 from .baseline import about_whole_fit
+from .shared import Trial
 from .steps import (
     CLEAR,
     Found,
@@ -34,10 +36,10 @@ from .steps import (
     crowds,
     divide,
     is_coarse,
+    placed,
     scan_again,
     select,
     selected,
-    with_masked,
 )
 from .task import Runner, Task
 
@@ -79,9 +81,9 @@ class State(NamedTuple):
 
     found: Found
     progress: _Progress
-    sums: Any  # `Summary.stored`
-    sample: Sample | None  # without one, the noise is taken as known
-    given: Array | None  # a gamma that stands in for the default one
+    sums: Any = None  # `Summary.stored`
+    sample: Sample | None = None  # without one, the noise is taken as known
+    given: Array | None = None  # a gamma that stands in for the default one
 
     @property
     def reweighs(self) -> bool:
@@ -254,7 +256,8 @@ def _opened(on: Runner, state: State) -> _Round:
     return _Round(state.found._replace(engine=engine), sums, segments)
 
 
-def _after_proposals(task: Task, state: State, found: Found) -> State:
+def _after_proposals(task: Task, state: State, coarse: Found, refinement: Any) -> State:
+    found = placed(task, coarse, state.found.choice.points, state.progress.slow, refinement)
     progress = state.progress._replace(
         next=jnp.int32(DECIDE), level=_level(found.engine), known=state.found.choice.count
     )
@@ -264,8 +267,7 @@ def _after_proposals(task: Task, state: State, found: Found) -> State:
 def _propose(on: Runner, state: State, now: _Round) -> State:
     """Divide and conquer, at the present noise level. `_decide` always follows."""
     coarse = divide(on, now.found, now.sums, state.given)
-    found = conquer(on, coarse, now.sums, now.found.choice.points, state.progress.slow)
-    return on(_after_proposals, state, found)
+    return on(_after_proposals, State(*state[:2]), coarse, conquer(on, coarse, now.sums))
 
 
 class _Estimate(NamedTuple):
@@ -329,10 +331,15 @@ def _with_nodes(
     return arrays.select(anew, restart, after), anew
 
 
+def _suspect(task: Task, found: Found, law: Law) -> tuple[Array, Trial]:
+    low = jnp.minimum(found.engine.noise, law.brief + law.floor)
+    return low, shared.trying(task, found.choice, found.gamma, found.drifting, GROW)
+
+
 def _conclude(
     task: Task, state: State, now: _Round, seen: _Estimate, selection: Selection, scouted: Any
-) -> tuple[State, Array]:
-    """The state after a decision, and whether to `_unmask` it."""
+) -> tuple[State, Array, Any]:
+    """The state after a decision, whether to `_unmask` it, and how."""
     before, past, law = now.found, state.progress, seen.law
     found = selected(seen.found, selection, seen.release)
     found = found._replace(finite=task.summary(before.engine, now.sums).finite)
@@ -344,21 +351,27 @@ def _conclude(
     if scouted is not None:
         after, anew = _with_nodes(task, state, before, seen, scouted, after)
     released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
-    return _end_round(task, state, *arrays.select(seen.release, released, after)), masked & ~anew
+    state = _end_round(task, state, *arrays.select(seen.release, released, after))
+    if law is None or not (found.engine.apart and found.engine.has_ladder):
+        return state, masked, None
+    return state, masked & ~anew, _suspect(task, state.found, law)
 
 
-def _unmask(task: Task, state: State, now: _Round, law: Law) -> State:
+def _resume(_: Task, old: Choice, past: _Progress, new: Choice) -> tuple[Choice, _Progress]:
+    resumed = past._replace(next=jnp.int32(DECIDE), calm=0 * past.calm, unmasked=old.count)
+    choice = Choice(new.points, jnp.minimum(new.count, len(new.points)), old.gains)
+    return choice, arrays.select(choice.count > old.count, resumed, past)
+
+
+def _unmask(on: Runner, state: State, now: _Round, suspicion: tuple[Array, Trial]) -> State:
     """Before the search ends, try steps in place of the slow noise of a few columns.
 
     A step that was missed early passes for slow noise in its column, which then hides it for good.
     The next round estimates the noise with the step fitted, and drops it unless the noise falls.
     """
-    assert now.segments is not None
-    found, past, count = state.found, state.progress, state.found.choice.count
-    low = jnp.minimum(found.engine.noise, law.brief + law.floor)
-    choice = with_masked(task, found, now.sums, now.segments, low)
-    resumed = past._replace(next=jnp.int32(DECIDE), calm=0 * past.calm, unmasked=count)
-    progress = arrays.select(choice.count > count, resumed, past)
+    found, (low, trial) = state.found, suspicion
+    more = on(shared.ladder, found.engine.replace(noise=low), now.sums, now.segments, trial)[0]
+    choice, progress = on(_resume, found.choice, state.progress, more)
     return state._replace(found=found._replace(choice=choice), progress=progress)
 
 
@@ -372,18 +385,15 @@ def _decide(on: Runner, state: State, now: _Round) -> State:
     if seen.law is not None and on.plan.scouted:
         given = state.sample, now, seen.fits, seen.law
         scouted = on.either(seen.scouts, lambda: on(_scout, *given), lambda: seen.unscouted)
-    after, masked = on(_conclude, state, now, seen, selection, scouted)
-    if seen.law is None or not (engine.apart and engine.has_ladder):
+    after, masked, suspicion = on(_conclude, State(*state[:2]), now, seen, selection, scouted)
+    if suspicion is None:
         return after
-    return _branch(on, masked, lambda: on(_unmask, after, now, seen.law), lambda: after, True)
+    return _branch(on, masked, lambda: _unmask(on, after, now, suspicion), lambda: after)
 
 
-def _branch(
-    on: Runner, flag: Any, yes: Callable[[], State], no: Callable[[], State], seldom: bool = False
-) -> State:
+def _branch(on: Runner, flag: Any, yes: Callable[[], State], no: Callable[[], State]) -> State:
     """`Runner.either`, through which the sums and the sample do not have to pass."""
-    found, progress = on.either(flag, lambda: yes()[:2], lambda: no()[:2], seldom)
-    return State(found, progress, None, None, None)
+    return State(*on.either(flag, lambda: yes()[:2], lambda: no()[:2]))
 
 
 def settle(on: Runner, start: State) -> tuple[Found, Any]:
@@ -399,8 +409,8 @@ def settle(on: Runner, start: State) -> tuple[Found, Any]:
             yes, no = (functools.partial(step, on, state, now) for step in (_propose, _decide))
             return _branch(on, proposes, yes, no)._replace(sums=now.sums)
         proposed = whole(_branch(on, proposes, lambda: _propose(on, state, now), lambda: state))
-        return State(*_decide(on, proposed, _opened(on, proposed))[:2], None, None, None)
+        return _decide(on, proposed, _opened(on, proposed))
 
-    first = State(*start[:2], start.sums if start.reweighs else None, None, None)
+    first = State(*start[:2], start.sums if start.reweighs else None)
     last = whole(on.loop(lambda state: on.read(state.progress.next) != STOP, one_round, first))
     return last.found._replace(crowded=last.progress.crowded), last.sums

@@ -1,7 +1,7 @@
 """The costly routines that several steps and rules have in common.
 
 `Task.shared` says that each is compiled only once. Its callers then bring their requests to one
-form, with `asking` or `scanning`.
+form, with `asking`, `scanning` or `trying`.
 """
 
 from typing import Any, NamedTuple
@@ -42,6 +42,30 @@ def scanning(task: Task, request: Scan) -> Scan:
 def scan(task: Task, engine: Engine, sums: Any, request: Scan) -> tuple[Array, Array]:
     """`scan_windows`."""
     return scan_windows(task.summary(engine, sums), engine, request)
+
+
+class Trial(NamedTuple):
+    """A request for the ladder's opinion, in the terms of `Ladder.extend`."""
+
+    sure: Choice
+    others: Array
+    gamma: Array
+    drifting: Array
+    aim: Any
+
+
+def trying(task: Task, sure: Choice, gamma: Array, drifting: Array, aim: int) -> Trial:
+    """The request about these changes and no others."""
+    others = jnp.full(2 * len(sure.points), task.series.n)
+    return Trial(sure, others, gamma, drifting, jnp.int32(aim) if task.shared else aim)
+
+
+def ladder(
+    task: Task, engine: Engine, sums: Any, segments: Segments, trial: Trial
+) -> tuple[Choice, Array]:
+    """`Ladder.extend`."""
+    tests = evidence.Ladder(task.summary(engine, sums), engine, segments, trial.drifting)
+    return tests.extend(trial.sure, trial.others, trial.gamma, task.min_size, trial.aim)
 
 
 @jax.tree_util.register_static

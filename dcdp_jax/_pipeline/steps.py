@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._search.evidence import Ladder
+from .._search.evidence import REVISE
 from .._search.plan import Plan
 from .._search.program import Choice
 from .._search.refinement import rescan, rescanned, split_scan, thin
@@ -18,7 +18,7 @@ from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from . import shared
 from .penalty import proposal_penalty
-from .shared import Answer, Ask
+from .shared import Answer, Ask, Trial
 from .task import Runner, Task
 
 # A gain of this many penalties is safe from any further change in the noise level.
@@ -83,9 +83,15 @@ def _split(task: Task, engine: Engine, sums: Any, coarse: Array) -> tuple[Scan, 
     return shared.scanning(task, request), converged
 
 
-def _place(
-    task: Task, found: Found, known: Array, slow: Array, scanned: Any, sound: Array
-) -> Found:
+def conquer(on: Runner, found: Found, sums: Any) -> Any:
+    """Move each proposal to its row (Algorithm 3)."""
+    request, converged = on(_split, found.engine, sums, found.choice.points)
+    return on(shared.scan, found.engine, sums, request), converged
+
+
+def placed(task: Task, found: Found, known: Array, slow: Array, refinement: Any) -> Found:
+    """The search after `conquer`, whose result that is. `known` are changes to try again."""
+    scanned, sound = refinement
     (n, min_size), (coarse, count, gains) = (task.series.n, task.min_size), found.choice
     refined, evidence = (values[: len(coarse)] for values in scanned)
     # Two close points may enclose a short segment that lies outside the window of one of them.
@@ -106,12 +112,6 @@ def _place(
     return found._replace(choice=choice, converged=found.converged & sound)
 
 
-def conquer(on: Runner, found: Found, sums: Any, known: Array, slow: Array) -> Found:
-    """Move each proposal to its row (Algorithm 3). `known` are earlier changes to try again."""
-    request, converged = on(_split, found.engine, sums, found.choice.points)
-    return on(_place, found, known, slow, on(shared.scan, found.engine, sums, request), converged)
-
-
 def scan_again(task: Task, segments: Segments, release: Array) -> Scan:
     """The scan with which `select` begins."""
     limits, dtype = (_reach(task), _two_cells(task)), task.settings.levels.dtype
@@ -130,15 +130,12 @@ def _ask_for_changes(
     return moved, shared.asking(task, ask)
 
 
-def _extend(
-    task: Task, found: Found, sums: Any, segments: Segments, moved: Array, kept: Answer
-) -> tuple[Choice, Array]:
+def _second_opinion(task: Task, kept: Answer, moved: Array, old: Array, drifting: Array) -> Trial:
     n, sure = task.series.n, kept.choice.points
     # The fits may tell little about a change that only the ladder sees, so it may also stay.
-    stays = (moved != segments.points) & (value_at(sure, sure, n)(moved) == 0)
-    others = jnp.append(moved, jnp.where(stays, segments.points, n))
-    ladder = Ladder(task.summary(found.engine, sums), found.engine, segments, found.drifting)
-    return ladder.extend(kept.choice, others, kept.gamma, task.min_size)
+    stays = (moved != old) & (value_at(sure, sure, n)(moved) == 0)
+    others = jnp.append(moved, jnp.where(stays, old, n))
+    return shared.trying(task, kept.choice, kept.gamma, drifting, REVISE)._replace(others=others)
 
 
 class Selection(NamedTuple):
@@ -165,7 +162,8 @@ def select(
     kept = on(shared.partition, engine, sums, ask)
     if not engine.has_ladder:
         return Selection(kept, moved, kept.choice.gains)
-    choice, parted = on(_extend, found, sums, segments, moved, kept)
+    trial = on(_second_opinion, kept, moved, segments.points, found.drifting)
+    choice, parted = on(shared.ladder, engine, sums, segments, trial)
     gains = on.either(
         parted,
         lambda: on(shared.cost_gains, engine, sums, choice.points)[0],
@@ -187,16 +185,6 @@ def selected(found: Found, selection: Selection, release: Array) -> Found:
         converged=found.converged & converged,
         crowded=found.crowded | crowded,
     )
-
-
-def with_masked(task: Task, found: Found, sums: Any, segments: Segments, noise: Array) -> Choice:
-    """The changes, and in each segment the split that would pay the penalty at this lower noise."""
-    n, engine, (points, _, gains) = task.series.n, found.engine, found.choice
-    summary = task.summary(engine, sums)
-    ladder = Ladder(summary, engine.replace(noise=noise), segments, found.drifting)
-    more = ladder.best_splits(points, engine.null.odds(found.gamma), task.min_size)
-    points = merged(n, filled(points, more, n))
-    return Choice(points, counted(points, n), gains)
 
 
 def is_coarse(plan: Plan, n: Array, min_size: Array) -> Array:

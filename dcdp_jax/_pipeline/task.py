@@ -10,7 +10,6 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +18,7 @@ from .._search.summary import Summary, restore
 from .._solvers import loops
 from .._solvers.series import Series
 from ..models._engine import Engine, Mode
-from ..models._generic import GenericEngine, Held
+from ..models._generic import Held
 from .penalty import default_penalty
 
 T = TypeVar("T")
@@ -82,7 +81,7 @@ class Task(NamedTuple):
 
     def tracing(self) -> contextlib.AbstractContextManager[Any]:
         """The block in which routines are traced. A user's code is not `inlined`."""
-        return loops.inlined(not isinstance(jax.eval_shape(self.neutral), GenericEngine))
+        return loops.inlined(self.held.model._built_in)
 
 
 class Runner(abc.ABC):

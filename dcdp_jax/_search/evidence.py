@@ -23,6 +23,10 @@ from .program import Choice
 from .summary import Summary
 from .table import grid_points
 
+# What `Ladder.extend` does: all; only give the sure changes their gains; or add the grid's best
+# split of each segment, unjudged.
+REVISE, JUDGE, GROW = range(3)
+
 
 def _net(charge: Callable[[Array, Array], Array], rows: Array, n: Array) -> Array:
     """What a split of [rows[0], rows[2]) at rows[1] adds to a charge on each segment."""
@@ -91,12 +95,7 @@ class Ladder(NamedTuple):
         odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge, rows, n)))
         return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds, rows, n)
 
-    def gains(self, points: Array) -> Array:
-        """The gain that is as rare as what the tests see at each of the sorted points."""
-        gains = self.engine.null.quantile(_each_change(self.summary, points, self._odds))
-        return jnp.where(points < self.summary.series.n, gains, 0)
-
-    def best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
+    def _best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
         """For each segment, the grid point with the best odds, if they pass the bar.
 
         All rows are moved inward to the borders of blocks, whose sums are at hand.
@@ -118,7 +117,7 @@ class Ladder(NamedTuple):
         return merged(n, jnp.where(found >= pick(best, holder), grid, n))
 
     def extend(
-        self, sure: Choice, others: Array, gamma: Array, min_size: Array
+        self, sure: Choice, others: Array, gamma: Array, min_size: Array, aim: Array | int
     ) -> tuple[Choice, Array]:
         """The `sure` changes, with those of the `others` and of the grid that pay `gamma`.
 
@@ -126,7 +125,7 @@ class Ladder(NamedTuple):
         pay twice together, as they would in the dynamic program.
 
         Also returns whether sure changes have new neighbours. Their gains are then at least their
-        `cost_gains`, which are left to the caller.
+        `cost_gains`, which are left to the caller. The `aim` may ask for a part of all this.
         """
         n, bar = self.summary.series.n, self.engine.null.odds(gamma)
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
@@ -148,18 +147,22 @@ class Ladder(NamedTuple):
             weak |= jnp.minimum(gaps[:-1], gaps[1:]) < min_size
             key = jnp.pad(jnp.where(free & weak, odds, jnp.inf), 1, constant_values=jnp.inf)
             dropped = (key[1:-1] < key[:-2]) & (key[1:-1] <= key[2:])
-            growing = ~grown & ~jnp.any(dropped)
-            revised = choose(
-                growing,
-                lambda: filled(points, wary.best_splits(points, bar, min_size), n),
-                lambda: jnp.where(dropped, n, points),
-            )
+            growing = ~grown & ~jnp.any(dropped & (aim == REVISE))
+            revised = jnp.where(dropped & (aim == REVISE), n, points)
+            if not (isinstance(aim, int) and aim == JUDGE):
+                more = functools.partial(wary._best_splits, points, bar, min_size)
+                revised = choose(growing, lambda: filled(points, more(), n), lambda: revised)
             revised = merged(n, revised)
-            return jnp.any(revised != points), grown | growing, revised, odds
+            return jnp.any(revised != points) & (aim == REVISE), grown | growing, revised, odds
 
         halves = jnp.split(jnp.where(is_sure(others) > 0, n, others), 2)
         yes, points = jnp.array(True), merged(n, sure.points, *halves)
-        start: tuple[Array, ...] = yes, ~yes, points, jnp.zeros(len(points), gamma.dtype)
+        start: tuple[Array, ...] = (
+            yes,
+            yes & (aim == JUDGE),
+            points,
+            jnp.zeros(len(points), gamma.dtype),
+        )
         _, _, points, odds = loop(lambda state: state[0], revise, start)
         count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
         parted = (count > sure.count) & (sure.count > 0)

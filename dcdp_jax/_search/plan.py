@@ -123,6 +123,7 @@ class Plan:
     def scout_stages(self, scores: int) -> tuple[list[int], list[int], int]:
         """The `scales` that are scanned in chunks; those scanned at once; the rows of a chunk."""
         limit = min(self.rows * scores / _SCOUT_CELLS, math.sqrt(self.rows / 8))
+        limit = min(limit, max(self.rows * scores / _BLOCK_CELLS, 32))
         small = [b for b in self.scales if b < limit]
         chunk = max(min(self.chunk_of(scores), _SCOUT_CELLS), 32 * max(small, default=0))
         return small, self.scales[len(small) :], chunk

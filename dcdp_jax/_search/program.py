@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, pick
+from .._solvers.arrays import first_min, indices, once, pick
 from .._solvers.loops import converge, count_up, loop
 from .table import Table
 
 _SWEEPS = 4  # relaxations of the whole table between convergence tests
+_SMALL = 128  # the most nodes for which that is the faster way on a CPU too
 
 
 class Choice(NamedTuple):
@@ -39,10 +40,10 @@ def _by_node(table: Table, gamma: Array, start: Array, first: Array | int) -> tu
 
 def _by_sweep(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:
     """All nodes at once: as many steps as there are segments."""
-    by_left = jnp.where(indices(len(start)) >= first, table.costs.T, jnp.inf)
+    costs = once(jnp.where(indices(len(start))[:, None] >= first, table.costs, jnp.inf))
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = jnp.minimum(state[0], jnp.min(state[0][:, None] + by_left, axis=0) + gamma)
+        best = jnp.minimum(state[0], jnp.min(state[0] + costs, axis=1) + gamma)
         return best, jnp.all(best == state[0])
 
     state = start, jnp.array(False)
@@ -57,7 +58,7 @@ def relax(
 
     `start` has the costs up to the nodes before those, and then inf.
     """
-    return (_by_sweep if wide else _by_node)(table, gamma, start, first)
+    return (_by_sweep if wide or len(start) <= _SMALL else _by_node)(table, gamma, start, first)
 
 
 def origin(table: Table) -> Array:

@@ -136,7 +136,7 @@ def scout(
 
     def read(start: Array | int, rows: int) -> Array:
         index = start + indices(rows)
-        return _merged(once(on_rows((index >= 0) & (index < n), scores(start, rows))), finest)
+        return _merged(on_rows((index >= 0) & (index < n), scores(start, rows)), finest)
 
     stages = []
     if small:

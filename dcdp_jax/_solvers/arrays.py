@@ -73,7 +73,7 @@ def running_sum(values: Array) -> Array:
         inner = _times(flat.reshape(-1, _RUN), triangle.T)[..., None]
     else:
         groups = flat.reshape(-1, _RUN, flat.shape[1])
-        inner = jnp.einsum("ij,gjr->gir", triangle, groups)
+        inner = jnp.broadcast_to(triangle, (len(groups), _RUN, _RUN)) @ groups
     before = jnp.pad(running_sum(inner[:-1, -1]), ((1, 0), (0, 0)))
     return (inner + before[:, None]).reshape(-1, *rest)[:size]
 
@@ -105,6 +105,12 @@ def lesser(a: Array, b: Array | float) -> Array:
 def greater(a: Array, b: Array | float) -> Array:
     """The maximum, as in `lesser`."""
     return jnp.where(b > a, b, a)
+
+
+def greatest(values: Array) -> Array:
+    """The maximum along the last axis of values that are not negative. Integers compare faster."""
+    bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    return jax.lax.bitcast_convert_type(jnp.max(bits, axis=-1), values.dtype)
 
 
 def total(values: Array) -> Array:

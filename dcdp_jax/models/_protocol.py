@@ -126,6 +126,11 @@ class Model(abc.ABC):
         return GenericEngine(**Engine.neutral(width, dtype, mode), held=hold(self))
 
     @property
+    def _built_in(self) -> bool:
+        """Whether its engine runs none of a user's code."""
+        return type(self)._engine is not Model._engine
+
+    @property
     def _cycle(self) -> float:
         """The rows in a cycle of its season, or 0."""
         return 0

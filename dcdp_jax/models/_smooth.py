@@ -71,6 +71,10 @@ class Smooth(Model):
     def _shape(self, rows: int, width: int) -> Shape:
         return smooth_shape(rows, width)
 
+    @property
+    def _built_in(self) -> bool:
+        return False
+
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         start = jax.tree.map(lambda a: jnp.asarray(a, dtype), self.init(width - self.needs_y))
         return SmoothEngine(**Engine.neutral(width, dtype, mode), held=hold(self), start=start)
