@@ -47,9 +47,8 @@ def jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
             own = pick(settings, k)
-            return run(
-                viewed(in_memory(pick(rows, k), own.sizes[0]), held, own), held, own, program
-            )
+            series = viewed(in_memory(pick(rows, k), own.sizes[0]), held, own, program.plan)
+            return run(series, held, own, program)
 
         with tracing(wide=program.plan.wide):
             count = jnp.sum(live, dtype=jnp.int32)

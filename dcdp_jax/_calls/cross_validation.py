@@ -58,7 +58,7 @@ def _validate(
     series: Series, held: Held, settings: Settings, program: Program, tried: Candidates
 ) -> tuple[Array, Array, Candidates]:
     engine = literal_engine(series, held, program, tried.lams[0], tried.zetas[0])
-    min_size = half_size(held, program.plan.width, settings.sizes[1])
+    min_size = half_size(held, settings)
     scores, converged = held_out_scores(series, engine, program.plan, min_size, tried)
     return scores, converged, best_candidate(scores, tried, 0 * engine.lam)
 

@@ -111,6 +111,7 @@ class FollowUp:
         if without is not None:
             problem, points = problem.without(without), points - np.searchsorted(without, points)
         params = self._run("params", _params, _padded(points, problem.n), problem=problem)
+        params = problem.options.model._trimmed(params, problem.source.p)
         return jax.tree.map(lambda a: a[: self._count + 1], params)
 
     def errors(self, seed: int) -> np.ndarray:
@@ -120,7 +121,10 @@ class FollowUp:
         return self._run("p_values", _p_values, self.outcome.gains)[: self._count]
 
     def moves(self) -> np.ndarray:
-        return self._about_changes("changed_features", _scores)
+        moves = self._about_changes("changed_features", _scores)
+        if not self.problem.program.plan.padded:
+            return moves
+        return moves[:, *[slice(self.problem.source.p)] * (moves.ndim - 1)]
 
     def wildness(self) -> np.ndarray:
         n = self.problem.n
@@ -129,7 +133,9 @@ class FollowUp:
     @on_host
     def best_split(self) -> tuple[int, float, float]:
         settings = self.problem.settings
-        one_change = settings._replace(sizes=np.array([*settings.sizes[:2], 1, 0], np.int32))
+        one_change = settings._replace(
+            sizes=np.array([*settings.sizes[:2], 1, 0, *settings.sizes[4:]], np.int32)
+        )
         problem = dataclasses.replace(self.problem, settings=one_change)
         given = jax.device_get((self.outcome.engine, self.outcome.drifting))
         with problem.revisited("best split"):

@@ -71,13 +71,14 @@ def segment(
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
     wide = on_accelerator(X) if platform is None else _is_accelerator(platform)
+    allowance = limits.allowance(wide, X, options.mesh)
+    if wide and isinstance(X, np.ndarray):
+        _check_room(X.size * working_dtype(X).itemsize, 2 * allowance)
     X, y = _as_array(X, "X"), None if y is None else _as_array(y, "y")
     n, p = check_shapes(X.shape, None if y is None else y.shape)
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
-    program = options.program(
-        n, width, dtype.itemsize, wide, limits.allowance(wide, X, options.mesh)
-    )
+    program = options.program(n, width, dtype.itemsize, wide, allowance)
     program = program._replace(plan=program.plan.holding(max_changes))
     scalars = jax.tree.map(
         functools.partial(_place, dtype=dtype),
@@ -99,6 +100,14 @@ def _is_accelerator(platform: Any) -> bool:
         names = ", ".join(map(repr, _PLATFORMS))
         raise ValueError(f"platform must be one of {names}, or None; got {platform!r}.")
     return platform != "cpu"
+
+
+def _check_room(wanted: int, room: int) -> None:
+    if wanted > room:
+        raise ValueError(
+            f"X takes {wanted / 2**30:,.1f} GiB, and the device has {room / 2**30:,.1f}. "
+            "Pass it to dcdp_jax.detect, which streams it, or split it."
+        )
 
 
 def _jitted(sizes: tuple[int, ...], program: Program, max_changes: int, axes: Any) -> Any:

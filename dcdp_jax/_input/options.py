@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._pipeline.task import Program
-from .._search.plan import Plan, make_plan
+from .._search.plan import Plan, bucket, make_plan
 from ..models import (
     VAR,
     Distribution,
@@ -166,10 +166,18 @@ class Options(NamedTuple):
 
     def sizes(self, n: int, width: int) -> tuple[int, ...]:
         """`Settings.sizes` for n rows."""
-        return n, self.shortest(n, width), self.n_changes, int(self.min_size is None)
+        p, given = width - self.model.needs_y, (self.shortest(n, width), self.n_changes)
+        return n, *given, int(self.min_size is None), p, self.model.min_size(bucket(n), p)
 
     def program(
-        self, n: int, width: int, itemsize: int, wide: bool, allowance: int, missing: bool = False
+        self,
+        n: int,
+        width: int,
+        itemsize: int,
+        wide: bool,
+        allowance: int,
+        missing: bool = False,
+        exact: bool = False,
     ) -> Program:
         """The program for n rows, refused at once if it cannot fit in memory."""
         if n > MOST_ROWS:
@@ -184,6 +192,7 @@ class Options(NamedTuple):
             memory_budget=self.memory_budget,
             wide=wide,
             mesh=self.mesh,
+            exact=exact,
         )
         if not plan.shape.sums and not fits(dataclasses.replace(plan, grid=1), itemsize, allowance):
             raise ValueError(

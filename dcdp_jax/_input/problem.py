@@ -2,26 +2,24 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._pipeline.segment import stack_rows, working_dtype
+from .._pipeline.segment import working_dtype
 from .._pipeline.task import Program, Settings
-from .._search.plan import on_accelerator
-from .._solvers.arrays import pick
-from . import limits, progress
+from .._search.plan import Plan, on_accelerator
+from .._solvers.columns import narrowed
+from . import limits, progress, resident
 from .arrays import aligned_empty
 from .labels import Labels
 from .layout import layout_notes
 from .options import Options
 from .ranks import decoded, ranked
-from .scope import Scope, on_host, with_x64
+from .scope import Scope, with_x64
 from .source import Source, read_source
 from .stored import Stored
 from .stream import Reader, need_callbacks
@@ -73,10 +71,14 @@ class Problem:
     def take(self, index: np.ndarray) -> np.ndarray:
         """Rows of the search in the input's units."""
         if isinstance(self.rows, jax.Array):
-            rows = _take_on_device(self.rows, index)
+            rows = resident.take(self.rows, index)
         else:
             rows = self.rows.take(index, axis=0)
-        return decoded(rows * self.unit + self.offset, self.ranks)
+        return decoded(self.narrowed(rows) * self.unit + self.offset, self.ranks)
+
+    def narrowed(self, values: Any) -> np.ndarray:
+        """Values for each column of the search, without those for its padding."""
+        return narrowed(values, self.source.p, self.options.model.needs_y)
 
     def clock(self, index: np.ndarray) -> np.ndarray:
         """The `Series.clock` at these rows of the search."""
@@ -193,23 +195,6 @@ def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[n
     return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
 
 
-@functools.lru_cache(maxsize=16)
-def _own_jit(function: Any, shapes: tuple[Any, ...], **fixed: int) -> Any:
-    """A jit for one set of shapes. A shared one would keep a program for every length."""
-    return jax.jit(lambda *arrays: function(*arrays, **fixed))
-
-
-def _pad(X: jax.Array, y: jax.Array | None, kept: jax.Array | None, rows: int) -> jax.Array:
-    data = stack_rows(X, y) if kept is None else stack_rows(X, y)[kept]
-    return jnp.copy(jnp.pad(data, ((0, rows - len(data)), (0, 0))))
-
-
-@on_host
-def _take_on_device(rows: jax.Array, index: np.ndarray) -> np.ndarray:
-    gather = _own_jit(pick, (rows.shape, index.shape))
-    return np.asarray(gather(rows, index.astype(np.int32)))
-
-
 def _drop_gaps(source: Source, options: Options, missing: str) -> tuple[Any, bool, Any]:
     """The rows to keep, whether they still hold NaN, and each column's first number."""
     if missing == "raise":
@@ -221,17 +206,19 @@ def _drop_gaps(source: Source, options: Options, missing: str) -> tuple[Any, boo
     return np.flatnonzero(~dropped) if dropped.any() else None, bool((some & ~dropped).any()), first
 
 
-def _held(source: Source, options: Options, streams: bool, itemsize: int) -> Source:
-    """The source with X in memory or `Stored`, whichever suits it, and with y in memory."""
+def _held(source: Source, options: Options, streams: bool, copy: int, must: bool) -> Source:
+    """The source with X in memory or `Stored`, whichever suits it, and with y on the host.
+
+    In memory it needs a `copy` of so many bytes. It `must` be streamed if the device has no room.
+    """
     X, *y = (part.values for part in source.parts)
-    y = [values.load() if isinstance(values, Stored) else values for values in y]
+    y = [values.load() if isinstance(values, Stored) else np.asarray(values) for values in y]
     if isinstance(X, Stored):
         frugal = options.memory_budget is not None and options.memory_budget < X.nbytes
-        if not streams or not frugal and X.worth_loading():
+        if not streams or not (frugal or must) and X.worth_loading():
             X = X.load()
     elif streams and isinstance(X, np.ndarray):
-        copy = source.n * source.width * itemsize
-        if copy > _LARGE_BYTES and copy > limits.free_memory():
+        if must or copy > _LARGE_BYTES and copy > limits.free_memory():
             X = Stored(X, "X")
     if isinstance(X, Stored):
         need_callbacks()
@@ -239,18 +226,10 @@ def _held(source: Source, options: Options, streams: bool, itemsize: int) -> Sou
     return source.holding(X, *y)
 
 
-def _on_device(source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, rows: int) -> Any:
-    X: jax.Array = source.parts[0].values
-    y: Any = source.parts[1].values if len(source.parts) > 1 else None
-    if isinstance(y, np.ndarray):
-        y = ((y - offset[-1]) / unit[-1]).astype(working_dtype(X, y))
-    return _own_jit(_pad, (X.shape, np.shape(y), np.shape(kept)), rows=rows)(X, y, kept)
-
-
 def _in_memory(
-    source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, length: int, dtype: np.dtype
+    source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, plan: Plan, dtype: np.dtype
 ) -> np.ndarray:
-    rows = aligned_empty((max(length, source.n), source.width), dtype)
+    rows = aligned_empty((max(plan.rows, source.n), plan.width), dtype)
 
     def convert(span: tuple[int, int]) -> None:
         source.convert(offset, unit, *span, rows[slice(*span)])
@@ -262,7 +241,7 @@ def _in_memory(
             list(pool.map(convert, spans))
     if kept is not None:
         rows[: len(kept)] = rows[kept]
-    return rows[:length]  # the padding is never read
+    return rows[: plan.rows]  # the padding is never read
 
 
 def load(
@@ -282,15 +261,19 @@ def load(
     options.shortest(source.n, width)
     dtype, wide = working_dtype(*values), on_accelerator(values[0])
     allowance = limits.allowance(wide, values[0], options.mesh)
-    program = options.program(source.n, width, dtype.itemsize, wide, allowance)
-    source = _held(source, options, bool(program.plan.shape.sums), dtype.itemsize)
+    program = options.program(source.n, width, dtype.itemsize, wide, allowance, exact=literal)
+    copy = program.plan.rows * program.plan.width * dtype.itemsize
+    crowds_device, home = wide and copy > allowance, values[0]
+    if crowds_device or missing == "omit" or not resident.stays(home):
+        source = source.holding(resident.on_the_host(home), *values[1:])
+    source = _held(source, options, bool(program.plan.shape.sums), copy, crowds_device)
     _check_response(source, options)
     kept, holes, first = _drop_gaps(source, options, missing)
     n, notes = source.n if kept is None else len(kept), layout_notes(source)
     if 2 * n < source.n and not options.model._skips_cells:
         notes.append(f"{source.n - n} of {source.n} rows have a missing value and are left out.")
     if kept is not None or holes:
-        program = options.program(n, width, dtype.itemsize, wide, allowance, holes)
+        program = options.program(n, width, dtype.itemsize, wide, allowance, holes, literal)
     settings = Settings(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
@@ -299,20 +282,21 @@ def load(
         else None,
     )
 
-    source, ranks = ranked(source, dtype) if options.model._ordinal else (source, {})
-    offset, unit, X = np.zeros(width), np.ones(width), source.parts[0].values
+    # A JAX array is searched as `segment` would, whichever way it takes.
+    as_it_is = isinstance(home, jax.Array) and not holes
+    ordinal = options.model._ordinal and not as_it_is
+    source, ranks = ranked(source, dtype) if ordinal else (source, {})
+    offset, unit, (X, *y) = np.zeros(width), np.ones(width), (part.values for part in source.parts)
+    if not literal and (y or not as_it_is):
+        probed = source.holding(np.broadcast_to(0.0, X.shape), *y) if as_it_is else source
+        offset, unit = _frame_of_reference(probed, options, first)
     rows: Any
-    if isinstance(X, jax.Array) and not holes:
-        if isinstance(y := source.parts[-1].values, np.ndarray) and not literal:
-            only_y = source.holding(np.broadcast_to(0.0, X.shape), y)
-            offset, unit = _frame_of_reference(only_y, options, first)
-        rows = _on_device(source, offset, unit, kept, program.plan.rows)
+    if isinstance(X, Stored):
+        rows = Reader(source, offset, unit, dtype, kept)
+    elif isinstance(X, jax.Array):
+        y = [((values - offset[-1]) / unit[-1]).astype(dtype) for values in y]
+        rows = resident.padded(X, y[0] if y else None, program.plan)
     else:
-        if not literal:
-            offset, unit = _frame_of_reference(source, options, first)
-        if isinstance(X, Stored):
-            rows = Reader(source, offset, unit, dtype, kept)
-        else:
-            rows = _in_memory(source, offset, unit, kept, program.plan.rows, dtype)
+        rows = resident.beside(home, _in_memory(source, offset, unit, kept, program.plan, dtype))
     rest = allowance, notes, Scope.current().x64, progress.is_shown(), ranks
     return Problem(source, options, program, settings, rows, offset, unit, kept, *rest)

@@ -51,11 +51,11 @@ class Source:
     def convert(
         self, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
     ) -> None:
-        """Write (rows [start, stop) - offset) / unit into `out`."""
-        scaled, shifted, first = (unit != 1).any(), offset.any(), 0
+        """Write (rows [start, stop) - offset) / unit into `out`, `widened` if that is wider."""
+        scaled, shifted, spans = (unit != 1).any(), offset.any(), (slice(self.p), slice(-1, None))
+        out[:, self.p : self.p + out.shape[1] - self.width] = 0
         with np.errstate(over="ignore", invalid="ignore"):
-            for block in self.slices(start, stop):
-                span = slice(first, first := first + block.shape[1])
+            for block, span in zip(self.slices(start, stop), spans, strict=False):
                 if scaled:
                     out[:, span] = (block - offset[span]) / unit[span]
                 elif shifted:

@@ -9,7 +9,6 @@ likelihood. The columns share a template unless one of them shows that it has it
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import constant, once, pick, quick_log, quick_softmax, ratio, running_sum
+from .._solvers.columns import Real
 from .._solvers.series import RUN
 
 _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91, 95]) / 100
@@ -163,9 +163,9 @@ def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
     return _Ladder(np.array(curves), np.array(facts))
 
 
-def _learned(follows: Array, others: Array, prior: Array) -> Array:
+def _learned(follows: Array, others: Array, prior: Array, real: Real) -> Array:
     """Each column's weights, if a template that other columns have as their own is likelier."""
-    seen = (jnp.sum(others, axis=0) - others) / (len(others) + _PRIOR_COLUMNS)
+    seen = (jnp.sum(real.only(others.T), axis=1) - others) / (real.number + _PRIOR_COLUMNS)
     weights = follows + others * jnp.maximum(seen / (_APART * prior), 1)
     return weights / jnp.sum(weights, axis=1, keepdims=True)
 
@@ -177,6 +177,7 @@ def dependence(
     unlike: np.ndarray,
     expected: Array | float,
     apart: bool,
+    real: Real,
 ) -> Dependence:
     """Weigh the templates for about `rows` rows, in segments of this mean length.
 
@@ -196,15 +197,16 @@ def dependence(
     level = once(quick_log(jnp.where(level > 0, level, 1)))
     weights = quick_softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
-        support = constant(np.where(unlike, 0, 1 - _APART)[:, None].astype(dtype)) * weights / prior
+        alike = real.only(constant(np.where(unlike, 0, 1 - _APART).astype(dtype)))
+        support = alike[:, None] * weights / prior
         shared = quick_softmax(jnp.log(prior) + jnp.sum(quick_log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
         others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
-        weights = _learned(follows, others, prior) if apart else follows + others
+        weights = _learned(follows, others, prior, real) if apart else follows + others
     logs = jnp.sum(weights * (level + price), axis=1)
     if apart:  # of many columns, the one whose variance is most understated sets the false alarms
         doubt = jnp.sum(weights * (level + price - logs[:, None]) ** 2, axis=1)
-        logs += _CAUTION * math.log(len(weights)) * jnp.minimum(doubt, 0.5)
+        logs += _CAUTION * jnp.log(real.number) * jnp.minimum(doubt, 0.5)
     share, slow, quick = jnp.stack([share, growing, fast]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)
     return Dependence(unit * jnp.exp(logs), jnp.exp(share), dof[:, 0], odds)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import once, pick, ratio, rough_log, total
+from .._solvers.columns import Real
 from .._solvers.loops import count_up, loop
 from .._solvers.series import Sample
 from .null import POWER_STEPS
@@ -34,20 +35,20 @@ class Factors(NamedTuple):
         return self._replace(damping=-self.damping / (1 - self.damping)).damp(values)
 
 
-def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
+def common_factors(sample: Sample, rows: Array, weights: Array, real: Real) -> Factors:
     """Damp the directions that stand out in the differences of these sampled, standardised rows."""
     steps, valid = sample.steps(rows)
     width, count = steps.shape[1], jnp.sum(valid[:, 0], dtype=steps.dtype)
     # A column that ranges far more widely than the others would leak into them through the map.
     inside = sample.valid / jnp.sum(sample.valid, dtype=steps.dtype)
     ranges = rough_log(inside @ (weights * (rows - inside @ rows) ** 2) + 1)
-    steps = jnp.where(valid & once(ranges < jnp.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
+    steps = jnp.where(valid & once(ranges < real.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
     most = min(width // 3, _MOST_FACTORS)
     energy = jnp.sum(steps**2, axis=1)
     # A change is one large difference, and no factor.
     steps *= jnp.sqrt(ratio(jnp.minimum(energy, 2 * jnp.sum(energy) / count), energy))[:, None]
     variances = total(steps**2) / count
-    edge = _ABOVE_NOISE * (1 + jnp.sqrt(width / count)) ** 2
+    edge = _ABOVE_NOISE * (1 + jnp.sqrt(real.number / count)) ** 2
 
     def rest(tops: Array) -> Array:
         return jnp.maximum(jnp.sum(variances) - jnp.sum(tops), 0) / jnp.maximum(
@@ -66,7 +67,7 @@ def common_factors(sample: Sample, rows: Array, weights: Array) -> Factors:
         top = jnp.sqrt(vector @ vector)
         tops = tops.at[k].set(top)
         # Weaker factors are still in `rest`, so the search goes on for less evidence.
-        going = (k + 1 < most) & (top > 0.75 * edge * rest(tops))
+        going = (k + 1 < most) & (3 * k + 6 <= real.number) & (top > 0.75 * edge * rest(tops))
         return going, k + 1, directions.at[k].set(ratio(vector, top)), tops
 
     zeros = jnp.zeros((most, width), steps.dtype)

@@ -1,7 +1,6 @@
 """Weights and bounds under which wild rows and loud stretches count no more than others."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from .._solvers.arrays import (
     rough_log,
     total,
 )
+from .._solvers.columns import Real
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .scale import REACH, Size
@@ -116,16 +116,17 @@ class Watch(NamedTuple):
     mass: Array  # (stretches, 1 or c): the share of each stretch that was seen
     moving: Array  # (c,): as in `Size`
     lone: Array | None  # (rows,): weights for one or two rows that are loud in many columns
+    real: Real
 
 
-def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int) -> Array:
+def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int, real: Real) -> Array:
     """Weights that hold each row's variance within four standard errors of its stretch's.
 
     A row is judged by its smaller difference from a neighbour. Two that are alike but part of no
     calm three add up in any sum, so they fade faster.
     """
-    expected = jnp.repeat(jnp.mean(lesser(levels, REACH**2), axis=1), stretch)
-    usual, index = 1 + 4 * math.sqrt(2 / levels.shape[1]), indices(len(energy))
+    expected = jnp.repeat(real.mean(lesser(levels, REACH**2)), stretch)
+    usual, index = 1 + 4 * (2 / real.number) ** 0.5, indices(len(energy))
     steps = jnp.where((index > 0) & (index < n), energy, REACH**2)
     steps = jnp.pad(steps, (1, 2), constant_values=REACH**2)
     a, b, c, d = (steps[k : k + len(energy)] for k in range(4))
@@ -158,6 +159,7 @@ def watch(
     min_size: Array,
     layout: Layout,
     size: Size,
+    real: Real,
     floor: Array | float = 0.0,
     brief: bool = False,
 ) -> Watch:
@@ -167,27 +169,27 @@ def watch(
     """
     # A level is a run of rows that could be a segment, and that wild rows form by chance in fewer
     # than one series in a hundred.
-    tries = jnp.stack([100.0 * n, 100.0 * n * len(size.wild)])  # the wildest column, and them all
-    wild = jnp.clip(jnp.stack([jnp.max(size.wild), jnp.mean(size.wild)]), 1e-6, 0.5)
+    tries = jnp.stack([100.0 * n, 100.0 * n * real.number])  # the wildest column, and them all
+    wild = jnp.clip(jnp.stack([jnp.max(size.wild), real.mean(size.wild)]), 1e-6, 0.5)
     chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
     seen, noisy = probe(stream, n, layout, size.wild, brief), size.moving > 0
     wide = seen.energy.shape[1] >= WIDE
-    shared = shared_level(seen.energy, seen.mass) if wide else jnp.ones_like(seen.mass[:, :1])
-    measured, assumed = pool(seen.energy, seen.mass, shared)
+    shared = shared_level(seen.energy, seen.mass, real) if wide else jnp.ones_like(seen.mass[:, :1])
+    measured, assumed = pool(seen.energy, seen.mass, shared, real)
     # A column without noise has only steps and glitches to show.
     reach = greater(_reach(seen, assumed, size.moving, brief) * noisy, REACH * jnp.sqrt(floor))
     deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
     # Slack loosens the bounds of a whole row, so heavy tails in many columns must seldom give any.
     # Where loud stretches are sought it comes more easily, for persistent noise lives on it.
-    sustained = REACH / 2 if brief else _SUSTAINED * (1 + 2.5 * wild[1] * math.log(len(size.wild)))
+    sustained = REACH / 2 if brief else _SUSTAINED * (1 + 2.5 * wild[1] * jnp.log(real.number))
     least = (sustained * deviation).astype(deviation.dtype)
-    slack, energy = each_row(stream, n, run, layout, levels, least)
-    lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch)
+    slack, energy = each_row(stream, n, run, layout, levels, least, real)
+    lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch, real)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
-    return Watch(bounds, measured, assumed, seen.mass, size.moving, lone)
+    return Watch(bounds, measured, assumed, seen.mass, size.moving, lone, real)
 
 
 def _harmonic_mean(levels: Array, mass: Array) -> Array:
@@ -214,7 +216,7 @@ def clip_cells(seen: Watch, layout: Layout) -> Guard:
 
 def _widened(seen: Watch) -> Bounds:
     """Bounds within which the largest of a row's many ordinary values stays."""
-    wider = math.sqrt(1 + 2 * math.log(len(seen.moving)) / REACH**2)
+    wider = jnp.sqrt(1 + 2 * jnp.log(seen.real.number) / REACH**2)
     return seen.bounds._replace(reach=seen.bounds.reach * wider)
 
 

@@ -1,6 +1,5 @@
 """From a model's scores to the noise variance and the null law of a gain."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import constant, greater, lesser, once, ratio, total
+from .._solvers.columns import Real
 from . import null
 from .dependence import Spectrum, View, dependence, spectrum
 from .null import Gain, Null
@@ -103,7 +103,7 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
             _pooled(variance, terms.shares * live.astype(count.dtype)) * (not terms.likelihood)
             + terms.doubt
         )
-    base = _null(gain, terms, live, jnp.mean(count) * terms.kept, apart)
+    base = _null(gain, terms, live, gain.real.mean(count) * terms.kept, apart)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
     yes = jnp.array(True)
     return Law(
@@ -118,7 +118,7 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
     )
 
 
-def _range(seen: Spectrum, deviations: float) -> tuple[Array, Array]:
+def _range(seen: Spectrum, deviations: Array | float) -> tuple[Array, Array]:
     """The Allan variance less and plus so many standard errors."""
     error = jnp.exp(deviations * jnp.sqrt(2 / jnp.maximum(seen.dof, 1e-2)))
     known = seen.dof > 0
@@ -127,9 +127,9 @@ def _range(seen: Spectrum, deviations: float) -> tuple[Array, Array]:
     )
 
 
-def _cycles(seen: Spectrum) -> Array:
+def _cycles(seen: Spectrum, real: Real) -> Array:
     """Whether the Allan variance rises to a peak and falls again, as only that of a cycle does."""
-    low, high = _range(seen, 1.6 + math.sqrt(1.5 * math.log(seen.dof.shape[1])))
+    low, high = _range(seen, 1.6 + jnp.sqrt(1.5 * jnp.log(real.number)))
     later = constant(np.tri(len(low), k=-1, dtype=bool))[..., None]
     trough = jnp.min(jnp.where(later, high[:, None], jnp.inf), axis=0)
     return jnp.any((low > 1.5 * trough) & (low > 2 * high[0]), axis=0)
@@ -156,7 +156,7 @@ def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple
     )
 
 
-def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
+def _one_level(base: Null, seen: _Scores, terms: Terms, real: Real) -> tuple[Array, Null]:
     """One variance for all scores. Those that are noisier by more than chance widen the null."""
     shares = terms.shares * seen.live.astype(seen.dof.dtype)
     level, own = (ratio(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
@@ -165,7 +165,7 @@ def _one_level(base: Null, seen: _Scores, terms: Terms) -> tuple[Array, Null]:
     variance = (own + unseen + terms.doubt) / terms.kept
     variance = jnp.maximum(variance, terms.floor) * ratio(pooled, own)
     variance = jnp.maximum(variance, terms.floor)
-    chance = jnp.exp(-2 * jnp.sqrt(math.log(len(level)) / jnp.maximum(seen.dof, 1)))
+    chance = jnp.exp(-2 * jnp.sqrt(jnp.log(real.number) / jnp.maximum(seen.dof, 1)))
     chance = jnp.where(constant(terms.factor(len(level))), 1, chance)  # it is no pick among many
     lead = jnp.maximum(level * chance, own * ratio(seen.long_run, seen.marginal)) / variance
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
@@ -200,8 +200,8 @@ def guarded_law(
     longest = jnp.maximum(n // jnp.maximum(2 * fits, 8), 2)
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
-    unlike = terms.factor(gain.scores)
-    slow = dependence(allan, rows, n // fits, unlike, terms.expected, apart)
+    unlike, real = terms.factor(gain.scores), gain.real
+    slow = dependence(allan, rows, n // fits, unlike, terms.expected, apart, real)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)
@@ -220,8 +220,8 @@ def guarded_law(
     )
 
     # Slow noise holds fewer rows' worth of evidence.
-    worth = jnp.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
-    dof = jnp.maximum(worth, jnp.minimum(jnp.mean(count), _FEWEST_ROWS)) * terms.kept
+    worth = real.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
+    dof = jnp.maximum(worth, jnp.minimum(real.mean(count), _FEWEST_ROWS)) * terms.kept
     dof *= terms.efficiency
     base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
     unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
@@ -233,8 +233,8 @@ def guarded_law(
             ratio(allan.variance[1], allan.variance[0]) ** 2, ratio(long_run, marginal)
         )
         own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
-        form = terms.skew, terms.multiplied
-        tails, skew = null.heavy_tails(linear, *own, gain.threshold, excess, n, *form)
+        form = terms.skew, terms.multiplied, real.part(terms.linear)
+        tails, skew = null.heavy_tails(linear, own[0], own[1], gain.threshold, excess, n, *form)
         base = base._replace(tails=tails, skew=skew)
     base = base._replace(overlap=gain.each * excess)
     if not apart:  # fits may have hidden half of the `expected` inflation, on the log scale
@@ -246,12 +246,14 @@ def guarded_law(
         long_run *= lift
         seen, base = seen._replace(long_run=long_run), base._replace(swell=swell)
     variance, base = (
-        _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms)
+        _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms, real)
     )
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
     walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * fits), 8)
-    drifting = live & ((slow.odds > _EVIDENCE + math.log(len(live))) | walks | _cycles(allan))
+    drifting = live & (
+        (slow.odds > _EVIDENCE + jnp.log(real.number)) | walks | _cycles(allan, real)
+    )
     near, far = (
         _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import greater, indices, pick, quick_log, ratio, rough_log
+from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import ALIGN
 from .survey import around
@@ -17,16 +18,16 @@ _ALIKE = 3.0
 QUIETEST = 1e-6
 
 
-def shared_level(level: Array, mass: Array) -> Array:
+def shared_level(level: Array, mass: Array, columns: Real) -> Array:
     """The factor by which the columns of a wide stream are louder than usual, (stretches, 1).
 
     Many columns show it far more precisely than one does. What lies within about three standard
     errors of the usual counts as usual.
     """
-    seen = jnp.broadcast_to(mass, level.shape)
+    seen = columns.only(jnp.broadcast_to(mass, level.shape))
     logs, real = (
         ratio(jnp.sum(seen * rough_log(level + 0.05), 1), jnp.sum(seen, 1)),
-        jnp.max(mass, 1),
+        jnp.max(seen, 1),
     )
     terms = jnp.stack([logs, jnp.abs(logs - around(logs, 1)[0])])
     usual, error = ratio(jnp.sum(real * terms, axis=1), jnp.sum(real))
@@ -34,7 +35,7 @@ def shared_level(level: Array, mass: Array) -> Array:
     return jnp.exp(away * jnp.maximum(1 - ratio((2 * error) ** 4, away**4), 0))[:, None]
 
 
-def pool(level: Array, mass: Array, shared: Array) -> tuple[Array, Array]:
+def pool(level: Array, mass: Array, shared: Array, columns: Real) -> tuple[Array, Array]:
     """Each column's variance in each stretch: as measured, and as it is safe to assume.
 
     Each stretch is averaged with ever wider groups of others, as long as their levels are alike.
@@ -70,7 +71,7 @@ def pool(level: Array, mass: Array, shared: Array) -> tuple[Array, Array]:
             return group[..., 1, :] * quick_log(safe(group[..., 0, :], group[..., 1, :]))
 
         evidence = twice_shape * (fit(own + other) - fit(own) - fit(other))
-        groups = jnp.log(level.size / stride.astype(level.dtype))
+        groups = jnp.log(size * columns.number / stride.astype(level.dtype))
         share = jnp.clip(2 - evidence / (_ALIKE + groups), 0, 1)[:, :, None]
         return own + sum(share * other), 3 * stride
 

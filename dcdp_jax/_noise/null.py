@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from .._solvers.arrays import quick_log, ratio, total
+from .._solvers.columns import Real
 from .._solvers.loops import count_up
 
 POWER_STEPS = 4  # enough for any direction that stands out of the noise by a useful margin
@@ -25,6 +26,12 @@ class Gain(NamedTuple):
     terms: Array | float  # over this many standard normal z,
     free: Array | float = 0.0  # and of this many z^2
     each: int = 1  # the parameters that a segment fits to each score, if the scores are apart
+    padding: Real | None = None  # which scores are real, if not all
+
+    @property
+    def real(self) -> Real:
+        """Which scores are no padding."""
+        return self.padding or Real(self.scores)
 
 
 class Null(NamedTuple):
@@ -94,7 +101,7 @@ def excess_moments(t: Any) -> tuple[Any, Any]:
 
 def gaussian_null(gain: Gain, dof: Array) -> Null:
     """The null of such a gain."""
-    _, t, terms, free, _ = gain
+    _, t, terms, free, *_ = gain
     (mean, half_variance), zero = excess_moments(t), jnp.zeros_like(t)
     return Null(
         mean=terms * mean + free,
@@ -159,6 +166,7 @@ def heavy_tails(
     n: Array,
     allowed: Array | float,
     multiplied: bool,
+    real: Real,
 ) -> tuple[Array, Array]:
     """`Null.tails` and `skew` of columns with unit long-run variance in `count` rows; t: `Gain`.
 
@@ -170,14 +178,14 @@ def heavy_tails(
     In each column, `slow` dependent rows count as one, so skew lasts longer. That counts for the
     average column, since the worst one may only hold short segments that are still to be found.
     """
-    width = unit.shape[1]
+    width = real.number
     second, third, fourth = (ratio(total(unit**k), count) for k in (2, 3, 4))
     # What Gaussian noise would show in some column is taken off.
-    chance = jnp.sqrt(2 * math.log(2 * width) / jnp.maximum(count, 1))
+    chance = jnp.sqrt(2 * jnp.log(2.0 * width) / jnp.maximum(count, 1))
     lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
-    lasting = jnp.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
+    lasting = real.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
     # Many columns together show a skew that chance could hide in each.
-    shared = jnp.maximum(jnp.mean(third**2 - ratio(6 + 20 / width**0.5, count)), 0)
+    shared = jnp.maximum(real.mean(third**2 - ratio(6 + 20 / width**0.5, count)), 0)
     lasting = jnp.maximum(lasting, (jnp.sqrt(shared) - allowed) * (width > 1))
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, lasting)
     kurtosis = fourth - 3 * second**2
@@ -186,10 +194,10 @@ def heavy_tails(
         peaked = 3 * jnp.maximum(kurtosis - 24**0.5 * chance, 0)
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
-    if width == 1:
+    if real.size == 1:
         return tails, shared
     tail, density = _tail(t)
-    energy, rows = jnp.sum(unit**2, axis=1), jnp.max(count)
+    energy, rows = jnp.sum(unit**2, axis=1), jnp.max(real.only(count))
     alone = jnp.sum(fourth - second**2) + 2 * excess
     together = (energy @ energy / rows - (jnp.sum(energy) / rows) ** 2) - alone * (
         1 + 3 * chance[0]
@@ -198,13 +206,13 @@ def heavy_tails(
     return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3]), shared
 
 
-def noisiest_product(rows: Array, weights: Array) -> Array:
+def noisiest_product(rows: Array, weights: Array, real: Real) -> Array:
     """The variance of the noisiest quadratic form in whitened rows (m, p), over a Gaussian's.
 
     Heavy tails that lie along no column show here. It takes a few steps of the power method, and
     leaves out what chance gives to the largest of p (p + 1) / 2 eigenvalues.
     """
-    count, width = jnp.sum(weights), rows.shape[1]
+    count, width = jnp.sum(weights), real.number
 
     def centered(values: Array) -> Array:
         return weights * (values - ratio(weights @ values, count))

@@ -22,6 +22,7 @@ from .._solvers.arrays import (
     rough_log,
     total,
 )
+from .._solvers.columns import Real
 from .._solvers.loops import each
 from .._solvers.series import ALIGN
 from .scale import REACH
@@ -151,7 +152,13 @@ def _opening(excess: Array, run: Array, longest: int) -> Array:
 
 
 def each_row(
-    stream: Stream, n: Array, run: Array, layout: Layout, levels: tuple[Array, Array], least: Array
+    stream: Stream,
+    n: Array,
+    run: Array,
+    layout: Layout,
+    levels: tuple[Array, Array],
+    least: Array,
+    real: Real,
 ) -> tuple[Array, Array | None]:
     """How far beyond a `level_range` each row lies as part of a `run` of rows, over all columns.
 
@@ -175,10 +182,9 @@ def each_row(
         if padded.shape[1] < WIDE:
             return excess, None
         squares = lesser((padded[1:] - padded[:-1]) ** 2 / 2, REACH**2)
-        energy = (
-            jnp.nan_to_num(jnp.nanmean(squares, axis=1)) if layout.gaps else jnp.mean(squares, 1)
-        )
-        return excess, energy[:-1]
+        if layout.gaps:
+            return excess, jnp.nan_to_num(jnp.nanmean(real.only(squares, jnp.nan), axis=1))[:-1]
+        return excess, jnp.sum(squares, axis=1)[:-1] / real.number
 
     excess, energy = in_chunks(chunk, n, layout)
     return _opening(excess, run, layout.run), energy

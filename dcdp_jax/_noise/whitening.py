@@ -1,6 +1,6 @@
 """Coordinates in which the rows of a whole series are uncorrelated, whatever a few of them do."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -69,22 +69,24 @@ def grain(sample: Sample, rows: Array) -> Array:
     return jnp.where(rounded, jnp.minimum(resolution, 2) ** 2 / 12, 0)
 
 
-def tamed(rows: Array, power: float = 0.5) -> Array:
+def tamed(rows: Array, power: float = 0.5, columns: Any = None) -> Array:
     """Standardised rows, with the far wild ones scaled down; from a `power` of 1, toward zero."""
+    columns = rows.shape[1] if columns is None else columns
     energy = jnp.sum(rows**2, axis=1, keepdims=True)
-    return rows * jnp.maximum(energy / (5 * rows.shape[1] + (2 * REACH) ** 2), 1) ** -power
+    return rows * jnp.maximum(energy / (5 * columns + (2 * REACH) ** 2), 1) ** -power
 
 
-def _whitener(rows: Array, valid: Array, ridge: float) -> Array:
-    rows = tamed(rows)
+def _whitener(rows: Array, valid: Array, ridge: float, columns: Any = None) -> Array:
+    rows = tamed(rows, columns=columns)
     covariance = rows.T @ rows / jnp.sum(valid, dtype=rows.dtype)
     return logdet.invert(logdet.factor(covariance + ridge * jnp.eye(len(rows.T), dtype=rows.dtype)))
 
 
-def whitening(sample: Sample, ridge: float) -> Whitening:
+def whitening(sample: Sample, ridge: float, columns: Any) -> Whitening:
     """Whiten by the sample's covariance, with `ridge` added to the standardised diagonal."""
     center, scale, rows = standardised(sample, ridge)
-    return Whitening(center, scale, _whitener(rows, sample.valid, ridge), grain(sample, rows))
+    whitener = _whitener(rows, sample.valid, ridge, columns)
+    return Whitening(center, scale, whitener, grain(sample, rows))
 
 
 def step_whitening(sample: Sample, ridge: float) -> Whitening:

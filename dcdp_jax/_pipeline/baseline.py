@@ -54,8 +54,8 @@ class _Fit(NamedTuple):
 
 def about_whole_fit(series: Series, sample: Sample, engine: Engine, plan: Plan) -> Engine:
     """Fit what is left of y again and again: sparsely while that helps, then in full if it must."""
-    share = ((plan.width - 1) / series.n).astype(engine.lam.dtype)
-    spare = jnp.maximum(series.n - plan.width, 1).astype(share.dtype)
+    share = (engine.real.number / series.n).astype(engine.lam.dtype)
+    spare = jnp.maximum(series.n - engine.real.number - 1, 1).astype(share.dtype)
     by_chance = (1 - share) * jnp.exp(-3 * jnp.sqrt(2 * share / spare))
 
     def left(after: Engine, before: Engine) -> Array:

@@ -16,6 +16,7 @@ from .._search.plan import Plan
 from .._search.scout import scout
 from .._search.summary import Summary
 from .._solvers.arrays import greatest, indices, on_rows, once, pick, ratio, select
+from .._solvers.columns import Real
 from .._solvers.loops import each
 from .._solvers.points import edges
 from .._solvers.series import ALIGN, RUN, Sample, Series, scattered
@@ -29,12 +30,12 @@ _LONG = 4096
 _SHUFFLES = 64  # draws of scattered rows; their spread is then known to a tenth
 
 
-def _try_shuffles(sample: Sample, engine: Engine, plan: Plan) -> Engine:
+def _try_shuffles(sample: Sample, engine: Engine, plan: Plan, shortest: Array) -> Engine:
     """Find what the shortest segments gain when their rows are scattered, so nothing changes."""
     rows, weights = engine.clean(sample.rows, sample.index)
     weights, count = on_rows(sample.valid, weights), jnp.sum(sample.valid, dtype=jnp.int32)
     most, whole = plan.shortest, engine.summarise(rows, weights)
-    size, tasks = jnp.minimum(most, count // 2), 2 * _SHUFFLES + 1
+    size, tasks = jnp.minimum(shortest, count // 2), 2 * _SHUFFLES + 1
 
     def cost(task: Array) -> Array:
         """That of all other rows, then that of the drawn ones; and last that of all rows."""
@@ -50,9 +51,12 @@ def _try_shuffles(sample: Sample, engine: Engine, plan: Plan) -> Engine:
 
 
 def first_look(
-    series: Series, sample: Sample, engine: Engine, plan: Plan, min_size: Array
+    series: Series, sample: Sample, engine: Engine, plan: Plan, min_size: Array, shortest: Array
 ) -> Engine:
-    """What the rows show before anything is fitted: a guard, and a noise level that errs low."""
+    """What the rows show before anything is fitted: a guard, and a noise level that errs low.
+
+    `shortest` is the default for `min_size`.
+    """
     count = jnp.sum(sample.valid, dtype=engine.lam.dtype)
     engine = engine.replace(null=gaussian_null(engine.gain(sample.rows), count))
     if engine.reweighs:
@@ -72,19 +76,20 @@ def first_look(
         return values if engine.apart else values * (1 / size.usual)
 
     layout = plan.layout(len(size.usual))._replace(gaps=engine.mode.missing)
-    seen = guard.watch(stream, series.n, min_size, layout, size, brief=not engine.apart)
+    real = Real.first(engine.variables, len(size.usual))
+    seen = guard.watch(stream, series.n, min_size, layout, size, real, brief=not engine.apart)
     if not engine.apart:
         if engine.clips:
             engine = engine.replace(guard=guard.clip_only(seen, size.usual, layout))
         else:
             engine = engine.replace(guard=guard.set_rows_aside(seen, stream, series.n, layout))
-        return _try_shuffles(sample, engine, plan) if engine.shuffles else engine
+        return _try_shuffles(sample, engine, plan, shortest) if engine.shuffles else engine
     cells = guard.clip_cells(seen, layout)
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
     if plan.columns < factors.FEWEST_COLUMNS or engine.mode.missing:
         return engine
     rows, weights = Engine.clean(engine, sample.rows, sample.index)  # as the guard saw them
-    common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index))
+    common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index), real)
     return engine.replace(factors=common, noise=engine.noise / common.lift)
 
 
@@ -127,7 +132,7 @@ def reweigh(
         return values.at(index) * (1 / units)
 
     layout = layout._replace(chunk=plan.chunk_of(width))
-    seen = guard.watch(stream, n, min_size, layout, size, floor / units**2)
+    seen = guard.watch(stream, n, min_size, layout, size, Real(width), floor / units**2)
     limits = jnp.where(first, 1, engine.guard.weights / _FADE), jnp.where(first, 1, jnp.inf)
     rows = guard.set_rows_aside(seen, stream, n, layout)
     rows = guard.follow_level(rows, seen, units[:residuals], limits)
@@ -154,6 +159,7 @@ def scouted_nodes(
 ) -> tuple[Array, Array]:
     """`scout` in what these segments leave, against the fast part of the noise."""
     variance, width = found.brief + law.SILENCE, len(found.brief)
+    real = engine.gain(sample.rows).real
     if summary.plan.rows >= _LONG:
         few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
         seen = _row_view(summary, few, engine, segments, fits)[0]
@@ -161,7 +167,7 @@ def scouted_nodes(
         variance = jnp.maximum(jnp.minimum(variance, most) if engine.apart else variance, least)
     elif engine.apart:  # a short segment can make its column seem more dependent than the others
         excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
-        variance = jnp.minimum(variance, engine.noise * jnp.exp(jnp.mean(excess)))
+        variance = jnp.minimum(variance, engine.noise * jnp.exp(real.mean(excess)))
     unit = lax.rsqrt(variance)
 
     def scores(start: Array | int, size: int) -> Array:
@@ -180,7 +186,9 @@ def scouted_nodes(
             return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = greatest(squares)
-        return ladder.largest_odds(largest if engine.apart else ladder.tame(largest, rows), width)
+        return ladder.largest_odds(
+            largest if engine.apart else ladder.tame(largest, rows), real.number
+        )
 
     return scout(scores, width, summary.series.n, summary.plan, judge)
 
@@ -196,7 +204,7 @@ def _row_view(
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
-        terms = terms._replace(hidden=noisiest_product(whitened, weights))
+        terms = terms._replace(hidden=noisiest_product(whitened, weights, engine.real))
     return _weighted(engine, scores, weights, index, holder), terms
 
 

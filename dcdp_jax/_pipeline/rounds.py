@@ -98,6 +98,13 @@ def _level(engine: Engine) -> Array:
     return engine.noise
 
 
+def _evened(values: Array, engine: Engine) -> Array:
+    """Values like the `_level`, with their mean in the padding, where it changes no statistic."""
+    if not engine.apart or engine.variables is None:
+        return values
+    return engine.real.only(values, engine.real.mean(values))
+
+
 class _Signs(NamedTuple):
     """What an estimate of the noise says about the search."""
 
@@ -113,7 +120,7 @@ def _follow(summary: Summary, found: Found, law: Law, ceiling: Array) -> tuple[F
     room = _RISE[0] if summary.plan.shape.closed_form else _RISE[1]
     variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
     # A few of many columns may be held back a little without harm.
-    rise = variance / (room * engine.noise)
+    rise = _evened(variance / (room * engine.noise), engine)
     signs = _Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white, law.slow)
     level = jnp.minimum(variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
     engine = engine.replace(noise=level, null=law.null._replace(shuffled=engine.null.shuffled))
@@ -134,9 +141,9 @@ def _calm(calm: Array, before: Choice, after: Found, n: Array, min_size: Array) 
     return jnp.where(final, _CALM, jnp.where(same, calm + jnp.where(slight, _CALM // 2, 1), 0))
 
 
-def _stale(level: Array, searched_at: Array, still: Array, crowded: Array) -> Array:
+def _stale(engine: Engine, searched_at: Array, still: Array, crowded: Array) -> Array:
     """Whether the noise has moved so far that the grid must be searched again."""
-    moved = jnp.log(level / searched_at)
+    moved = _evened(jnp.log(_level(engine) / searched_at), engine)
     shift = jnp.exp(jnp.mean(moved))
     uneven = jnp.max(moved) - jnp.min(moved) > 2 * jnp.log(_STEADY[1])
     most = jnp.where(crowded, _RISE[1], _STEADY[1])  # too low a level may be what crowded it
@@ -150,7 +157,8 @@ def _fell(state: State, found: Found) -> Array:
     the rows' weights have changed in between.
     """
     before = state.found
-    fell = jnp.mean(jnp.log(found.engine.noise / before.engine.noise)) < jnp.log(_STEADY[0])
+    moved = _evened(jnp.log(found.engine.noise / before.engine.noise), found.engine)
+    fell = jnp.mean(moved) < math.log(_STEADY[0])
     whole = (before.choice.count == 0) & (state.progress.number > 1)
     return fell & whole & (not found.engine.reweighs)
 
@@ -168,7 +176,7 @@ def _advance(task: Task, state: State, found: Found, signs: _Signs) -> _Progress
     calm = _calm(past.calm, before.choice, found, task.series.n, task.min_size) * settled
     still, fell = calm >= _CALM, _fell(state, found)
     again = fell | still & _blinded(found, past.known)
-    again |= _stale(level, past.level, still, found.crowded)
+    again |= _stale(found.engine, past.level, still, found.crowded)
     again &= (past.number < _ROUNDS - _CALM) & (past.unmasked < 0)
     done = still & ~again | (past.number + 1 >= _ROUNDS) | ~found.finite
     proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
@@ -216,7 +224,7 @@ def begin(task: Task) -> State:
     engine = task.neutral().surveyed(series, plan.layout(plan.columns)).prepare(sample)
     if engine.rebases:
         engine = about_whole_fit(series, sample, engine, plan)
-    engine = noise.first_look(series, sample, engine, plan, min_size)
+    engine = noise.first_look(series, sample, engine, plan, min_size, task.settings.sizes[5])
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
     engine, yes = engine.begin(summary.whole), jnp.array(True)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
@@ -279,11 +287,8 @@ class _Estimate(NamedTuple):
     fits: Any = None  # gauged
     law: Law | None = None
     scouts: Any = None  # whether to look for more nodes: at first, and when the fast noise falls
+    scouted: Any = None  # as in `_Progress`, after that
     unscouted: Any = None  # the result of not looking
-
-
-def _fast_level(law: Law) -> Array:
-    return jnp.mean(jnp.log(law.brief + SILENCE))
 
 
 def _estimate(task: Task, state: State, now: _Round) -> tuple[_Estimate, Scan]:
@@ -297,10 +302,12 @@ def _estimate(task: Task, state: State, now: _Round) -> tuple[_Estimate, Scan]:
     fits = found.engine.gauge(segments, summary.whole)
     law = noise.estimate(summary, state.sample, found.engine, segments, fits)
     found, signs = _follow(summary, found, law, past.ceiling)
-    fallen = _fast_level(law) < past.scouted + math.log(_RESCOUT)
+    fast = found.engine.gain(state.sample.rows).real.mean(jnp.log(law.brief + SILENCE))
+    fallen = fast < past.scouted + math.log(_RESCOUT)
     scouts = fallen & (past.number < _ROUNDS - 2 * _CALM)
     unscouted = jnp.full_like(found.nodes, task.series.n), past.overflowed
-    return _Estimate(like(found, now.found), signs, release, fits, law, scouts, unscouted), scan
+    scouting = scouts, jnp.where(scouts, fast, past.scouted), unscouted
+    return _Estimate(like(found, now.found), signs, release, fits, law, *scouting), scan
 
 
 def _scout(task: Task, sample: Sample, now: _Round, fits: Any, law: Law) -> tuple[Array, Array]:
@@ -318,7 +325,7 @@ def _with_nodes(
     """
     assert seen.law is not None
     (found, progress), past, law, engine = after, state.progress, seen.law, before.engine
-    (nodes, overflowed), level = scouted, jnp.where(seen.scouts, _fast_level(law), past.scouted)
+    (nodes, overflowed), level = scouted, seen.scouted
     low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
     restart = (
         before._replace(choice=found.choice, nodes=nodes, engine=engine.replace(noise=low)),

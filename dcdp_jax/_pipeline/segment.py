@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import indices, select
+from .._solvers.columns import widened
 from .._solvers.loops import tracing
 from .._solvers.points import rank
-from .._solvers.series import in_memory
+from .._solvers.series import Series, in_memory
 from ..models._generic import Held
 from .estimates import segment_params, total_cost
 from .run import Outcome, on_mesh, run
 from .status import Status
-from .task import Program, Settings
+from .task import Program, Settings, viewed
 
 
 @jax.tree_util.register_dataclass
@@ -70,10 +71,15 @@ def segmentation(
     """Search, then estimate. `sizes` are those of `Settings`; they and what follows are fixed."""
     n, plan, model = sizes[0], program.plan, held.model
 
+    def opened(data: Array, held: Held, settings: Settings) -> Series:
+        # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
+        data = data if plan.wide else widened(data, plan.width, model.needs_y)
+        return viewed(in_memory(data, n), held, settings, plan)
+
     def search(data: Array, held: Held, levels: Array) -> Outcome:
         with tracing(data, held, levels, wide=plan.wide):
             settings = Settings(jnp.array(sizes, jnp.int32), levels)
-            return run(model._view(in_memory(data, n)), held, settings, program)
+            return run(opened(data, held, settings), held, settings, program)
 
     with tracing():
         data = stack_rows(X, y)
@@ -94,8 +100,9 @@ def segmentation(
         points = jnp.where(failed, n, _resize(outcome.points, max_changes, n))
         segment_ids = rank(points, indices(n), count)
 
-        series = model._view(in_memory(data, n))
+        series = opened(data, held, Settings(None, None))
         params = segment_params(series, outcome.engine.following(held), plan, points)
+        params = model._trimmed(params, sizes[4])
         cost = total_cost(model, data, params, segment_ids, plan)
         live = indices(max_changes + 1) <= count
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(

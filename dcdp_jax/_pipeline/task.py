@@ -16,6 +16,7 @@ from jax import Array
 from .._search.plan import Plan
 from .._search.summary import Summary, restore
 from .._solvers import loops
+from .._solvers.columns import widened
 from .._solvers.series import Series
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
@@ -35,14 +36,20 @@ class Program(NamedTuple):
 class Settings(NamedTuple):
     """What may change without compiling again."""
 
-    sizes: Any  # int32 (4,): n, min_size, n_changes, and whether that min_size is a default
+    # int32 (6,): n; min_size; n_changes; whether that min_size is a default; the columns of X; and
+    # the default min_size for the padded length.
+    sizes: Any
     levels: Any  # float (2,): false_alarm, the numeric penalty
     clock: Any = None  # as in `Series`
 
 
-def viewed(series: Series, held: Held, settings: Settings) -> Series:
+def viewed(series: Series, held: Held, settings: Settings, plan: Plan) -> Series:
     """The series as the model's engine reads it, which is what all else here takes."""
-    return held.model._view(series._replace(clock=settings.clock))
+
+    def take(index: Array) -> Array:
+        return widened(series.take(index), plan.width, held.model.needs_y)
+
+    return held.model._view(Series(take, series.n, settings.clock))
 
 
 class Task(NamedTuple):
@@ -68,7 +75,8 @@ class Task(NamedTuple):
 
     def neutral(self) -> Engine:
         """An engine that has learned nothing."""
-        return self.held.model._engine(self.plan.width, self.settings.levels.dtype, self.mode)
+        engine = self.held.model._engine(self.plan.width, self.settings.levels.dtype, self.mode)
+        return engine.replace(variables=self.settings.sizes[4]) if self.plan.padded else engine
 
     def summary(self, engine: Engine, sums: Any) -> Summary:
         """The series under this engine, whose `Summary.stored` these are."""

@@ -19,7 +19,7 @@ from ..models._engine import Engine
 from ..models._generic import Held
 from .rounds import State, settle, start_from
 from .steps import Found
-from .task import Runner, Task
+from .task import Runner, Settings, Task
 
 # Candidates, as multiples of the defaults; for gamma, of the default's excess over the null mean.
 _GAMMAS = np.geomspace(0.3, 10, 8)
@@ -95,14 +95,15 @@ def best_candidate(scores: Array, tried: Candidates, unit: Array) -> Candidates:
     return Candidates(tried.lams[i], tried.zetas[j], tried.gammas[k])
 
 
-def half_size(held: Held, width: int, min_size: Array) -> Array:
+def half_size(held: Held, settings: Settings) -> Array:
     """The fewest rows in a segment that is fitted on every second row."""
-    return jnp.maximum(min_size, 2 * held.model._fewest_rows(width) + 2)
+    width = settings.sizes[4] + held.model.needs_y
+    return jnp.maximum(settings.sizes[1], 2 * held.model._fewest_rows(width) + 2)
 
 
 def _validate(task: Task, found: Found) -> State:
     plan, tried = task.plan, candidates_from(found)
-    shortest = half_size(task.held, plan.width, task.min_size)
+    shortest = half_size(task.held, task.settings)
     scores, _ = held_out_scores(task.series, found.engine, plan, shortest, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     none = Choice.none(task.series.n, plan.capacity, gamma.dtype)

@@ -94,7 +94,7 @@ def _restless(problem: Problem, outcome: Outcome) -> list[str]:
     guarded = problem.options.model._levels and problem.options.robust
     if not guarded or np.max(np.asarray(engine.noise)) < _SLOW:
         return []
-    suspects = np.argsort(-np.asarray(engine.noise))[: 2 * MOST_COLUMNS]
+    suspects = np.argsort(-np.asarray(engine.noise)[: problem.source.p])[: 2 * MOST_COLUMNS]
     columns, names = problem.take(np.arange(n))[:, suspects].T, column_names(problem)
     missed = [len(np.setdiff1d(causes.lasting_jumps(x), outcome.points)) for x in columns]
     least = max(n * _MOST_JUMPS, 10)
@@ -140,7 +140,7 @@ def crowding(problem: Problem) -> str:
 
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
-    held = np.flatnonzero(outcome.held)
+    held = np.flatnonzero(problem.narrowed(outcome.held))
     texts = _sideways(problem, outcome) + _unfittable(problem, outcome)
     if held.size:
         names = column_names(problem)

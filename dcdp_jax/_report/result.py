@@ -180,7 +180,7 @@ class Result:
         late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
         early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
         points = self._outcome.points[: self._count]
-        back, forth = unplaced(self._lengths, self.gains, self._problem.program.plan.shortest)
+        back, forth = unplaced(self._lengths, self.gains, self._problem.settings.sizes[5])
         late, early = np.maximum(late, back), np.minimum(early, -forth)
         low, high = np.maximum(points - late, 1), np.minimum(points - early, self._problem.n - 1)
         # A change may lie anywhere in a run of dropped rows.

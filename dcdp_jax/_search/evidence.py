@@ -16,6 +16,7 @@ from jax import Array
 from .._noise.ladder import rung_odds
 from .._noise.swell import among
 from .._solvers.arrays import indices, pick
+from .._solvers.columns import Real
 from .._solvers.loops import choose, each, loop
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
@@ -82,7 +83,8 @@ class Ladder(NamedTuple):
         """
         if not self.engine.apart:
             return squares
-        many = jnp.sum(self.drifting) > len(self.drifting) ** 0.5
+        columns = Real.first(self.engine.variables, len(self.drifting)).number
+        many = jnp.sum(self.drifting) > columns**0.5
         return jnp.where(jnp.resize(self.drifting, squares.shape) & many, 0, squares)
 
     def _odds(self, rows: Array, marks: Any) -> Array:

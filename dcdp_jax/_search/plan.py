@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._noise.survey import Layout
+from .._solvers.columns import is_padded, padded_count
 from .._solvers.series import ALIGN, RUN
 from ..models._protocol import Model, Shape
 
@@ -56,7 +57,7 @@ class Plan:
     """The sizes of one compiled search. `budget`, `wide` and `mesh` affect only its speed."""
 
     rows: int  # the padded length
-    width: int
+    width: int  # of a row, with y and with any padding
     shape: Shape
     grid: int
     capacity: int  # the most changes that the search holds
@@ -65,6 +66,7 @@ class Plan:
     budget: int  # numbers held per batch
     wide: bool  # prefer few large operations to less work
     mesh: Any = None  # devices that share the cost table
+    padded: bool = False  # whether X may have fewer columns than the `width` has room for
 
     @property
     def columns(self) -> int:
@@ -248,9 +250,15 @@ def make_plan(
     memory_budget: int | None = None,
     wide: bool = False,
     mesh: Any = None,
+    exact: bool = False,
 ) -> Plan:
-    """Plan a search of n rows, with a default grid that has room for `changes`."""
-    rows = bucket(n)
+    """Plan a search of n rows, with a default grid that has room for `changes`.
+
+    Its columns are padded if the model allows, unless they must be `exact`.
+    """
+    rows, p = bucket(n), width - model.needs_y
+    if padded := bool(model._step) and is_padded(p) and not exact:
+        width += padded_count(p, model._step) - p
     shape = model._shape(rows, width)
     grid = grid_size or (rows if rows <= 64 and shape.closed_form else shape.grid)
     while grid_size is None and grid < 4 * changes:
@@ -264,4 +272,4 @@ def make_plan(
         capacity = max(min(wanted, most), capacity)
     budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize
     fixed = grid_size is not None
-    return Plan(rows, width, shape, grid, capacity, shortest, fixed, budget, wide, mesh)
+    return Plan(rows, width, shape, grid, capacity, shortest, fixed, budget, wide, mesh, padded)

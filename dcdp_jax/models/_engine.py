@@ -22,6 +22,7 @@ from .._noise.law import Terms
 from .._noise.null import Gain, Null, gaussian_null
 from .._noise.survey import Layout
 from .._solvers.arrays import greater, lesser, pick
+from .._solvers.columns import Real
 from .._solvers.points import rank
 from .._solvers.series import Sample, Series
 
@@ -122,6 +123,7 @@ class Engine(abc.ABC):
     null: Null
     guard: Guard | None = None
     factors: Factors | None = None
+    variables: Array | None = None  # how many columns X has, if its rows are `widened`
 
     @staticmethod
     def neutral(width: int, dtype: Any, mode: Mode) -> dict[str, Any]:
@@ -141,6 +143,11 @@ class Engine(abc.ABC):
     def has_ladder(self) -> bool:
         """Whether it has `squared_moves`, by which each change is judged at its own sparsity."""
         return False
+
+    @property
+    def real(self) -> Real:
+        """Which of X's standardised columns are no padding."""
+        return Real.first(self.variables, len(self.center))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other field values."""

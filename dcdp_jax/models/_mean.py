@@ -14,6 +14,7 @@ from .._noise.law import SILENCE, Terms
 from .._noise.null import Gain
 from .._noise.scale import rough_center
 from .._solvers.arrays import pick, ratio
+from .._solvers.columns import Real
 from .._solvers.lasso import group_shrink
 from .._solvers.loops import either
 from .._solvers.series import Sample
@@ -28,9 +29,9 @@ _MIN_SIZE = 3
 _SELECTED = 1.5
 
 
-def default_lambda(p: int) -> float:
+def default_lambda(p: Array | int) -> Array:
     """Twice the soft threshold for p means."""
-    return 2 * math.sqrt(math.log1p((p - 1) / _DENSE_COLUMNS))
+    return 2 * jnp.sqrt(jnp.log1p((p - 1) / _DENSE_COLUMNS))
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +50,7 @@ class Mean(Model):
     _skips_cells: ClassVar[bool] = True
     _by_column: ClassVar[bool] = True
     _levels: ClassVar[bool] = True
+    _step: ClassVar[int] = 8
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
         """The weighted mean of the rows."""
@@ -86,6 +88,9 @@ class Mean(Model):
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
+
+    def _trimmed(self, params: Any, p: int) -> Any:
+        return params[..., :p]
 
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
         return params * unit + offset
@@ -140,7 +145,8 @@ class ColumnEngine(Engine):
     def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
         """For columns with this least variance, to each of which so many numbers are fitted."""
         kept = jnp.maximum(1 - fitted / n, 0.1).astype(floor.dtype)
-        used = (1 - kept) * (1 - 0.6 * len(floor) ** -0.2) ** 2
+        columns = Real.first(self.variables, len(floor)).number
+        used = (1 - kept) * (1 - 0.6 * columns**-0.2) ** 2
         return Terms(floor=floor, kept=kept, used=used, linear=slice(None))
 
     def raw_units(self) -> tuple[Array, Array]:
@@ -165,14 +171,15 @@ class MeanEngine(ColumnEngine):
         return self.replace(center=center, baseline=-center)
 
     def prepare(self, sample: Sample) -> Self:
-        lam = default_lambda(len(self.center)) + 0 * self.lam
+        lam = default_lambda(self.real.number) + 0 * self.lam
         return self.replace(center=rough_center(sample), lam=lam, zeta=lam)
 
     def begin(self, whole: Sums) -> Self:
         return self.replace(baseline=whole.mean)
 
     def gain(self, rows: Array) -> Gain:
-        return Gain(len(self.center), self.lam / 2, len(self.center))
+        real = self.real
+        return Gain(real.size, self.lam / 2, real.number, padding=real)
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
         return self._damped(rows) - pick(fits, holder)
@@ -206,7 +213,7 @@ class MeanEngine(ColumnEngine):
         own = jnp.sum(
             weights * self._observed(rows - self._undo((left + right) / 2)) * direction, 1
         )
-        fitted = jnp.minimum(_SELECTED * jnp.mean(left != right, dtype=rows.dtype), 1)
+        fitted = jnp.minimum(_SELECTED * self.real.mean((left != right).astype(rows.dtype)), 1)
         return own + 2 * share * fitted * self.null.freedom
 
     def _z(self, interval: Sums) -> Array:

@@ -12,7 +12,8 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import constant, pick, ratio, stacked
+from .._solvers.arrays import constant, indices, pick, ratio, stacked
+from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
@@ -98,6 +99,7 @@ class Precision(NormalModel):
     """
 
     _wider: ClassVar[str] = 'For so many columns, pass model="graph".'
+    _step: ClassVar[int] = 4
 
     def min_size(self, n: int, p: int) -> int:
         """Half as many rows again as columns, and at least ten."""
@@ -108,6 +110,9 @@ class Precision(NormalModel):
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         return PrecisionEngine.unscaled(width, dtype, mode)
+
+    def _trimmed(self, params: Any, p: int) -> Any:
+        return Normal(params.precision[..., :p, :p], params.mean[..., :p])
 
 
 class Fit(NamedTuple):
@@ -160,7 +165,7 @@ class PrecisionEngine(Engine):
         )
 
     def _whitening(self, sample: Sample) -> Whitening:
-        return whitening(sample, RIDGE)
+        return whitening(sample, RIDGE, self.real.number)
 
     def _moments(self, interval: Any) -> tuple[Array, Array, Array]:
         """An interval's size, its mean, and its second moments about the model's mean."""
@@ -199,20 +204,32 @@ class PrecisionEngine(Engine):
 
     def gain(self, rows: Array) -> Gain:
         scores = 2 if rows.shape[1] == 1 else 3 * rows.shape[1] + 1
-        return Gain(scores, jnp.zeros_like(self.rank), self._count)
+        if (mask := self.real.mask) is not None:
+            mask = jnp.concatenate([mask, mask, mask[:1], mask])
+        return Gain(scores, jnp.zeros_like(self.rank), self._count, padding=Real(scores, mask))
+
+    def _beside(self, values: Array) -> Array:
+        """For each entry on the last axis, the one before it; for the first, the last real one."""
+        rolled = jnp.roll(values, 1, axis=-1)
+        if self.variables is None:
+            return rolled
+        last = lax.dynamic_slice_in_dim(values, self.variables - 1, 1, axis=values.ndim - 1)
+        return jnp.where(indices(values.shape[-1]) == 0, last, rolled)
 
     def gauge(self, segments: Segments, whole: Array) -> _Gauge:
         """Scores use only the columns' scales: whitening a short segment would hide its noise."""
 
         def one(fit: Fit) -> _Gauge:
-            variances, p = jnp.diagonal(fit.covariance), len(fit.covariance)
+            variances, p = jnp.diagonal(fit.covariance), self.real.number
             correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
-            spread = jnp.sum(correlation**2) - p * (p - 1) / jnp.maximum(fit.size, 1)
+            spread = jnp.sum(self.real.only(correlation**2)) - p * (p - 1) / jnp.maximum(
+                fit.size, 1
+            )
             moments = fit.covariance - self.ridge - self.grain
-            beside = jnp.diagonal(jnp.roll(correlation, 1, axis=1))
+            beside = jnp.diagonal(self._beside(correlation))
             center = fit.mean * self.means
-            seconds = jnp.diagonal(moments), jnp.diagonal(jnp.roll(moments, 1, axis=1))
-            products = variances * jnp.roll(variances, 1) * (1 + beside**2)
+            seconds = jnp.diagonal(moments), jnp.diagonal(self._beside(moments))
+            products = variances * self._beside(variances) * (1 + beside**2)
             deviations = jnp.sqrt(variances) if self.means else jnp.ones_like(variances)
             units = 1 / jnp.stack([deviations, 2**0.5 * variances, jnp.sqrt(products)])
             means = jnp.stack([fit.mean - center, *seconds])
@@ -229,7 +246,7 @@ class PrecisionEngine(Engine):
         trace, which moves when all columns swell together, and last the columns themselves.
         """
         sums, squares, products = (
-            (values - rows * gauge.means[..., k, :]) * gauge.units[..., k, :]
+            self.real.only((values - rows * gauge.means[..., k, :]) * gauge.units[..., k, :])
             for k, values in enumerate((sums, squares, products))
         )
         if squares.shape[-1] == 1:
@@ -240,7 +257,7 @@ class PrecisionEngine(Engine):
     def scores(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
         own = pick(fits, holder)
         rows = self._centered(rows, own.center)
-        return self._scores(own, rows, rows**2, rows * jnp.roll(rows, 1, axis=1), 1.0)
+        return self._scores(own, rows, rows**2, rows * self._beside(rows), 1.0)
 
     def residuals(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
         rows = self._centered(rows, pick(fits.center, holder))
@@ -260,21 +277,22 @@ class PrecisionEngine(Engine):
     def score_sums(self, fit: _Gauge, interval: Any) -> tuple[Array, Array]:
         interval = self._gram(interval, fit.center)
         gram, size = interval[:-1, :-1], interval[-1, -1]
-        sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(jnp.roll(gram, 1, axis=1))
+        sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(self._beside(gram))
         return self._scores(fit, *sums, size), size
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        p = rows.shape[1]
-        shares = np.repeat([1, (p - 1) / 2, 0, self.means], [p, p * (p > 1), p > 1, p])
+        size, p = rows.shape[1], self.real.number
+        kinds = np.repeat(np.arange(4), [size, size * (size > 1), size > 1, size])
+        shares = pick(jnp.array([1, (p - 1) / 2, 0, self.means], rows.dtype), constant(kinds))
         return Terms(
-            shares=constant(shares.astype(rows.dtype)),
+            shares=self.gain(rows).real.only(shares),
             floor=1.0,
             likelihood=True,
-            efficiency=min(p / 3, 1),  # it takes fourth moments, which few columns show poorly
+            efficiency=min(size / 3, 1),  # it takes fourth moments, which few columns show poorly
             # The fewer the terms of a gain, the less a small error in its scale matters.
-            used=self.rank / jnp.sum(weights) * min(p / 64, 1),
-            witnesses=p * (1 - self.means),
-            linear=slice(p),
+            used=self.rank / jnp.sum(weights) * jnp.minimum(p / 64, 1),
+            witnesses=size * (1 - self.means),
+            linear=slice(size),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * jnp.sqrt(self.rank),
         )

@@ -116,6 +116,7 @@ class Model(abc.ABC):
     _timed: ClassVar[bool] = False  # whether it reads the series' `clock`
     # Whether it sees only the order of each column's values, and its parameters are such values.
     _ordinal: ClassVar[bool] = False
+    _step: ClassVar[int] = 0  # if not 0, its columns are padded to a multiple of this
     _wider: ClassVar[str] = ""  # what to do about more columns than a segment has rows
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
@@ -154,6 +155,10 @@ class Model(abc.ABC):
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """Which columns may be shifted, and which rescaled, without changing the problem."""
         return np.zeros(width, bool), np.zeros(width, bool)
+
+    def _trimmed(self, params: Any, p: int) -> Any:
+        """Stacked parameters fitted to `widened` rows, for the p columns that X has."""
+        return params
 
     def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
         """Stacked parameters fitted to (rows - offset) / unit, in the units of the rows."""

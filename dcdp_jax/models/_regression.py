@@ -13,6 +13,7 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
 from .._solvers.arrays import indices, on_rows, pick, ratio
+from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import count_up
@@ -85,9 +86,9 @@ def largest_predictor(rows: Array) -> Array:
     return jnp.max(jnp.abs(rows[:, :-1]), axis=1, keepdims=True)
 
 
-def default_lambda(p: int) -> float:
+def default_lambda(p: Array | int) -> Array:
     """Twice the threshold sqrt(log p), which lets few of p idle predictors in."""
-    return 2 * math.sqrt(math.log(p))
+    return 2 * jnp.sqrt(jnp.log(p))
 
 
 @jax.tree_util.register_dataclass
@@ -101,6 +102,8 @@ class Regression(Linear):
     """
 
     intercept: bool = static(True)
+
+    _step: ClassVar[int] = 8
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
         """Weighted least squares, with no shrinkage."""
@@ -126,6 +129,9 @@ class Regression(Linear):
         fields = Engine.neutral(width, dtype, mode)
         zeros = {"guess": fields["lam"], "base": fields["center"][:-1]}
         return RegressionEngine(**fields, **zeros, intercept=self.intercept)
+
+    def _trimmed(self, params: Any, p: int) -> Any:
+        return narrowed(params, p, has_y=True)
 
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.full(width, self.intercept), np.ones(width, bool)
@@ -168,6 +174,10 @@ class RegressionEngine(Engine):
     def has_ladder(self) -> bool:
         return len(self.base) >= _LADDER_FROM
 
+    @property
+    def real(self) -> Real:
+        return Real.first(self.variables, len(self.base))
+
     def standardise(self, raw: Array) -> Array:
         rows = super().standardise(raw)
         if self.mode.literal:
@@ -186,9 +196,9 @@ class RegressionEngine(Engine):
 
     def prepare(self, sample: Sample) -> Self:
         center, scale = locate(sample, self.intercept)
-        lam = jnp.full_like(self.lam, default_lambda(len(center) - 1))
+        lam = jnp.full_like(self.lam, default_lambda(self.real.number))
         noise = jnp.full_like(lam, _FIRST_NOISE)
-        guess = (_INTERPOLATING[1] * (len(center) - 1) / sample.n).astype(lam.dtype)
+        guess = (_INTERPOLATING[1] * self.real.number / sample.n).astype(lam.dtype)
         return self.replace(
             center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise, guess=guess
         )
@@ -212,7 +222,8 @@ class RegressionEngine(Engine):
         return jnp.where(indices(rows.shape[1]) < rows.shape[1] - 1, jnp.inf, span)
 
     def gain(self, rows: Array) -> Gain:
-        return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, float(self.intercept))
+        real = Real.first(self.variables, rows.shape[1], last=1)
+        return Gain(real.size, self.lam / 2, self.real.number, float(self.intercept), padding=real)
 
     def gauge(self, segments: Segments, whole: Any) -> tuple[Array, Array]:
         """The fits, and how much larger their residuals would be on rows that they had not seen.
@@ -232,7 +243,7 @@ class RegressionEngine(Engine):
         return (factor * _residuals(params, rows))[:, None]
 
     def _guessed(self, rows: Array) -> Array:
-        return jnp.where(rows < _INTERPOLATING[0] * len(self.base), self.guess, 0)
+        return jnp.where(rows < _INTERPOLATING[0] * self.real.number, self.guess, 0)
 
     def residual_floor(self, segments: Segments, n: Array) -> Array:
         """What rounding could pass for. And a segment that could interpolate shows no noise."""
@@ -256,22 +267,23 @@ class RegressionEngine(Engine):
         return jnp.append(sums[:-2], sums[-1]), interval[-1, -1]
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        p, design = rows.shape[1] - 1, rows.at[:, -1].set(1)
+        p, design = self.real.number, rows.at[:, -1].set(1)
         # Coefficients that barely passed may be noise, so what they explain counts as noise.
         explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
         # A slow predictor can take up slow noise, as much as this many white ones.
         X = rows[:, :-1] * weights[:, None]
         slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
-        choice = min(p / 64, 1)  # the more there are to choose from, the more they take up
+        choice = jnp.minimum(p / 64, 1)  # the more there are to choose from, the more they take up
         # So can one with heavy tails, by fitting a few rows.
         second, fourth = (weights @ on_rows(weights > 0, rows[:, :-1]) ** k for k in (2, 4))
-        peaked = jnp.mean(ratio(fourth, second**2)) * jnp.sum(weights) / 3
+        peaked = self.real.mean(ratio(fourth, second**2)) * jnp.sum(weights) / 3
         taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
-        doubtful = explained < _DOUBT * _KEEP * math.log(p) * self.noise * taken
+        doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * taken
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         spent = slopes * slow + levels
         return Terms(
+            shares=self.gain(rows).real.only(jnp.ones_like(rows[0])),
             variances=ratio(weights @ design**2, jnp.sum(weights)),
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(segments, n),
@@ -393,13 +405,8 @@ class RegressionEngine(Engine):
         """
         problem = self._problem(interval)
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
-        cut = (
-            bar
-            * _KEEP
-            * math.log(len(quadratic.linear))
-            * self._level(problem.size)
-            * quadratic.diagonal
-        )
+        level = _KEEP * jnp.log(self.real.number) * self._level(problem.size)
+        cut = bar * level * quadratic.diagonal
 
         def solve(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             slopes, image = last
