@@ -123,4 +123,4 @@ def walking(steps: Array, n: Array) -> Array:
     """About how many directions wander like random walks, from the whitened steps' covariance."""
     identity = jnp.eye(len(steps), dtype=steps.dtype)
     slow = steps * (n.astype(steps.dtype) / (2 * _WALKING))
-    return jnp.sum(logdet.invert(logdet.factor(identity + slow)) ** 2)
+    return jnp.sum(logdet.whitener(identity + slow) ** 2)

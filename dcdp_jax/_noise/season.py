@@ -103,7 +103,7 @@ def _design(cycle: Array, times: Array, valid: Array, breaks: Array) -> _Design:
     lines = jnp.hstack([inside, arms])
     columns = jnp.hstack([cycle, ratio(lines, jnp.sqrt(jnp.sum(lines**2, axis=0)))])
     gram = columns.T @ columns + _RIDGE * jnp.eye(columns.shape[1], dtype=times.dtype)
-    return _Design(columns, logdet.invert(logdet.factor(gram)))
+    return _Design(columns, logdet.whitener(gram))
 
 
 def _memory(left: Array, valid: Array) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     # A change's places run from the middle of one segment to that of the next.
     middles = -((view.rows[0] - (bounds[:-1] + bounds[1:]) // 2) // view.length)
     terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
-    sums = pick(once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), jnp.maximum(middles, 0))
+    sums = pick(once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), once(jnp.maximum(middles, 0)))
     size, pull = jnp.split(jnp.diff(sums, axis=0), [view.fill.shape[1]], axis=1)
     rounding = 8 * jnp.finfo(size.dtype).eps * sums[-1, : size.shape[1]]
     size = jnp.where(size > rounding, size, 0)

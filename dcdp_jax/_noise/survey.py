@@ -23,7 +23,7 @@ from .._solvers.arrays import (
     total,
 )
 from .._solvers.columns import Real
-from .._solvers.loops import each
+from .._solvers.loops import each, or_all
 from .._solvers.series import ALIGN
 from .scale import REACH
 
@@ -77,10 +77,8 @@ def around(values: Array, reach: int) -> list[Array]:
 
 def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     """`work(index)` for the rows of each chunk, joined."""
-    size = layout.chunk
-    parts = each(
-        lambda k: work(k * size + indices(size)), -(-n // size), -(-layout.rows // size), 1
-    )
+    size, chunks = layout.chunk, -(-layout.rows // layout.chunk)
+    parts = each(lambda k: work(k * size + indices(size)), or_all(-(-n // size), chunks), chunks, 1)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 

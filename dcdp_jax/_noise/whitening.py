@@ -79,7 +79,7 @@ def tamed(rows: Array, power: float = 0.5, columns: Any = None) -> Array:
 def _whitener(rows: Array, valid: Array, ridge: float, columns: Any = None) -> Array:
     rows = tamed(rows, columns=columns)
     covariance = rows.T @ rows / jnp.sum(valid, dtype=rows.dtype)
-    return logdet.invert(logdet.factor(covariance + ridge * jnp.eye(len(rows.T), dtype=rows.dtype)))
+    return logdet.whitener(covariance + ridge * jnp.eye(len(rows.T), dtype=rows.dtype))
 
 
 def whitening(sample: Sample, ridge: float, columns: Any) -> Whitening:

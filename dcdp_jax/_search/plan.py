@@ -16,6 +16,8 @@ from ..models._protocol import Model, Shape
 # it gets few and large operations.
 CPU_BUDGET = 2 * 2**20
 ACCELERATOR_BUDGET = 512 * 2**20
+# A pass over the rows gains nothing from larger steps than a GPU's cache holds.
+_CHUNK_CELLS = 2**23
 # Noise is estimated from about this many cells, and from no fewer or more rows than these.
 _SAMPLE_CELLS = 2**16
 _SAMPLE_ROWS = (1024, 8192)
@@ -152,7 +154,8 @@ class Plan:
 
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
-        return min(most or self.rows, max(_power_of_two(self.budget / (2 * width + 8)), 64))
+        held = min(self.budget, _CHUNK_CELLS) if self.wide else self.budget
+        return min(most or self.rows, max(_power_of_two(held / (2 * width + 8)), 64))
 
     @property
     def chunk(self) -> int:
@@ -203,7 +206,7 @@ class Plan:
     def batch(self, work: int, most: int = 2**30) -> int:
         """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""
         fitting = max(self.budget // max(work, 1), 1)
-        return fitting if self.wide else min(fitting, most)
+        return fitting if self.wide else min(fitting - fitting % 16 * (fitting > 32), most)
 
     @property
     def mark_work(self) -> int:

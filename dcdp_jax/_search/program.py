@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import first_min, indices, once, pick
-from .._solvers.loops import converge, count_up, loop
+from .._solvers.loops import converge, count_up, is_wide, loop
 from .table import Table
 
 _SWEEPS = 4  # relaxations of the whole table between convergence tests
-_SMALL = 128  # the most nodes for which that is the faster way on a CPU too
+_SMALL = 128  # the nodes up to which a CPU does more work for fewer steps; twice on a GPU
 
 
 class Choice(NamedTuple):
@@ -51,6 +51,46 @@ def _by_sweep(table: Table, gamma: Array, start: Array, first: Array | int) -> t
     return best, first_min(best + table.costs)
 
 
+def _by_squaring(
+    table: Table, gamma: Array, start: Array, first: Array | int
+) -> tuple[Array, Array]:
+    """Paths of twice as many segments at each step: the most work, but no step waits for a test."""
+    place = indices(len(start))
+    steps = jnp.where(place[:, None] >= first, table.costs + gamma, jnp.inf)
+    steps = jnp.where(place[:, None] == place, 0, steps)
+
+    def double(_: Array, paths: Array) -> Array:
+        return jnp.min(paths[:, None] + paths.T, axis=2)
+
+    best = jnp.min(start + count_up(0, (len(start) - 2).bit_length(), double, steps), axis=1)
+    return best, first_min(best + table.costs)
+
+
+def path_back(previous: Array, node: Array, most: int) -> tuple[Array, Array]:
+    """The first `most` nodes on the way back from this one, and how many lead to a node but 0."""
+    if is_wide():  # all at once, in jumps that double
+
+        def jump(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            path, leaps = state
+            return jnp.where(indices(most + 2) >> k & 1, pick(leaps, path), path), pick(
+                leaps, leaps
+            )
+
+        start = jnp.full(most + 2, node), previous.at[0].set(0)
+        path = count_up(0, (most + 1).bit_length(), jump, start)[0]
+        return path[:most], jnp.sum(path[1:] > 0, dtype=jnp.int32)
+
+    def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        node, count, backward = state
+        return pick(previous, node), count + 1, backward.at[count].set(node)
+
+    def going(state: tuple[Array, Array, Array]) -> Array:
+        return (pick(previous, state[0]) > 0) & (state[1] <= most)
+
+    _, count, backward = loop(going, retreat, (node, jnp.int32(0), jnp.zeros(most, jnp.int32)))
+    return backward, count
+
+
 def relax(
     table: Table, gamma: Array, start: Array, first: Array | int, wide: bool
 ) -> tuple[Array, Array]:
@@ -58,7 +98,8 @@ def relax(
 
     `start` has the costs up to the nodes before those, and then inf.
     """
-    return (_by_sweep if wide or len(start) <= _SMALL else _by_node)(table, gamma, start, first)
+    small, large = (_by_squaring, _by_sweep) if wide else (_by_sweep, _by_node)
+    return (small if len(start) <= _SMALL << wide else large)(table, gamma, start, first)
 
 
 def origin(table: Table) -> Array:
@@ -79,14 +120,8 @@ def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choic
 def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
     previous = relax(table, gamma, origin(table), 1, wide)[1]
-
-    def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        node, count, backward = state
-        return pick(previous, node), count + 1, backward.at[count].set(node)
-
-    start = pick(previous, table.last), jnp.int32(0), jnp.zeros_like(previous)
-    _, count, backward = loop(lambda s: (s[0] > 0) & (s[1] < len(previous)), retreat, start)
-    return _choice(table, backward, count, capacity)
+    backward, count = path_back(previous, table.last, len(previous))
+    return _choice(table, pick(previous, backward), count, capacity)
 
 
 class Layers(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import first_min, indices, once, pick
-from .._solvers.loops import count_up, each, loop
+from .._solvers.loops import each, loop, strides
 from .._solvers.points import counted, edges, merged
 from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
@@ -106,16 +106,20 @@ def thin(points: Array, n: Array, min_size: Array) -> Array:
     """Sort the points. One that would leave a segment too short moves by a row, or is dropped."""
     rows = merged(n, jnp.where(points < n, jnp.clip(points, min_size, n - min_size), n))
 
-    def admit(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        kept, count, latest = state
+    def admit(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, kept, count, latest = state
         point = pick(rows, k)
         point += (point - latest == min_size - 1) & (point > latest) & (point + min_size < n)
         room = point - latest >= min_size
         kept = kept.at[count].set(jnp.where(room, point, n))
-        return kept, count + room, jnp.where(room, point, latest)
+        return k + 1, kept, count + room, jnp.where(room, point, latest)
 
-    start = jnp.full_like(points, n), jnp.int32(0), jnp.int32(0)
-    return count_up(0, counted(points, n), admit, start)[0]
+    # Those before the first that is too near another stay as they are.
+    near = jnp.append((jnp.diff(rows) < min_size) & (rows[1:] < n), True)
+    first, total = first_min(~near * jnp.int32(1)) + 1, counted(rows, n)
+    kept = jnp.where(indices(len(rows)) < first, rows, n)
+    start: tuple[Array, ...] = first, kept, first, pick(rows, first - 1)
+    return strides(lambda state: state[0] < total, admit, start, 16)[1]
 
 
 def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
-from .._solvers.loops import each, either, loop
+from .._solvers.loops import choose, each, loop, or_all
 from .._solvers.points import by_size, where_true
 from .plan import Plan
 
@@ -119,7 +119,7 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
             scales, chosen = jnp.where(here, scale, scales), chosen - stage.strengths.size
         return jnp.append(_finest(rows, scales, n), jnp.full(room - most, n))
 
-    nodes = either(count > 0, lambda: by_size(count, room, gather), lambda: jnp.full(room, n))
+    nodes = choose(count > 0, lambda: by_size(count, room, gather), lambda: jnp.full(room, n))
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
@@ -150,7 +150,7 @@ def scout(
             inner = sums[halo // small[-1] : -halo // small[-1]]
             return jnp.where(constant(owned), found, -jnp.inf), _merged(inner, 2)
 
-        (found, sums), live = each(chunk, seen, chunks, 1), indices(chunks) < seen
+        (found, sums), live = each(chunk, or_all(seen, chunks), chunks, 1), indices(chunks) < seen
         stages.append(_Stage(jnp.where(live[:, None], found, -jnp.inf), at - halo, scale, size))
         sums = on_rows(live, sums).reshape(-1, width)[: plan.rows // (2 * small[-1])]
     else:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import indices, pick, running_sum
-from .._solvers.loops import each, either, staged, traced_once
+from .._solvers.loops import choose, each, staged, traced_once
 from .._solvers.ranges import range_join, range_table
 from .._solvers.series import ALIGN, Series, spread
 from ..models._engine import Engine, Rows
@@ -247,7 +247,7 @@ def _block_sums(
 
     def unless_padding(start: Array) -> Any:
         nothing = jax.tree.map(jnp.zeros_like, shapes(start))
-        return either(start < series.n, lambda: chunk(start), lambda: nothing)
+        return choose(start < series.n, lambda: chunk(start), lambda: nothing)
 
     stacked = staged(lax.map)(jax.checkpoint(unless_padding), indices(chunks) * size)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), stacked)

@@ -13,7 +13,7 @@ from jax import Array
 from .._solvers.arrays import first_min, indices, pick
 from .._solvers.loops import choose, either, loop
 from ..models._engine import Engine
-from .program import Choice, origin, relax
+from .program import Choice, origin, path_back, relax
 from .summary import Summary
 from .table import Table, pair_costs
 
@@ -52,12 +52,7 @@ def _carry(table: Table, at: Array, best: Array, before: Array, places: Array | 
 
 
 def _trace(nodes: Array, last: Array, links: _Links, capacity: int) -> Choice:
-    def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        node, count, backward = state
-        return pick(links.previous, node), count + 1, backward.at[count].set(node)
-
-    start = last, jnp.int32(0), jnp.zeros(capacity, jnp.int32)
-    _, count, backward = loop(lambda s: pick(links.previous, s[0]) > 0, retreat, start)
+    backward, count = path_back(links.previous, last, capacity)
     live = indices(capacity) < count
     after = pick(backward, jnp.maximum(count - 1 - indices(capacity), 0))
     points = jnp.where(live, pick(nodes, pick(links.previous, after)), nodes[-1])

@@ -1,7 +1,7 @@
 """Small array operations in the forms that XLA runs fastest."""
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,14 @@ def constant(values: np.ndarray) -> Array:
 def once(values: T) -> T:
     """The values, computed once. XLA would repeat the work inside each operation that uses them."""
     return jax.lax.optimization_barrier(values)
+
+
+def anew(values: T, *sources: Any) -> T:
+    """`once`, and not in the memory of these arrays from which they are made.
+
+    XLA's CPU kernels are not vectorised when they write over an operand, and run far slower.
+    """
+    return jax.lax.optimization_barrier((values, sources))[0]
 
 
 def _times(rows: Array, matrix: Array) -> Array:

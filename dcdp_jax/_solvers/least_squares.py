@@ -56,7 +56,7 @@ def with_errors(problem: Quadratic, support: Array) -> tuple[Array, Array]:
     gram = jax.vmap(problem.product)(basis) @ basis.T
     varies = basis @ problem.diagonal > 0
     identity = jnp.eye(len(chosen), dtype=gram.dtype)
-    root = logdet.invert(logdet.factor(jnp.where(varies & varies[:, None], gram, identity)))
+    root = logdet.whitener(jnp.where(varies & varies[:, None], gram, identity))
     solution = root.T @ (root @ (basis @ problem.linear)) @ basis
     variance = jnp.where(varies, jnp.sum(root**2, axis=0), 0) @ basis
     return solution, jnp.where(variance > 0, variance, jnp.inf)

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from .arrays import constant, indices
-from .loops import staged
+from .arrays import anew, constant, indices, once
+from .loops import count_up, is_wide, staged
+
+_SMALL = 32  # LAPACK is faster on larger matrices, one at a time
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -73,16 +75,50 @@ def _invert_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return inverse, -_product(inverse, tangents[0], inverse)
 
 
-def factor(covariance: Array) -> Array:
-    """The lower Cholesky factor, kept finite by a ridge at the level of rounding error."""
+def _ridged(covariance: Array) -> Array:
     size, limits = len(covariance), jnp.finfo(covariance.dtype)
     ridge = 4 * size * limits.eps * covariance + limits.tiny**0.5
-    return _cholesky(jnp.where(jnp.eye(size, dtype=bool), covariance + ridge, covariance))
+    return jnp.where(jnp.eye(size, dtype=bool), covariance + ridge, covariance)
+
+
+def factor(covariance: Array) -> Array:
+    """The lower Cholesky factor, kept finite by a ridge at the level of rounding error."""
+    return _cholesky(_ridged(covariance))
+
+
+def whitener(covariance: Array) -> Array:
+    """The lower triangular W for which W'W is the inverse."""
+    return invert(factor(covariance))
 
 
 def log_det(lower: Array) -> Array:
     """The log determinant of L L'."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+
+
+def _eliminate(matrices: Array) -> Array:
+    """The log determinants of matrices (p, p, ...), by Gaussian elimination."""
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, pivots = state
+        row = once(lax.dynamic_index_in_dim(rest, k, keepdims=False))
+        pivot = lax.dynamic_slice_in_dim(row, k, 1)
+        rest = anew(rest - row[:, None] * once(row / pivot), rest)
+        return rest, lax.dynamic_update_slice_in_dim(pivots, pivot, k, 0)
+
+    pivots = count_up(0, len(matrices), step, (matrices, jnp.ones_like(matrices[0])))[1]
+    return jnp.sum(jnp.log(pivots), axis=0)
+
+
+_side_by_side = jax.custom_batching.custom_vmap(_eliminate)
+_side_by_side.def_vmap(lambda _, __, many: (_eliminate(jnp.moveaxis(many, 0, -1)), True))
+
+
+def log_det_of(covariance: Array) -> Array:
+    """`log_det` of the `factor`. A CPU takes a vmapped batch of small ones in its vector lanes."""
+    if is_wide() or len(covariance) > _SMALL:
+        return log_det(factor(covariance))
+    return staged(lambda matrix: _side_by_side(matrix))(_ridged(covariance))
 
 
 def wishart_bias(rows: Array, rank: Array, size: int, means: int = 0) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,6 +12,9 @@ from jax import Array, lax
 
 S = TypeVar("S")
 Index = Array | int
+
+_UNWATCHED = 24  # steps of a solver that an accelerator takes between two waits for the host
+_VECTOR = 16  # numbers in a CPU's widest register
 
 # Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
 # a scalar that varies as the inputs do, so that constant carries can be made to match.
@@ -116,19 +120,36 @@ def count_up(start: Index, stop: Index, step: Callable[[Array, S], S], state: S)
     )
 
 
+def or_all(count: Index, most: int) -> Index:
+    """The count of a loop whose further passes do no harm. An accelerator makes all, unasked."""
+    return most if is_wide() else count
+
+
+def strides(going: Callable[[S], Array], step: Callable[[S], S], state: S, length: int) -> S:
+    """`loop`, which on an accelerator asks only once in so many steps. The result is the same."""
+    if not is_wide():
+        return loop(going, step, state)
+
+    def unless_done(_: Array, old: S) -> S:
+        return jax.tree.map(functools.partial(jnp.where, going(old)), step(old), old)
+
+    return loop(going, lambda old: count_up(0, length, unless_done, old), state)
+
+
 def converge(
     step: Callable[[S], S], done: Callable[[S], Array], state: S, *, block: int, limit: int
 ) -> tuple[S, Array]:
     """Repeat `step` until `done` or `limit` steps; return the state and whether it converged.
 
-    The test runs once per `block` steps, because on a GPU each test waits for the host.
+    The test runs once per `block` steps, and an accelerator's host sees only some of the tests.
     """
 
     def advance(carry: tuple[Any, Array, S]) -> tuple[Any, Array, S]:
         state = count_up(0, block, lambda _, s: step(s), carry[2])
         return carry[0] + block, done(state), state
 
-    _, finished, state = loop(lambda c: (c[0] < limit) & ~c[1], advance, (0, done(state), state))
+    start, length = (0, done(state), state), -(-_UNWATCHED // block)
+    _, finished, state = strides(lambda c: (c[0] < limit) & ~c[1], advance, start, length)
     return state, finished
 
 
@@ -139,7 +160,8 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
     `count`, which may be traced, and working memory follows `batch`.
     """
     rounds = -(-capacity // batch)
-    batch = -(-capacity // rounds)
+    even = -(-capacity // rounds)
+    batch = even if rounds == 1 or batch % _VECTOR else -(-even // _VECTOR) * _VECTOR
 
     def batch_from(first: Array) -> S:
         if batch == 1:

@@ -155,7 +155,7 @@ class GenericEngine(Engine):
         """The sampling variance of each parameter, from the spread of the rows' scores."""
         scores = jax.vmap(self._score, (None, 0))(params, interval.rows)
         scores = jnp.where(interval.weights[:, None] > 0, scores, 0)
-        return self.noise * jnp.sum(logdet.invert(logdet.factor(scores.T @ scores)) ** 2, axis=0)
+        return self.noise * jnp.sum(logdet.whitener(scores.T @ scores) ** 2, axis=0)
 
     def z_scores(self, left: Rows, right: Rows) -> Array:
         before, after = self.refit(left), self.refit(right)

@@ -152,7 +152,7 @@ class GraphEngine(PrecisionEngine):
         gauged = super().gauge(segments, whole)
         if not self.quadratic:
             return gauged
-        roots = jax.vmap(lambda c: logdet.invert(logdet.factor(c)))(segments.fits.covariance)
+        roots = jax.vmap(logdet.whitener)(segments.fits.covariance)
         return gauged._replace(root=roots)
 
     def prepare(self, sample: Sample) -> Self:

@@ -16,7 +16,7 @@ from .._noise.scale import rough_center
 from .._solvers.arrays import pick, ratio
 from .._solvers.columns import Real
 from .._solvers.lasso import group_shrink
-from .._solvers.loops import either
+from .._solvers.loops import choose
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Estimates, Model, Shape, flattened
@@ -140,7 +140,7 @@ class ColumnEngine(Engine):
         """`_damp` for many rows. Most series have no factors, and are spared two products."""
         if self.factors is None:
             return rows
-        return either(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
+        return choose(jnp.any(self.factors.damping > 0), lambda: self._damp(rows), lambda: rows)
 
     def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
         """For columns with this least variance, to each of which so many numbers are fitted."""

@@ -42,7 +42,7 @@ class NormalModel(Model):
         """The inverse of the weighted covariance, and the weighted mean."""
         shares = weights / jnp.sum(weights)
         centered = X - (shares @ X)[None]
-        root = logdet.invert(logdet.factor((shares[:, None] * centered).T @ centered))
+        root = logdet.whitener((shares[:, None] * centered).T @ centered)
         return Normal(root.T @ root, shares @ X)
 
     def loss(self, params: Normal, X: Array, y: Array | None) -> Array:
@@ -332,8 +332,8 @@ class PrecisionEngine(Engine):
         return jnp.where(own, inside, outside) + fit.log_det + level
 
     def cost(self, interval: Any, parts: None) -> Cost:
-        lower = logdet.factor(self._covariance(interval))
-        return Cost(self._cost(logdet.log_det(lower), self._moments(interval)[0]), jnp.array(True))
+        log_det = logdet.log_det_of(self._covariance(interval))
+        return Cost(self._cost(log_det, self._moments(interval)[0]), jnp.array(True))
 
     def split(self, left: Any, right: Any) -> Split:
         fits = jax.vmap(self.refit)(stacked(left, right))
@@ -362,7 +362,7 @@ class PrecisionEngine(Engine):
         rounding = 4 * jnp.finfo(mean.dtype).eps * squares
         ridge = jnp.where(spread > rounding, rounding, RIDGE * jnp.maximum(squares, 1))
         covariance += (self.whitener * ridge) @ self.whitener.T
-        root = logdet.invert(logdet.factor(covariance)) @ self.whitener / self.scale
+        root = logdet.whitener(covariance) @ self.whitener / self.scale
         mean = self.center + self.scale * (colouring @ mean)
         return Normal(root.T @ root, mean)
 

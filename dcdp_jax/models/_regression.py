@@ -1,6 +1,7 @@
 """Changes in sparse regression coefficients."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,7 +13,7 @@ from jax import Array, lax
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
-from .._solvers.arrays import indices, on_rows, pick, ratio
+from .._solvers.arrays import indices, on_rows, once, pick, ratio, stacked
 from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
@@ -137,6 +138,29 @@ class Regression(Linear):
         return np.full(width, self.intercept), np.ones(width, bool)
 
 
+class _Masked(NamedTuple):
+    """The Gram matrix of weighted rows about their means, which is never formed."""
+
+    X: Array
+    turned: Array  # its transpose, by which a CPU multiplies a few vectors three times as fast
+    weights: Array  # (..., n)
+    means: Array  # (..., p)
+
+
+def _product(gram: _Masked | Array, slopes: Array) -> Array:
+    """G b for the matrices and vectors of one interval, or of several along a first axis."""
+    if not isinstance(gram, _Masked):
+        return jnp.einsum("...ij,...j->...i", gram, slopes)
+    level = jnp.sum(gram.means * slopes, axis=-1, keepdims=True)
+    return (gram.weights * (slopes @ gram.turned - level)) @ gram.X
+
+
+def _paired(first: Any, second: Any) -> _Masked | Array:
+    if not isinstance(first, _Masked):
+        return stacked(first, second)
+    return _Masked(*first[:2], *stacked(first[2:], second[2:]))
+
+
 class _Problem(NamedTuple):
     """Least squares on one interval, with the intercept profiled out."""
 
@@ -145,6 +169,7 @@ class _Problem(NamedTuple):
     means: Array  # of X and y
     squares: Array  # of y about its mean
     rounding: Array  # the optimality residual that rounding error alone can cause
+    gram: _Masked | Array
 
     def complete(self, slopes: Array) -> Array:
         """Append the intercept that goes with these slopes."""
@@ -310,18 +335,12 @@ class RegressionEngine(Engine):
             X, size, sums = rows[:, :-1], jnp.sum(weights), weights @ rows
             cross, squares = (weights * rows[:, -1]) @ rows, weights @ rows**2
             means = ratio(sums, size) * self.intercept
-
-            def product(slopes: Array) -> Array:
-                return (weights * (X @ slopes - means[:-1] @ slopes)) @ X
-
+            gram: _Masked | Array = _Masked(X, once(X.T), weights, means[:-1])
         else:
             size, sums = interval[-1, -1], interval[-1, :-1]
             cross, squares = interval[-2, :-1], jnp.diagonal(interval)[:-1]
             means = ratio(sums, size) * self.intercept
             gram = interval[:-2, :-2] - jnp.outer(sums[:-1], means[:-1])
-
-            def product(slopes: Array) -> Array:
-                return gram @ slopes
 
         eps = jnp.finfo(sums.dtype).eps
         cross, spread = cross - sums * means[-1], squares - sums * means
@@ -329,9 +348,8 @@ class RegressionEngine(Engine):
         spread = jnp.where(spread > 64 * eps * squares, spread, 0)
         lost = jnp.sum(jnp.where(spread > 0, ratio(squares, spread), 0)[:-1])
         rounding = (8 * eps) ** 2 * squares[-1] * (1 + lost)
-        return _Problem(
-            Quadratic(product, cross[:-1], spread[:-1]), size, means, cross[-1], rounding
-        )
+        quadratic = Quadratic(functools.partial(_product, gram), cross[:-1], spread[:-1])
+        return _Problem(quadratic, size, means, cross[-1], rounding, gram)
 
     def _level(self, rows: Array) -> Array:
         """The noise variance by which a fit to so many rows is shrunk."""
@@ -377,9 +395,10 @@ class RegressionEngine(Engine):
         sides = self._problem(left), self._problem(right)
         shrink = lax.rsqrt(jnp.maximum(jnp.stack([side.size for side in sides]), 1e-6))[:, None]
 
+        both = _paired(sides[0].gram, sides[1].gram)
+
         def product(pair: Array) -> Array:
-            slopes = pair * shrink
-            return shrink * jnp.stack([s.quadratic.product(slopes[k]) for k, s in enumerate(sides)])
+            return shrink * _product(both, pair * shrink)
 
         linear = shrink * jnp.stack([side.quadratic.linear for side in sides])
         diagonal = shrink**2 * jnp.stack([side.quadratic.diagonal for side in sides])

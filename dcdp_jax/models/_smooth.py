@@ -147,7 +147,7 @@ class SmoothEngine(GenericEngine):
         def polish(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             point = state[0]
             curvature = jnp.where(free & free[:, None], jax.hessian(objective)(point), identity)
-            root = jnp.nan_to_num(logdet.invert(logdet.factor(curvature)), posinf=0, neginf=0)
+            root = jnp.nan_to_num(logdet.whitener(curvature), posinf=0, neginf=0)
             moved = point - newton(root, jax.grad(objective)(point))
             return jnp.where(objective(moved) <= objective(point), moved, point), root
 
