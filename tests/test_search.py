@@ -88,7 +88,7 @@ def test_scans_in_pieces_equal_a_scan_of_each_window():
         windows, own = Window(low, high, 0 * low - 1), jnp.arange(70)
         request = Scan(windows, jnp.int32(70), sides[:, 0], sides[:, 1], (own, own))
         with tracing():
-            return scan_windows(*literal_summary(x), request.in_full(80))
+            return scan_windows(*literal_summary(x), request)
 
     for a, b, (left, right), split, evidence in zip(
         low, high, sides, *jax.device_get(scan(x, low, high, sides)), strict=False

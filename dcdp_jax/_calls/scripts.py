@@ -40,7 +40,7 @@ class _Routine:
         plan, mode, _ = library.program
 
         def on_leaves(series: Series, held: Held, settings: Settings, _: Any, old: Any) -> Any:
-            task = Task(series, held, settings, plan, mode, shared=True)
+            task = Task(series, held, settings, plan, mode)
             with task.tracing():
                 leaves, self._tree = jax.tree.flatten(work(task, *tree.unflatten(old)))
             known = {id(leaf): leaf for leaf in [*old, *leaves]}

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import once, pick, ratio, running_sum, total
+from .._solvers.arrays import indices, on_rows, once, pick, ratio, running_sum, total
+from .._solvers.loops import count_up, is_wide
 from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
@@ -11,6 +12,7 @@ from .law import Law
 
 # The z score from which steps count as gradual. Choosing their places biases it downward.
 _SLOPING = 1.8
+_GROUP = 32  # changes that a CPU takes at once
 
 
 def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> tuple[Array, Array]:
@@ -30,15 +32,24 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     # A change's places run from the middle of one segment to that of the next.
     middles = -((view.rows[0] - (bounds[:-1] + bounds[1:]) // 2) // view.length)
     terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
-    sums = pick(once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), once(jnp.maximum(middles, 0)))
-    size, pull = jnp.split(jnp.diff(sums, axis=0), [view.fill.shape[1]], axis=1)
-    rounding = 8 * jnp.finfo(size.dtype).eps * sums[-1, : size.shape[1]]
-    size = jnp.where(size > rounding, size, 0)
-    z = pull * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
-    hill = jumps * jnp.sqrt(size * view.length / variance)  # what z would be on one
-    # No single change may decide.
-    damped = lax.rsqrt(1 + (hill / 6) ** 2)
-    score, spread = total(hill * damped * z * damped), total((hill * damped) ** 2)
+    sums, group = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), min(len(jumps), _GROUP)
+    group = len(jumps) if is_wide() else group
+
+    def add(k: Array, totals: Array) -> Array:
+        changes = k * group + indices(group + 1)
+        parts = jnp.diff(once(pick(sums, jnp.maximum(pick(middles, changes), 0))), axis=0)
+        size, pull = jnp.split(parts, [view.fill.shape[1]], axis=1)
+        rounding = 8 * jnp.finfo(size.dtype).eps * sums[-1, : size.shape[1]]
+        size = jnp.where(size > rounding, size, 0)
+        z = pull * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
+        # What z would be on a hill. No single change may decide.
+        hill = on_rows(changes[:-1] < count, pick(jumps, changes[:-1]))
+        hill *= jnp.sqrt(size * view.length / variance)
+        damped = hill / (1 + (hill / 6) ** 2)
+        return totals + total(jnp.stack([damped * z, damped * hill], axis=1))
+
+    nothing = jnp.zeros((2, jumps.shape[1]), sums.dtype)
+    score, spread = count_up(0, 1 if group == len(jumps) else -(-count // group), add, nothing)
 
     # Slow noise is what this looks for, so only the fast noise can explain it away.
     chance = spread * law.brief / variance

@@ -15,12 +15,13 @@ from .._search.refinement import rescan, rescanned
 from .._search.scans import Scan
 from .._search.summary import summarise
 from .._search.table import Table, full_table, grid_points
+from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
 from .._solvers.points import counted, merged, value_at
 from .._solvers.series import spread
 from ..models._engine import Engine, Segments
 from . import shared
-from .shared import Answer, Ask, Trial
+from .shared import Trial
 from .steps import Found, crowds, is_coarse
 from .task import Runner, Task
 
@@ -63,7 +64,7 @@ def _rough(task: Task, points: Array, scans: int) -> _Polish:
 
 def _polishing(task: Task, segments: Segments, scans: Array) -> Scan:
     dtype = task.settings.levels.dtype
-    return shared.scanning(task, rescan(segments, task.series.n, task.min_size, scans == 0, dtype))
+    return rescan(segments, task.series.n, task.min_size, scans == 0, dtype)
 
 
 def _polished(task: Task, state: _Polish, splits: Array) -> _Polish:
@@ -78,7 +79,7 @@ def _polish(on: Runner, engine: Engine, sums: Any, rough: _Polish) -> _Polish:
 
     def scan_once(state: _Polish) -> _Polish:
         request = on(_polishing, on(shared.fit, engine, sums, state.points), state.scans)
-        return on(_polished, state, on(shared.scan, engine, sums, request)[0])
+        return on(_polished, state, on(shared.scan, engine, sums, request))
 
     return on.loop(lambda state: state.going, scan_once, rough)
 
@@ -99,28 +100,25 @@ def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
     return found._replace(choice=on(shared.ladder, engine, sums, segments, trial)[0])
 
 
-def _ask_at_penalty(task: Task, choice: Choice, in_cost: Array | None) -> Ask:
-    plan, gamma = task.plan, task.settings.levels[1]
-    nodes, credit = _pooled(task, choice, in_cost, plan.grid, plan.capacity)
-    ask = Ask(nodes, task.min_size, gamma, plan.table, yields=False, credit=credit)
-    return shared.asking(task, ask)
-
-
-def _answered(task: Task, found: Found, answer: Answer) -> tuple[Found, _Polish]:
-    plan, (rough, gamma, converged, crowded) = task.plan, answer
+def _rough_at_penalty(
+    task: Task, found: Found, sums: Any, in_cost: Array | None
+) -> tuple[Found, _Polish]:
+    plan, gamma, summary = task.plan, task.settings.levels[1], task.summary(found.engine, sums)
+    nodes, credit = _pooled(task, found.choice, in_cost, plan.grid, plan.capacity)
+    search = Windows(summary, found.engine, nodes, task.min_size, plan.table, credit)
+    rough, table = search.partition(gamma, search.blank())
     # Changes beyond those of the default search have only the grid for their nodes.
     dense = crowds(rough.count - found.choice.count * (not plan.fixed), plan)
     dense &= is_coarse(plan, task.series.n, task.min_size)
-    found = found._replace(
-        gamma=gamma, converged=converged, crowded=found.crowded | dense | crowded
-    )
+    crowded = found.crowded | dense | (rough.count > plan.capacity)
+    found = found._replace(gamma=gamma, converged=table.converged, crowded=crowded)
     return found, _rough(task, rough.points, _SCANS)
 
 
 def at_penalty(on: Runner, found: Found, sums: Any) -> Found:
     """The best segmentation when each change costs the numeric penalty."""
-    ask = on(_ask_at_penalty, found.choice, _in_cost(on, found.engine, sums, found.choice.points))
-    found, rough = on(_answered, found, on(shared.partition, found.engine, sums, ask))
+    in_cost = _in_cost(on, found.engine, sums, found.choice.points)
+    found, rough = on(_rough_at_penalty, found, sums, in_cost)
     return _finish(on, found, sums, rough)
 
 

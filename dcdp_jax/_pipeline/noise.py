@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._noise import factors, guard, ladder, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
-from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
+from .._noise.null import Null, gaussian_null, noisiest_product, shuffled_excess
 from .._noise.scale import fast_variance, step_size
 from .._noise.survey import in_chunks
 from .._search.plan import Plan
@@ -155,10 +155,17 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holde
 
 
 def scouted_nodes(
-    summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any, found: law.Law
+    summary: Summary,
+    sample: Sample,
+    engine: Engine,
+    segments: Segments,
+    fits: Any,
+    brief: Array,
+    known: Null,
+    slow: Array,
 ) -> tuple[Array, Array]:
-    """`scout` in what these segments leave, against the fast part of the noise."""
-    variance, width = found.brief + law.SILENCE, len(found.brief)
+    """`scout` in what these segments leave, against the fast part of the noise in their `Law`."""
+    variance, width = brief + law.SILENCE, len(brief)
     real = engine.gain(sample.rows).real
     if summary.plan.rows >= _LONG:
         few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
@@ -179,10 +186,10 @@ def scouted_nodes(
     def judge(squares: Array, rows: Array) -> Array:
         if engine.apart and engine.has_ladder:
             # Changes that are still to be found also make the columns seem correlated.
-            overlap = jnp.minimum(found.null.overlap, jnp.where(found.slow, 1, jnp.inf))
+            overlap = jnp.minimum(known.overlap, jnp.where(slow, 1, jnp.inf))
             each = engine.gain(sample.rows).each
-            counts = {"overlap": overlap / each, "columns": found.null.columns / each}
-            null = found.null._replace(**counts, swell=jnp.ones_like(overlap))
+            counts = {"overlap": overlap / each, "columns": known.columns / each}
+            null = known._replace(**counts, swell=jnp.ones_like(overlap))
             return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = greatest(squares)
@@ -235,9 +242,8 @@ def estimate(
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
-    jumps = on_rows(segments.live[1:], engine.jumps(fits))
     sloping, steps = signs.gradual(
-        views[-1], edges(segments.points, n), segments.count, jumps, found
+        views[-1], edges(segments.points, n), segments.count, engine.jumps(fits), found
     )
     variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
     return found._replace(variance=variance, drifting=found.drifting | sloping)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._noise.law import SILENCE, Law
@@ -18,7 +19,6 @@ from .._noise.signs import held
 from .._search.evidence import GROW
 from .._search.program import Choice
 from .._search.refinement import pinned
-from .._search.scans import Scan
 from .._search.summary import Summary, summarise
 from .._solvers import arrays
 from .._solvers.loops import like
@@ -35,8 +35,8 @@ from .steps import (
     conquer,
     crowds,
     divide,
+    gains_anew,
     is_coarse,
-    placed,
     scan_again,
     select,
     selected,
@@ -62,7 +62,7 @@ STOP, PROPOSE, DECIDE, RELEASE = range(4)
 
 
 class _Progress(NamedTuple):
-    next: Array
+    next: Any
     number: Array  # of rounds so far
     calm: Array  # progress toward `_CALM`
     level: Array  # the noise level at the last search
@@ -264,104 +264,107 @@ def _opened(on: Runner, state: State) -> _Round:
     return _Round(state.found._replace(engine=engine), sums, segments)
 
 
-def _after_proposals(task: Task, state: State, coarse: Found, refinement: Any) -> State:
-    found = placed(task, coarse, state.found.choice.points, state.progress.slow, refinement)
-    progress = state.progress._replace(
-        next=jnp.int32(DECIDE), level=_level(found.engine), known=state.found.choice.count
+def _propose(task: Task, state: State, now: _Round) -> State:
+    """Divide and conquer, at the present noise level. `_decide` always follows."""
+    found, summary, past = now.found, task.summary(now.found.engine, now.sums), state.progress
+    progress = past._replace(
+        next=jnp.int32(DECIDE), level=_level(found.engine), known=found.choice.count
     )
+    # In slow noise, a change that the new search passes over has most likely fitted that noise.
+    known = jnp.where(past.slow, task.series.n, found.choice.points)
+    found = conquer(task, summary, divide(task, summary, found, state.given), known)
     return _end_round(task, state, found, progress)
 
 
-def _propose(on: Runner, state: State, now: _Round) -> State:
-    """Divide and conquer, at the present noise level. `_decide` always follows."""
-    coarse = divide(on, now.found, now.sums, state.given)
-    return on(_after_proposals, State(*state[:2]), coarse, conquer(on, coarse, now.sums))
-
-
 class _Estimate(NamedTuple):
-    """The noise that the proposals leave."""
+    """The noise that the proposals leave, as far as the end of the round needs it."""
 
-    found: Found  # with that noise
     signs: _Signs
     release: Array  # whether all that counts is where the scan puts the changes that were `pinned`
-    fits: Any = None  # gauged
-    law: Law | None = None
+    brief: Array | None = None  # each column's fast noise, if it may hold a missed step
+    fast: Array | None = None  # the noise for a search with new nodes
     scouts: Any = None  # whether to look for more nodes: at first, and when the fast noise falls
     scouted: Any = None  # as in `_Progress`, after that
-    unscouted: Any = None  # the result of not looking
 
 
-def _estimate(task: Task, state: State, now: _Round) -> tuple[_Estimate, Scan]:
-    (found, sums, segments), past, yes = now, state.progress, jnp.array(True)
-    assert segments is not None
-    release = past.next == RELEASE
+def _estimate(task: Task, past: _Progress, sample: Sample | None, now: _Round) -> tuple[Any, ...]:
+    """The fits; the search at their noise; an `_Estimate`; the scan; and what `_scout` needs."""
+    (found, sums, segments), yes = now, jnp.array(True)
+    engine, release = found.engine, past.next == RELEASE
+    segments = segments or shared.fit(task, engine, sums, found.choice.points)
     scan = scan_again(task, segments, release)
-    if state.sample is None:
-        return _Estimate(found, _Signs(yes, yes, yes), release), scan
-    summary = task.summary(found.engine, sums)
-    fits = found.engine.gauge(segments, summary.whole)
-    law = noise.estimate(summary, state.sample, found.engine, segments, fits)
-    found, signs = _follow(summary, found, law, past.ceiling)
-    fast = found.engine.gain(state.sample.rows).real.mean(jnp.log(law.brief + SILENCE))
-    fallen = fast < past.scouted + math.log(_RESCOUT)
-    scouts = fallen & (past.number < _ROUNDS - 2 * _CALM)
-    unscouted = jnp.full_like(found.nodes, task.series.n), past.overflowed
-    scouting = scouts, jnp.where(scouts, fast, past.scouted), unscouted
-    return _Estimate(like(found, now.found), signs, release, fits, law, *scouting), scan
+    if sample is None:
+        return segments, found, _Estimate(_Signs(yes, yes, yes), release), scan, None
+    summary = task.summary(engine, sums)
+    fits = engine.gauge(segments, summary.whole)
+    law = noise.estimate(summary, sample, engine, segments, fits)
+    followed, signs = _follow(summary, found, law, past.ceiling)
+    level = engine.gain(sample.rows).real.mean(jnp.log(law.brief + SILENCE))
+    scouts = (level < past.scouted + math.log(_RESCOUT)) & (past.number < _ROUNDS - 2 * _CALM)
+    seen = _Estimate(
+        signs,
+        release,
+        law.brief + law.floor if engine.apart and engine.has_ladder else None,
+        jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor)),
+        scouts,
+        jnp.where(scouts, level, past.scouted),
+    )
+    return segments, like(followed, found), seen, scan, (fits, law.brief, law.null, law.slow)
 
 
-def _scout(task: Task, sample: Sample, now: _Round, fits: Any, law: Law) -> tuple[Array, Array]:
+def _scout(task: Task, sample: Sample, now: _Round, lead: Any) -> tuple[Array, Array]:
     assert now.segments is not None
     summary = task.summary(now.found.engine, now.sums)
-    return noise.scouted_nodes(summary, sample, now.found.engine, now.segments, fits, law)
+    return noise.scouted_nodes(summary, sample, now.found.engine, now.segments, *lead)
 
 
 def _with_nodes(
-    task: Task, state: State, before: Found, seen: _Estimate, scouted: Any, after: Any
+    task: Task, past: _Progress, before: Found, seen: _Estimate, scouted: Any, after: Any
 ) -> tuple[Any, Array]:
     """What follows a decision, given the new nodes; and whether there are any.
 
     The changes at them may have passed for slow noise. So the noise is kept low for a new search.
     """
-    assert seen.law is not None
-    (found, progress), past, law, engine = after, state.progress, seen.law, before.engine
-    (nodes, overflowed), level = scouted, seen.scouted
-    low = jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor))
+    (found, progress), (nodes, overflowed) = after, scouted
+    engine = before.engine.replace(noise=seen.fast)
     restart = (
-        before._replace(choice=found.choice, nodes=nodes, engine=engine.replace(noise=low)),
+        before._replace(choice=found.choice, nodes=nodes, engine=engine),
         past._replace(
-            next=jnp.int32(PROPOSE), calm=0 * past.calm, scouted=level, overflowed=overflowed
+            next=jnp.int32(PROPOSE), calm=0 * past.calm, scouted=seen.scouted, overflowed=overflowed
         ),
     )
-    after = found, progress._replace(scouted=level, overflowed=overflowed | before.crowded)
-    anew = (nodes[0] < task.series.n) & found.finite
+    after = found, progress._replace(scouted=seen.scouted, overflowed=overflowed | before.crowded)
+    anew = seen.scouts & (nodes[0] < task.series.n) & found.finite
     return arrays.select(anew, restart, after), anew
 
 
-def _suspect(task: Task, found: Found, law: Law) -> tuple[Array, Trial]:
-    low = jnp.minimum(found.engine.noise, law.brief + law.floor)
-    return low, shared.trying(task, found.choice, found.gamma, found.drifting, GROW)
-
-
 def _conclude(
-    task: Task, state: State, now: _Round, seen: _Estimate, selection: Selection, scouted: Any
-) -> tuple[State, Array, Any]:
-    """The state after a decision, whether to `_unmask` it, and how."""
-    before, past, law = now.found, state.progress, seen.law
-    found = selected(seen.found, selection, seen.release)
+    task: Task,
+    state: State,
+    now: _Round,
+    seen: _Estimate,
+    selection: Selection,
+    in_cost: Array,
+    scouted: Any,
+) -> tuple[State, Any]:
+    """The state after a decision; and whether to `_unmask` it, at what noise, and how."""
+    before, past, anew = now.found, state.progress, jnp.array(False)
+    found = selected(selection, in_cost, seen.release)
     found = found._replace(finite=task.summary(before.engine, now.sums).finite)
-    after, anew = (found, _advance(task, state, found, seen.signs)), jnp.array(False)
-    masked = ((after[1].next == STOP) | (after[1].next == RELEASE)) & found.finite & ~seen.release
-    if law is not None:
-        masked &= (found.choice.count > past.unmasked) & (past.number < _ROUNDS - 2 * _CALM)
-        masked &= jnp.any(law.brief + law.floor < _MASKING * found.engine.noise) & ~law.slow
+    progress = _advance(task, state, found, seen.signs)
+    after = found, progress
     if scouted is not None:
-        after, anew = _with_nodes(task, state, before, seen, scouted, after)
+        after, anew = _with_nodes(task, past, before, seen, scouted, after)
     released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
     state = _end_round(task, state, *arrays.select(seen.release, released, after))
-    if law is None or not (found.engine.apart and found.engine.has_ladder):
-        return state, masked, None
-    return state, masked & ~anew, _suspect(task, state.found, law)
+    if seen.brief is None:
+        return state, None
+    low = jnp.minimum(found.engine.noise, seen.brief)
+    due = ((progress.next == STOP) | (progress.next == RELEASE)) & found.finite
+    due &= (found.choice.count > past.unmasked) & (past.number < _ROUNDS - 2 * _CALM)
+    due &= jnp.any(low < _MASKING * found.engine.noise) & ~(seen.signs.slow | seen.release | anew)
+    found = state.found
+    return state, (due, low, shared.trying(task, found.choice, found.gamma, found.drifting, GROW))
 
 
 def _resume(_: Task, old: Choice, past: _Progress, new: Choice) -> tuple[Choice, _Progress]:
@@ -370,13 +373,13 @@ def _resume(_: Task, old: Choice, past: _Progress, new: Choice) -> tuple[Choice,
     return choice, arrays.select(choice.count > old.count, resumed, past)
 
 
-def _unmask(on: Runner, state: State, now: _Round, suspicion: tuple[Array, Trial]) -> State:
+def _unmask(on: Runner, state: State, now: _Round, low: Array, trial: Trial) -> State:
     """Before the search ends, try steps in place of the slow noise of a few columns.
 
     A step that was missed early passes for slow noise in its column, which then hides it for good.
     The next round estimates the noise with the step fitted, and drops it unless the noise falls.
     """
-    found, (low, trial) = state.found, suspicion
+    found = state.found
     more = on(shared.ladder, found.engine.replace(noise=low), now.sums, now.segments, trial)[0]
     choice, progress = on(_resume, found.choice, state.progress, more)
     return state._replace(found=found._replace(choice=choice), progress=progress)
@@ -384,18 +387,20 @@ def _unmask(on: Runner, state: State, now: _Round, suspicion: tuple[Array, Trial
 
 def _decide(on: Runner, state: State, now: _Round) -> State:
     """Estimate the noise that the proposals leave, and select among them."""
-    engine, scouted = now.found.engine, None
-    segments = now.segments or on(shared.fit, engine, now.sums, now.found.choice.points)
-    now = now._replace(segments=segments)
-    seen, scan = on(_estimate, state, now)
-    selection = select(on, seen.found, now.sums, segments, scan, seen.release, state.given)
-    if seen.law is not None and on.plan.scouted:
-        given = state.sample, now, seen.fits, seen.law
-        scouted = on.either(seen.scouts, lambda: on(_scout, *given), lambda: seen.unscouted)
-    after, masked, suspicion = on(_conclude, State(*state[:2]), now, seen, selection, scouted)
-    if suspicion is None:
+    segments, found, seen, scan, lead = on(_estimate, state.progress, state.sample, now)
+    now, scouted = now._replace(segments=segments), None
+    # A host starts all this before it waits to hear whether to scout.
+    selection = select(on, found, now.sums, segments, scan, seen.release, state.given)
+    if lead is not None and on.plan.scouted:
+        unscouted = found.nodes, state.progress.overflowed
+        scouted = on.either(
+            seen.scouts, lambda: on(_scout, state.sample, now, lead), lambda: unscouted
+        )
+    more = selection, gains_anew(on, selection, now.sums), scouted
+    after, masking = on(_conclude, State(*state[:2]), now._replace(segments=None), seen, *more)
+    if masking is None:
         return after
-    return _branch(on, masked, lambda: _unmask(on, after, now, suspicion), lambda: after)
+    return _branch(on, masking[0], lambda: _unmask(on, after, now, *masking[1:]), lambda: after)
 
 
 def _branch(on: Runner, flag: Any, yes: Callable[[], State], no: Callable[[], State]) -> State:
@@ -412,12 +417,15 @@ def settle(on: Runner, start: State) -> tuple[Found, Any]:
     def one_round(carried: State) -> State:
         state = whole(carried)
         now, proposes = _opened(on, state), on.read(state.progress.next) == PROPOSE
+        propose = functools.partial(on, _propose, state._replace(sums=None, sample=None), now)
         if state.reweighs:
-            yes, no = (functools.partial(step, on, state, now) for step in (_propose, _decide))
-            return _branch(on, proposes, yes, no)._replace(sums=now.sums)
-        proposed = whole(_branch(on, proposes, lambda: _propose(on, state, now), lambda: state))
+            after = _branch(on, proposes, propose, lambda: _decide(on, state, now))
+            return after._replace(sums=now.sums)
+        proposed = whole(_branch(on, proposes, propose, lambda: state))
         return _decide(on, proposed, _opened(on, proposed))
 
-    first = State(*start[:2], start.sums if start.reweighs else None)
+    # A host need not wait to hear how a search begins.
+    begun = start.progress._replace(next=np.int32(PROPOSE))
+    first = State(start.found, begun, start.sums if start.reweighs else None)
     last = whole(on.loop(lambda state: on.read(state.progress.next) != STOP, one_round, first))
     return last.found._replace(crowded=last.progress.crowded), last.sums

@@ -76,7 +76,7 @@ def find_changes(on: Runner, rule: str) -> Outcome:
 
 def run(series: Series, held: Held, settings: Settings, program: Program) -> Outcome:
     """`find_changes` as part of one program. Call it inside `tracing`."""
-    task = Task(series, held, settings, program.plan, program.mode, shared=False)
+    task = Task(series, held, settings, program.plan, program.mode)
     with task.tracing():
         return find_changes(Traced(task), program.rule)
 

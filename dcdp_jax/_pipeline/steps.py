@@ -1,8 +1,6 @@
-"""The steps of a search: `divide` and `conquer` are the paper's Algorithm 1, and `select` follows.
+"""The steps of a search: the paper's Algorithm 1 is `conquer` of `divide`, and `select` follows."""
 
-Each is a script, which stands below its own routines.
-"""
-
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,13 +10,16 @@ from .._search.evidence import REVISE
 from .._search.plan import Plan
 from .._search.program import Choice
 from .._search.refinement import rescan, rescanned, split_scan, thin
-from .._search.scans import Scan
+from .._search.scans import Scan, scan_windows
+from .._search.summary import Summary
 from .._search.table import grid_points
+from .._search.windows import Windows
+from .._solvers.loops import loop
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from . import shared
-from .penalty import proposal_penalty
-from .shared import Answer, Ask, Trial
+from .penalty import proposal_penalty, strictness
+from .shared import Trial
 from .task import Runner, Task
 
 # A gain of this many penalties is safe from any further change in the noise level.
@@ -30,6 +31,7 @@ _NEAR = 1024
 
 # The nodes of a table in `select`, where nearly all of them are changes.
 _SELECT_TABLE = 36
+_SELECT_PAIRS = 32  # most such tables hold only a few, and a CPU solves a batch's spare lanes too
 
 
 class Found(NamedTuple):
@@ -57,7 +59,39 @@ def _reach(task: Task) -> Array:
     return jnp.maximum(_two_cells(task), _NEAR)
 
 
-def _ask_for_proposals(task: Task, found: Found, given: Array | None) -> Ask:
+def _partition(
+    task: Task, search: Windows, found: Found, gamma: Array, strict: bool = False
+) -> Found:
+    """The program's choice. If `strict`, the default gamma gives way to what a first try asks for.
+
+    Gamma doubles while the changes exceed the capacity, which leaves the search `crowded`.
+    """
+    engine, drifting = found.engine, jnp.any(found.drifting)
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, boost, stricter, _, table = state
+        choice, table = search.partition(boost * tightened(stricter), table)
+        full = (choice.count > task.plan.capacity) & jnp.isfinite(boost)
+        wanted = strictness(engine, choice.count, choice.gains, gamma, drifting) if strict else one
+        again = ~full & (stricter == 1) & (wanted > 1)
+        return full | again, boost * (1 + full), jnp.where(again, wanted, stricter), choice, table
+
+    def tightened(stricter: Array) -> Array:
+        return task.penalty(engine, stricter) if strict else gamma
+
+    one = jnp.ones_like(gamma)
+    start: tuple[Any, ...] = (True, one, one, found.choice, search.blank())
+    _, boost, stricter, choice, table = loop(lambda state: state[0], attempt, start)
+    return found._replace(
+        choice=choice, gamma=tightened(stricter), converged=table.converged, crowded=boost > 1
+    )
+
+
+def divide(task: Task, summary: Summary, found: Found, given: Array | None) -> Found:
+    """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2).
+
+    A `given` gamma stands in for the default one.
+    """
     plan, engine, n, min_size = task.plan, found.engine, task.series.n, task.min_size
     nodes = merged(n, grid_points(n, plan.grid), found.choice.points, found.nodes)
     if plan.scouted:  # those nodes lie on even rows, and `conquer` restores the rest
@@ -65,35 +99,14 @@ def _ask_for_proposals(task: Task, found: Found, given: Array | None) -> Ask:
     gamma = task.penalty(engine) if given is None else given
     # A drift cut into many proposals would leave residuals that understate it.
     gamma = jnp.where(jnp.any(found.drifting), gamma, proposal_penalty(engine, gamma))
-    return shared.asking(task, Ask(nodes, min_size, gamma, plan.table))
+    return _partition(task, Windows(summary, engine, nodes, min_size, plan.table), found, gamma)
 
 
-def divide(on: Runner, found: Found, sums: Any, given: Array | None) -> Found:
-    """Propose changes among the grid, the scouted nodes and those found so far (Algorithm 2).
-
-    A `given` gamma stands in for the default one.
-    """
-    ask = on(_ask_for_proposals, found, given)
-    return found._replace(**on(shared.partition, found.engine, sums, ask)._asdict())
-
-
-def _split(task: Task, engine: Engine, sums: Any, coarse: Array) -> tuple[Scan, Array]:
-    summary = task.summary(engine, sums)
-    request, converged = split_scan(summary, engine, coarse, task.min_size, reach=_reach(task))
-    return shared.scanning(task, request), converged
-
-
-def conquer(on: Runner, found: Found, sums: Any) -> Any:
-    """Move each proposal to its row (Algorithm 3)."""
-    request, converged = on(_split, found.engine, sums, found.choice.points)
-    return on(shared.scan, found.engine, sums, request), converged
-
-
-def placed(task: Task, found: Found, known: Array, slow: Array, refinement: Any) -> Found:
-    """The search after `conquer`, whose result that is. `known` are changes to try again."""
-    scanned, sound = refinement
+def conquer(task: Task, summary: Summary, found: Found, known: Array) -> Found:
+    """Move each proposal to its row (Algorithm 3). `known` are earlier changes to try again."""
     (n, min_size), (coarse, count, gains) = (task.series.n, task.min_size), found.choice
-    refined, evidence = (values[: len(coarse)] for values in scanned)
+    scan, converged = split_scan(summary, found.engine, coarse, min_size, reach=_reach(task))
+    refined, evidence = scan_windows(summary, found.engine, scan)
     # Two close points may enclose a short segment that lies outside the window of one of them.
     # That one would go anywhere, so without evidence it waits on the grid for `select`.
     gaps = jnp.diff(edges(coarse, n))
@@ -101,49 +114,51 @@ def placed(task: Task, found: Found, known: Array, slow: Array, refinement: Any)
     astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
     points = jnp.where(paired & astray | (coarse == n), coarse, refined)
     if found.engine.has_ladder and found.engine.apart and len(found.nodes):
-        # The ladder may see a change at one of these nodes where the costs see none. In slow
-        # noise, though, a change that the new search passes over has most likely fitted that noise.
-        others = jnp.where(slow, n, known), jnp.where(jnp.any(found.drifting), n, found.nodes)
-        nodes = merged(n, *others)
+        # The ladder may see a change at one of these nodes where the costs see none.
+        nodes = merged(n, known, jnp.where(jnp.any(found.drifting), n, found.nodes))
         later, earlier = rank(coarse, jnp.stack([nodes + min_size, nodes - min_size]), count)
         points = filled(points, merged(n, jnp.where(later == earlier, nodes, n)), n)
     points = thin(points, n, min_size)
     choice = Choice(points, counted(points, n), gains)
-    return found._replace(choice=choice, converged=found.converged & sound)
+    return found._replace(choice=choice, converged=found.converged & converged)
 
 
 def scan_again(task: Task, segments: Segments, release: Array) -> Scan:
     """The scan with which `select` begins."""
     limits, dtype = (_reach(task), _two_cells(task)), task.settings.levels.dtype
-    request = rescan(segments, task.series.n, task.min_size, release, dtype, limits)
-    return shared.scanning(task, request)
+    return rescan(segments, task.series.n, task.min_size, release, dtype, limits)
 
 
-def _ask_for_changes(
-    task: Task, found: Found, splits: Array, release: Array, given: Array | None
-) -> tuple[Array, Ask]:
-    n = task.series.n
-    moved, joint = rescanned(found.choice.points, splits, n, task.min_size, release)
-    gamma = task.penalty(found.engine) if given is None else given
-    nodes, drifting = merged(n, moved, joint), jnp.any(found.drifting)
-    ask = Ask(nodes, task.min_size, gamma, _SELECT_TABLE, given is None, drifting)
-    return moved, shared.asking(task, ask)
-
-
-def _second_opinion(task: Task, kept: Answer, moved: Array, old: Array, drifting: Array) -> Trial:
-    n, sure = task.series.n, kept.choice.points
-    # The fits may tell little about a change that only the ladder sees, so it may also stay.
-    stays = (moved != old) & (value_at(sure, sure, n)(moved) == 0)
-    others = jnp.append(moved, jnp.where(stays, old, n))
-    return shared.trying(task, kept.choice, kept.gamma, drifting, REVISE)._replace(others=others)
+def _keep(
+    task: Task, found: Found, sums: Any, splits: Array, release: Array, given: Array | None
+) -> tuple[Found, Array, Trial]:
+    """The changes that the costs keep, where the scan put them all, and what to ask the ladder."""
+    n, engine, old = task.series.n, found.engine, found.choice.points
+    moved, joint = rescanned(old, splits, n, task.min_size, release)
+    nodes, summary = merged(n, moved, joint), task.summary(engine, sums)
+    search = Windows(summary, engine, nodes, task.min_size, _SELECT_TABLE, pairs=_SELECT_PAIRS)
+    gamma = task.penalty(engine) if given is None else given
+    kept = _partition(task, search, found, gamma, strict=given is None)
+    kept = kept._replace(
+        converged=found.converged & kept.converged, crowded=found.crowded | kept.crowded
+    )
+    trial, sure = (
+        shared.trying(task, kept.choice, kept.gamma, kept.drifting, REVISE),
+        kept.choice.points,
+    )
+    if engine.has_ladder:
+        # The fits may tell little about a change that only the ladder sees, so it may also stay.
+        stays = (moved != old) & (value_at(sure, sure, n)(moved) == 0)
+        trial = trial._replace(others=jnp.append(moved, jnp.where(stays, old, n)))
+    return kept, moved, trial
 
 
 class Selection(NamedTuple):
     """What `select` found, in the form that `selected` takes."""
 
-    kept: Answer
+    kept: Found
     moved: Array  # where the scan put the earlier changes
-    gains: Array  # those in cost alone, where they had to be found again
+    parted: Array | None  # as `Ladder.extend` gives it
 
 
 def select(
@@ -156,35 +171,29 @@ def select(
     given: Array | None,
 ) -> Selection:
     """Scan again with whole segments' fits, and keep the changes that pay the full penalty."""
-    engine = found.engine
-    splits = on(shared.scan, engine, sums, request)[0]
-    moved, ask = on(_ask_for_changes, found, splits, release, given)
-    kept = on(shared.partition, engine, sums, ask)
-    if not engine.has_ladder:
-        return Selection(kept, moved, kept.choice.gains)
-    trial = on(_second_opinion, kept, moved, segments.points, found.drifting)
-    choice, parted = on(shared.ladder, engine, sums, segments, trial)
-    gains = on.either(
-        parted,
-        lambda: on(shared.cost_gains, engine, sums, choice.points)[0],
-        lambda: choice.gains,
-        seldom=True,
-    )
-    return Selection(kept._replace(choice=choice), moved, gains)
+    splits = on(shared.scan, found.engine, sums, request)
+    kept, moved, trial = on(_keep, found, sums, splits, release, given)
+    if not found.engine.has_ladder:
+        return Selection(kept, moved, None)
+    choice, parted = on(shared.ladder, found.engine, sums, segments, trial)
+    return Selection(kept._replace(choice=choice), moved, parted)
 
 
-def selected(found: Found, selection: Selection, release: Array) -> Found:
+def gains_anew(on: Runner, selection: Selection, sums: Any) -> Array:
+    """The changes' gains in cost if the ladder has `parted` some, and else those that they have."""
+    (points, _, gains), engine = selection.kept.choice, selection.kept.engine
+    if selection.parted is None:
+        return gains
+    anew = functools.partial(on, shared.cost_gains, engine, sums, points)
+    return on.either(selection.parted, lambda: anew()[0], lambda: gains, seldom=True)
+
+
+def selected(selection: Selection, in_cost: Array, release: Array) -> Found:
     """The search after `select`. With `release`, only the `dates` are of use."""
-    ((points, count, gains), gamma, converged, crowded), moved, in_cost = selection
-    crowded |= count > len(points)
-    count = jnp.minimum(count, len(points)) if found.engine.has_ladder else count
-    return found._replace(
-        choice=Choice(points, count, jnp.maximum(gains, in_cost)),
-        gamma=gamma,
-        dates=jnp.where(release, moved, points),
-        converged=found.converged & converged,
-        crowded=found.crowded | crowded,
-    )
+    (kept, moved, _), (points, count, gains) = selection, selection.kept.choice
+    choice = Choice(points, jnp.minimum(count, len(points)), jnp.maximum(gains, in_cost))
+    dates, crowded = jnp.where(release, moved, points), kept.crowded | (count > len(points))
+    return kept._replace(choice=choice, dates=dates, crowded=crowded)
 
 
 def is_coarse(plan: Plan, n: Array, min_size: Array) -> Array:

@@ -2,7 +2,8 @@
 
 A routine is a function of a `Task` and of arrays, and does all the arithmetic. A script only calls
 routines, through a `Runner`. So one script can be traced into a single program, or run by the host
-with each routine as a program of its own.
+with each routine as a program of its own. Each call then costs the host about 0.2 ms, so a routine
+is as large as it can be while others may still compile beside it, and other rules may reuse it.
 """
 
 import abc
@@ -60,8 +61,6 @@ class Task(NamedTuple):
     settings: Settings
     plan: Plan
     mode: Mode
-    # Whether a routine is compiled once for all its callers, who must then pass the same shapes.
-    shared: bool
 
     @property
     def min_size(self) -> Array:

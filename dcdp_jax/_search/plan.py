@@ -16,8 +16,9 @@ from ..models._protocol import Model, Shape
 # it gets few and large operations.
 CPU_BUDGET = 2 * 2**20
 ACCELERATOR_BUDGET = 512 * 2**20
-# A pass over the rows gains nothing from larger steps than a GPU's cache holds.
-_CHUNK_CELLS = 2**23
+# Default bytes per step of a pass over the rows: enough for a CPU's cores to share, and no more
+# than a GPU's cache holds.
+_PASS_BYTES = 8 * 2**20, 32 * 2**20
 # Noise is estimated from about this many cells, and from no fewer or more rows than these.
 _SAMPLE_CELLS = 2**16
 _SAMPLE_ROWS = (1024, 8192)
@@ -56,7 +57,7 @@ def _room(grid: int, rows: int) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The sizes of one compiled search. `budget`, `wide` and `mesh` affect only its speed."""
+    """The sizes of one compiled search. Those from `budget` on change no answer."""
 
     rows: int  # the padded length
     width: int  # of a row, with y and with any padding
@@ -66,6 +67,7 @@ class Plan:
     shortest: int  # the default `min_size`
     fixed: bool  # whether the user chose the grid, so that the search adds no nodes to it
     budget: int  # numbers held per batch
+    passing: int  # and per step of a pass over the rows
     wide: bool  # prefer few large operations to less work
     mesh: Any = None  # devices that share the cost table
     padded: bool = False  # whether X may have fewer columns than the `width` has room for
@@ -93,7 +95,10 @@ class Plan:
 
     def shared(self, lanes: int) -> "Plan":
         """The plan for each of so many tasks that run at once, and share this one's budget."""
-        return dataclasses.replace(self, budget=max(self.budget // lanes, 1))
+        budget = max(self.budget // lanes, 1)
+        return dataclasses.replace(
+            self, budget=budget, passing=min(self.passing, budget) if lanes > 1 else self.passing
+        )
 
     def holding(self, changes: int) -> "Plan":
         """A plan with room for so many changes, unless the model or the user's grid has less."""
@@ -154,8 +159,7 @@ class Plan:
 
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
-        held = min(self.budget, _CHUNK_CELLS) if self.wide else self.budget
-        return min(most or self.rows, max(_power_of_two(held / (2 * width + 8)), 64))
+        return min(most or self.rows, max(_power_of_two(self.passing / (2 * width + 8)), 64))
 
     @property
     def chunk(self) -> int:
@@ -274,5 +278,18 @@ def make_plan(
         most = min(rows // max(shortest, 4), max(affordable, shape.capacity))
         capacity = max(min(wanted, most), capacity)
     budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize
-    fixed = grid_size is not None
-    return Plan(rows, width, shape, grid, capacity, shortest, fixed, budget, wide, mesh, padded)
+    fixed, passing = grid_size is not None, min(memory_budget or math.inf, _PASS_BYTES[wide])
+    return Plan(
+        rows,
+        width,
+        shape,
+        grid,
+        capacity,
+        shortest,
+        fixed,
+        budget,
+        int(passing) // itemsize,
+        wide,
+        mesh,
+        padded,
+    )

@@ -86,11 +86,16 @@ def split_scan(
     def split(k: Array) -> Split:
         return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
 
-    splits = each(split, count, len(points) + 1, plan.changes_at_once(plan.split_work))
+    splits = each(
+        split,
+        count,
+        len(points),
+        plan.changes_at_once(plan.split_work, 1 if plan.shape.sums else 4),
+    )
     most = n if reach is None else reach
     low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
     scan = Scan(Window(low, high, points), count, splits.left, splits.right, (place, place))
-    return scan, jnp.all(splits.converged[:-1] | (place >= count))
+    return scan, jnp.all(splits.converged | (place >= count))
 
 
 def local_refinement(
@@ -158,7 +163,7 @@ def rescan(
     """
     count, points = segments.count, segments.points
     (reach, close), least = limits or (n, jnp.int32(0)), jnp.where(release, 1, min_size)
-    task = indices(len(points) * (1 if limits is None else 2))
+    task = indices(2 * len(points))
     merging = task >= count
     k = jnp.where(merging, task - count, task)
     around = jnp.stack([k, k + 1, k + 1 + merging, k + 2 + merging])

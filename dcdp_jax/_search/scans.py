@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import first_min, greater, indices, lesser, pick, row_sums
-from .._solvers.loops import choose, loop
+from .._solvers.loops import loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
 from .summary import Summary
@@ -29,7 +29,7 @@ class Window(NamedTuple):
     stay: Array  # its answer if the two sides tell no row apart
     # The start and stop of the rows behind each side, if the engine is to allow for them.
     fitted: tuple[Array, Array, Array, Array] | None = None
-    size: Array | None = None  # with which to `sharpen` the sides, or 0
+    size: Array | None = None  # with which to `sharpen` the sides
 
 
 class Scan(NamedTuple):
@@ -40,18 +40,6 @@ class Scan(NamedTuple):
     lefts: Any  # stacked parameters
     rights: Any
     sides: tuple[Array, Array]  # which of those each window has
-
-    def in_full(self, room: int) -> "Scan":
-        """The same, with every field given and with room for so many windows."""
-        low, high, stay, fitted, size = self.windows
-        never = jnp.full_like(low, jnp.iinfo(low.dtype).max)
-        fitted = fitted or (0 * low, 0 * low, never, never)
-        size = jnp.zeros(len(low), jax.tree.leaves(self.lefts)[0].dtype) if size is None else size
-        windows, sides = jax.tree.map(
-            lambda a: jnp.pad(a, (0, room - len(a))),
-            (Window(low, high, stay, fitted, size), self.sides),
-        )
-        return self._replace(windows=windows, sides=sides)
 
 
 class _Walk(NamedTuple):
@@ -79,10 +67,8 @@ def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: 
 def _sides(engine: Engine, scan: Scan, numbers: Array) -> tuple[Any, Any]:
     left, right = pick(scan.sides, numbers)
     sides = pick(scan.lefts, left), pick(scan.rights, right)
-    if scan.windows.size is None or type(engine).sharpen is Engine.sharpen:
-        return sides
-    size = pick(scan.windows.size, numbers)
-    return choose(size[0] > 0, lambda: jax.vmap(engine.sharpen)(*sides, size), lambda: sides)
+    size = scan.windows.size
+    return sides if size is None else jax.vmap(engine.sharpen)(*sides, pick(size, numbers))
 
 
 def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, Array]:

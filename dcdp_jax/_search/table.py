@@ -14,7 +14,7 @@ from ..models._engine import Cost, Engine
 from .summary import Summary
 
 # On a CPU, batches of iterative solves stay this small because each waits for its slowest member.
-_CPU_PAIRS = 128
+CPU_PAIRS = 128
 
 
 class Table(NamedTuple):
@@ -74,10 +74,12 @@ def pair_costs(
     last: Array,
     min_size: Array,
     credit: Array | None = None,
+    most: int = CPU_PAIRS,
 ) -> Table:
     """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden.
 
-    Each node's `credit` is taken off the costs of the intervals that it ends.
+    Each node's `credit` is taken off the costs of the intervals that it ends. A CPU solves at
+    `most` so many at once, unless their costs are in closed form.
     """
     plan, n, size = summary.plan, summary.series.n, len(nodes)
     (between, cells), closed_form = summary.spans(nodes, last), plan.shape.closed_form
@@ -92,7 +94,7 @@ def pair_costs(
         return engine.cost(engine.join(*parts), parts)
 
     count, capacity = _triangle(last), size * (size - 1) // 2
-    batch = plan.batch(plan.shape.work, max(2 * size, 128) if closed_form else _CPU_PAIRS)
+    batch = plan.batch(plan.shape.work, max(2 * size // 16 * 16, 128) if closed_form else most)
     solved = _solve_all(solve, count, capacity, batch, plan.mesh)
 
     right, left = indices(size)[:, None], indices(size)

@@ -15,7 +15,7 @@ from .._solvers.loops import choose, either, loop
 from ..models._engine import Engine
 from .program import Choice, origin, path_back, relax
 from .summary import Summary
-from .table import Table, pair_costs
+from .table import CPU_PAIRS, Table, pair_costs
 
 # Of each kind of earlier node, a table keeps one for every so many places.
 _PLACES_PER_KEPT = 12
@@ -37,9 +37,9 @@ class _Links(NamedTuple):
     gains: Array  # what that change gains
 
 
-def _carry(table: Table, at: Array, best: Array, before: Array, places: Array | int) -> _Carried:
+def _carry(table: Table, at: Array, best: Array, before: Array) -> _Carried:
     """Keep the nodes that may yet start a segment, and the changes before those for their gains."""
-    place, most = indices(len(at)), jnp.maximum(places // _PLACES_PER_KEPT, 1)
+    place, most = indices(len(at)), max(len(at) // _PLACES_PER_KEPT, 1)
     done = pick(at, table.last) + 1
     alive = jnp.isfinite(best) & (place <= table.last)
     reach = jnp.minimum(best + pick(table.costs, table.last), jnp.finfo(best.dtype).max)
@@ -68,7 +68,7 @@ class Windows(NamedTuple):
     min_size: Array
     size: int
     credit: Array | None = None  # what a change at each point gains on top
-    places: Array | None = None  # how many nodes of a table to use, if not all
+    pairs: int = CPU_PAIRS  # as `pair_costs` takes it
 
     def blank(self) -> Table:
         """A table of the shape that `partition` returns."""
@@ -84,8 +84,7 @@ class Windows(NamedTuple):
         """
         n, plan, place = self.summary.series.n, self.summary.plan, indices(len(known.nodes))
         nodes = jnp.concatenate([jnp.zeros(1, jnp.int32), self.points, n[None]])
-        last = jnp.sum(nodes < n, dtype=jnp.int32)
-        size = len(known.nodes) if self.places is None else self.places
+        last, size = jnp.sum(nodes < n, dtype=jnp.int32), len(known.nodes)
 
         def advance(state: tuple[_Carried, _Links, Table]) -> tuple[_Carried, _Links, Table]:
             old, links, earlier = state
@@ -95,7 +94,7 @@ class Windows(NamedTuple):
             credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
             given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit
             table = (choose if plan.shape.closed_form else either)(
-                known.last == last, lambda: known, lambda: pair_costs(*given)
+                known.last == last, lambda: known, lambda: pair_costs(*given, self.pairs)
             )
             start = jnp.where(new, jnp.inf, old.best)
             best, before = relax(table, gamma, start, old.count, plan.wide)
@@ -109,7 +108,7 @@ class Windows(NamedTuple):
                 links.gains.at[slots].set(gains, mode="drop"),
             )
             table = table._replace(converged=table.converged & earlier.converged)
-            return _carry(table, at, best, before, size), links, table
+            return _carry(table, at, best, before), links, table
 
         one = jnp.int32(1)
         links = _Links(jnp.zeros_like(nodes), jnp.zeros(len(nodes), gamma.dtype))
