@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from .._input.arrays import aligned_empty
+from .._input.arrays import aligned_zeros
 from .._input.limits import threads
 from .._input.problem import Problem
 from .._input.scope import Scope, collect_file_handles
@@ -75,7 +75,7 @@ def _run_batch(batch: list[Problem], program: Program, lanes: int, mesh: Any) ->
     rows: Any = [problem.rows for problem in filled]
     settings = jax.tree.map(lambda *parts: np.stack(parts), *(one.settings for one in filled))
     if isinstance(first.rows, np.ndarray):
-        rows = np.stack(rows, out=aligned_empty((len(rows), *rows[0].shape), rows[0].dtype))
+        rows = np.stack(rows, out=aligned_zeros((len(rows), *rows[0].shape), rows[0].dtype))
     else:
         rows = jnp.stack(rows)
     held, split = hold(first.options.model), (rows, settings, order < len(batch))

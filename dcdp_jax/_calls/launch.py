@@ -26,7 +26,6 @@ from .programs import kept
 # insertion (xla_cpu_copy_insertion_use_region_analysis) drops the first pass of a summing loop.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
     "xla_llvm_enable_alias_scope_metadata": False,
     "xla_llvm_enable_invariant_load_metadata": False,

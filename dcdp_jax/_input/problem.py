@@ -14,7 +14,7 @@ from .._pipeline.task import Program, Settings
 from .._search.plan import Plan, on_accelerator
 from .._solvers.columns import narrowed
 from . import limits, progress, resident
-from .arrays import aligned_empty
+from .arrays import aligned_zeros
 from .labels import Labels
 from .layout import layout_notes
 from .options import Options
@@ -31,7 +31,7 @@ _LARGE_BYTES = 2**28  # a smaller copy is made without asking how much memory is
 
 
 def _padded(rows: np.ndarray, length: int) -> np.ndarray:
-    out = aligned_empty((length, rows.shape[1]), rows.dtype)
+    out = aligned_zeros((length, rows.shape[1]), rows.dtype)
     out[: len(rows)] = rows
     return out
 
@@ -229,7 +229,7 @@ def _held(source: Source, options: Options, streams: bool, copy: int, must: bool
 def _in_memory(
     source: Source, offset: np.ndarray, unit: np.ndarray, kept: Any, plan: Plan, dtype: np.dtype
 ) -> np.ndarray:
-    rows = aligned_empty((max(plan.rows, source.n), plan.width), dtype)
+    rows = aligned_zeros((max(plan.rows, source.n), plan.width), dtype)
 
     def convert(span: tuple[int, int]) -> None:
         source.convert(offset, unit, *span, rows[slice(*span)])

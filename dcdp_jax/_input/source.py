@@ -51,9 +51,8 @@ class Source:
     def convert(
         self, offset: np.ndarray, unit: np.ndarray, start: int, stop: int, out: np.ndarray
     ) -> None:
-        """Write (rows [start, stop) - offset) / unit into `out`, `widened` if that is wider."""
+        """Write (rows [start, stop) - offset) / unit into `out`, with y in its last column."""
         scaled, shifted, spans = (unit != 1).any(), offset.any(), (slice(self.p), slice(-1, None))
-        out[:, self.p : self.p + out.shape[1] - self.width] = 0
         with np.errstate(over="ignore", invalid="ignore"):
             for block, span in zip(self.slices(start, stop), spans, strict=False):
                 if scaled:

@@ -1,6 +1,7 @@
 """Weights and bounds under which wild rows and loud stretches count no more than others."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,11 @@ from .._solvers.arrays import (
     greater,
     indices,
     lesser,
+    octaves_over,
     once,
     pick,
     quick_log,
     ratio,
-    rough_log,
     total,
 )
 from .._solvers.columns import Real
@@ -95,9 +96,8 @@ def squeeze(values: Array, span: Array) -> Array:
     A far level, such as a run of fill values, then stays a level, but its rounding error does not
     drown the rest of the series.
     """
-    size = jnp.abs(values)
-    squeezed = jnp.sign(values) * span * (1 + rough_log(size / span) / 4)
-    return jnp.where(size > span, squeezed, values)
+    limit = span * (1 + octaves_over(jnp.abs(values), span) * (math.log(2) / 4))
+    return lesser(greater(values, -limit), limit)
 
 
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:

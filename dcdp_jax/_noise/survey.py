@@ -165,7 +165,7 @@ def each_row(
     """
 
     def chunk(index: Array) -> tuple[Array, Array | None]:
-        padded = stream(index[0] - 1 + indices(len(index) + 2))
+        padded = once(stream(index[0] - 1 + indices(len(index) + 2)))
         three = [grouped(padded[k : k + len(index)]) for k in range(3)]
         low, high, free = (by_group(side, index, layout.stretch) for side in (*levels, least))
         least_of, most_of = (jnp.fmin, jnp.fmax) if layout.gaps else (lesser, greater)

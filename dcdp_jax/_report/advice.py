@@ -26,6 +26,12 @@ _HELD = (
 _TAME = "Take logarithms, or replace each column by the normal quantiles of its ranks."
 
 
+def segment_lengths(problem: Problem, outcome: Outcome) -> np.ndarray:
+    """The rows of the search in each segment."""
+    bounds = np.array([0, *outcome.points[: outcome.facts[0]].tolist(), problem.n])
+    return bounds[1:] - bounds[:-1]
+
+
 def _weak(outcome: Outcome) -> np.ndarray:
     """For each change, whether an error in the noise level could explain it."""
     return np.asarray(outcome.gains[: outcome.facts[0]] <= CLEAR * outcome.gamma)
@@ -52,8 +58,10 @@ def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
 def _surges(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a weak change or a short segment may be noise that is skewed and dependent."""
     n, points = problem.n, outcome.points[: outcome.facts[0]]
+    if not (problem.options.model._levels and np.asarray(outcome.engine.null.tails).any()):
+        return []
     doubted = points[_weak(outcome) | (np.diff(points, append=2 * n) < RUN)]
-    if not (doubted.size and problem.options.model._levels and np.any(outcome.engine.null.tails)):
+    if not doubted.size:
         return []
     start = max(min(int(doubted[0]) - MOST_ROWS // 2, n - MOST_ROWS), 0)
     rows = tamed_rows(problem, np.arange(start, min(start + MOST_ROWS, n)))
@@ -107,9 +115,10 @@ def _restless(problem: Problem, outcome: Outcome) -> list[str]:
 
 def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a change was dated so near another, or an end, that the rows between fit no model."""
-    lengths = np.diff(outcome.points[: outcome.facts[0]], prepend=0, append=problem.n)
     fewest = problem.options.model._fewest_rows(problem.source.p)
-    default = problem.settings.sizes[1]
+    if fewest == 1:
+        return []
+    lengths, default = segment_lengths(problem, outcome), problem.settings.sizes[1]
     return [
         f"Segment {lengths.argmin()} has only {lengths.min()} row(s), and a fit needs {fewest}, so "
         f"its params mean little. To forbid such segments, pass min_size={default}."

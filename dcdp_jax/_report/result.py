@@ -16,6 +16,7 @@ from .._input.ranks import decoded
 from .._pipeline.run import Outcome
 from ..models._protocol import Estimates, Model
 from . import display, tables
+from .advice import segment_lengths
 from .binned import Findings
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class Result:
         self.n_rows: int = problem.source.n
         self.feature_names: list[str] | None = problem.source.parts[0].names
         self.model: Model = problem.options.model
-        self._lengths = np.diff(outcome.points[: self._count], prepend=0, append=problem.n)
+        self._lengths = segment_lengths(problem, outcome)
         self.min_size: int = int(min(problem.settings.sizes[1], self._lengths.min()))
         self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
 

@@ -136,7 +136,8 @@ def scout(
 
     def read(start: Array | int, rows: int) -> Array:
         index = start + indices(rows)
-        return _merged(on_rows((index >= 0) & (index < n), scores(start, rows)), finest)
+        seen = on_rows((index >= 0) & (index < n), scores(start, rows))
+        return _merged(seen if finest == 2 else once(seen), finest)
 
     stages = []
     if small:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .loops import is_wide
+
 T = TypeVar("T")
 
 # Width of the triangular products in `running_sum`: few levels, at 64 operations a value.
@@ -55,11 +57,11 @@ def once(values: T) -> T:
 
 
 def anew(values: T, *sources: Any) -> T:
-    """`once`, and not in the memory of these arrays from which they are made.
+    """The values, on a CPU not in the memory of these arrays from which they are made.
 
     XLA's CPU kernels are not vectorised when they write over an operand, and run far slower.
     """
-    return jax.lax.optimization_barrier((values, sources))[0]
+    return values if is_wide() else jax.lax.optimization_barrier((values, sources))[0]
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -136,6 +138,14 @@ def rough_log(values: Array) -> Array:
     """The logarithm to within 0.03, read off the bits of a float32."""
     bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
     return (bits.astype(values.dtype) * 2.0**-23 - 126.957) * math.log(2)
+
+
+def octaves_over(values: Array, base: Array) -> Array:
+    """log2(values / base) to within 0.09, and 0 where that is negative. Neither may be negative."""
+    ours, theirs = (
+        jax.lax.bitcast_convert_type(a.astype(jnp.float32), jnp.int32) for a in (values, base)
+    )
+    return jnp.maximum(ours - theirs, 0).astype(values.dtype) * 2.0**-23
 
 
 def quick_log(values: Array) -> Array:

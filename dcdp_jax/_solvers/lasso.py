@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import ratio
+from .arrays import anew, greater, lesser, ratio, select
 from .loops import converge
 
 # Steps between convergence tests, and the most steps before a solve is reported as unconverged.
@@ -37,7 +37,9 @@ class _State(NamedTuple):
 
 def group_shrink(values: Array, threshold: Array) -> Array:
     """Shorten each column of `values` (g, p) by `threshold`; the soft threshold when g is 1."""
-    length = jnp.abs(values[0]) if len(values) == 1 else jnp.sqrt(sum(v * v for v in values))
+    if len(values) == 1:
+        return values - lesser(greater(values, -threshold), threshold)
+    length = jnp.sqrt(sum(v * v for v in values))
     return values * ratio(jnp.maximum(length - threshold, 0), length)
 
 
@@ -56,9 +58,8 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
 
     def step(s: _State) -> _State:
         length = inverse / s.curvature
-        point = group_shrink(
-            s.ahead - length * (s.ahead_image - problem.linear), length * weight / 2
-        )
+        point = s.ahead - length * (s.ahead_image - problem.linear)
+        point = group_shrink(point, length * weight / 2)
         image = problem.product(point)
         move = point - s.ahead
         size = jnp.sum(diagonal * move * move)
@@ -66,11 +67,9 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
         failed = (met > s.curvature) & (s.curvature < steepest)
         age = jnp.where(jnp.sum(diagonal * move * (point - s.point)) < 0, 0, s.age + 1)
         push = age / (age + 3)
+        moved = point, image, point + push * (point - s.point), image + push * (image - s.image)
         return _State(
-            jnp.where(failed, s.point, point),
-            jnp.where(failed, s.image, image),
-            jnp.where(failed, s.ahead, point + push * (point - s.point)),
-            jnp.where(failed, s.ahead_image, image + push * (image - s.image)),
+            *anew(select(failed, s[:4], moved), s[:4], point, image),
             jnp.where(failed, s.age, age),
             jnp.clip(jnp.where(failed, _BACK_OFF * met, _LENGTHEN * s.curvature), 0.5, steepest),
             size * s.curvature**2,

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from .arrays import anew, constant, indices, once
-from .loops import count_up, is_wide, staged
+from .arrays import constant, indices, once
+from .loops import is_wide, staged
 
-_SMALL = 32  # LAPACK is faster on larger matrices, one at a time
+# LAPACK, one matrix at a time, suits larger matrices and smaller batches.
+_SMALL, _MANY = 24, 48
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -96,22 +97,21 @@ def log_det(lower: Array) -> Array:
     return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
 
 
-def _eliminate(matrices: Array) -> Array:
-    """The log determinants of matrices (p, p, ...), by Gaussian elimination."""
-
-    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, pivots = state
-        row = once(lax.dynamic_index_in_dim(rest, k, keepdims=False))
-        pivot = lax.dynamic_slice_in_dim(row, k, 1)
-        rest = anew(rest - row[:, None] * once(row / pivot), rest)
-        return rest, lax.dynamic_update_slice_in_dim(pivots, pivot, k, 0)
-
-    pivots = count_up(0, len(matrices), step, (matrices, jnp.ones_like(matrices[0])))[1]
-    return jnp.sum(jnp.log(pivots), axis=0)
+@jax.custom_batching.custom_vmap
+def _side_by_side(matrix: Array) -> Array:
+    return log_det(_cholesky(matrix))
 
 
-_side_by_side = jax.custom_batching.custom_vmap(_eliminate)
-_side_by_side.def_vmap(lambda _, __, many: (_eliminate(jnp.moveaxis(many, 0, -1)), True))
+@_side_by_side.def_vmap
+def _eliminate(count: int, _: object, matrices: Array) -> tuple[Array, bool]:
+    """Gaussian elimination, with the batch on the last axis."""
+    if count < _MANY:
+        return staged(lax.map)(_side_by_side, matrices), True
+    rest, logs = once(jnp.moveaxis(matrices, 0, -1)), []
+    while len(rest):
+        logs.append(rest[0, 0])
+        rest = once(rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0]))
+    return jnp.sum(jnp.log(jnp.stack(logs)), axis=0), True
 
 
 def log_det_of(covariance: Array) -> Array:

@@ -12,7 +12,7 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import constant, indices, pick, ratio, stacked
+from .._solvers.arrays import constant, indices, once, pick, ratio, stacked
 from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import Sample
@@ -210,11 +210,12 @@ class PrecisionEngine(Engine):
 
     def _beside(self, values: Array) -> Array:
         """For each entry on the last axis, the one before it; for the first, the last real one."""
-        rolled = jnp.roll(values, 1, axis=-1)
+        place = indices(values.shape[-1])
         if self.variables is None:
-            return rolled
-        last = lax.dynamic_slice_in_dim(values, self.variables - 1, 1, axis=values.ndim - 1)
-        return jnp.where(indices(values.shape[-1]) == 0, last, rolled)
+            return jnp.roll(values, 1, axis=-1)
+        # As a product, since a CPU takes shifted rows one number at a time.
+        before = jnp.where(place == 0, self.variables, place) - 1
+        return values @ (place[:, None] == before).astype(values.dtype)
 
     def gauge(self, segments: Segments, whole: Array) -> _Gauge:
         """Scores use only the columns' scales: whitening a short segment would hide its noise."""
@@ -252,7 +253,7 @@ class PrecisionEngine(Engine):
         if squares.shape[-1] == 1:
             return jnp.concatenate([squares, sums], axis=-1)
         trace = jnp.sum(squares, axis=-1) * lax.rsqrt(gauge.spread)
-        return jnp.concatenate([squares, products, trace[..., None], sums], axis=-1)
+        return jnp.concatenate(once([squares, products, trace[..., None], sums]), axis=-1)
 
     def scores(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
         own = pick(fits, holder)

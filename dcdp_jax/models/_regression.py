@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
-from .._solvers.arrays import indices, on_rows, once, pick, ratio, stacked
+from .._solvers.arrays import anew, indices, on_rows, once, pick, ratio, stacked
 from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
@@ -24,6 +24,8 @@ from ._protocol import Estimates, Model, Shape, flattened
 
 # Up to this many rows per column, masking the shared rows beats one Gram matrix per interval.
 _ROWS_PER_COLUMN = 8
+# A refit takes so many steps that the matrix repays its making, up to this many predictors.
+_FORMED = 128
 # The first search takes this share of y's variance as noise; later rounds correct it.
 _FIRST_NOISE = 0.3
 # With under this many rows per predictor a lasso can fit most of any y, and to no purpose. Such an
@@ -152,7 +154,8 @@ def _product(gram: _Masked | Array, slopes: Array) -> Array:
     if not isinstance(gram, _Masked):
         return jnp.einsum("...ij,...j->...i", gram, slopes)
     level = jnp.sum(gram.means * slopes, axis=-1, keepdims=True)
-    return (gram.weights * (slopes @ gram.turned - level)) @ gram.X
+    fitted = slopes @ gram.turned
+    return anew(gram.weights * (fitted - level), fitted) @ gram.X
 
 
 def _paired(first: Any, second: Any) -> _Masked | Array:
@@ -423,6 +426,10 @@ class RegressionEngine(Engine):
         With a `bar` of 0 in place of 1, all predictors are selected.
         """
         problem = self._problem(interval)
+        if isinstance(gram := problem.gram, _Masked) and len(gram.means) <= _FORMED:
+            centered = gram.X - gram.means
+            product = functools.partial(_product, (gram.weights * centered.T) @ centered)
+            problem = problem._replace(quadratic=problem.quadratic._replace(product=product))
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
         level = _KEEP * jnp.log(self.real.number) * self._level(problem.size)
         cut = bar * level * quadratic.diagonal
