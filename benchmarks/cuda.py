@@ -27,7 +27,7 @@ from dcdp_jax.models._generic import hold
 from .executable import work_of
 from .harness import heading, line
 from .loop_counts import counted, numbered
-from .workloads import simulate
+from .workloads import SIMULATORS, simulate
 
 _A100 = """
 platform_name: "CUDA"
@@ -105,9 +105,13 @@ def _search(name, X, y, note="", counts=True, **options):
 
 def _gradient(name, X, y, **options):
     def make():
-        return jax.jit(jax.grad(lambda X, y: dcdp.segment(X, y, platform="cuda", **options).cost))
+        return jax.jit(jax.grad(cost, has_aux=True))
 
-    return Job(name, "its gradient", make, (X, y), _allowed(X, y, 4, **options))
+    def cost(X, y):
+        fit = dcdp.segment(X, y, platform="cuda", **options)
+        return fit.cost, fit
+
+    return Job(name, "with its gradient", make, (X, y), _allowed(X, y, 4, **options))
 
 
 def _batch(name, model, simulator, n, p):
@@ -124,14 +128,16 @@ def _batch(name, model, simulator, n, p):
     return Job(name, call, make, given, ACCELERATOR_BUDGET + rows.nbytes)
 
 
-def jobs(names):
+def jobs(names, quick=False):
     for name in names:
         model, simulator, n, p = MODELS[name]
         X, y = _data(name, simulator, n, p)
         title = f"{name}, {n:,} × {p:,}"
-        yield _search(title, X, y, model=model)
+        if not quick:  # the next one contains it
+            yield _search(title, X, y, model=model)
         yield _gradient(title, X, y, model=model)
-        yield _batch(name, model, simulator, n, p)._replace(name=title)
+        if not quick or name in SIMULATORS:
+            yield _batch(name, model, simulator, n, p)._replace(name=title)
         if name == "mean":
             tight = {"penalty": "cv", "memory_budget": 2**24}
             yield _search(title, X, y, ', "cv", a budget of 17 MB', **tight)
@@ -175,16 +181,16 @@ def _report(job, compiling, tests):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--no-counts", action="store_true", help="skip the runs on the CPU")
+    parser.add_argument("--quick", action="store_true", help="fewer programs, and no counts")
     options = parser.parse_args()
     topology = topologies.get_topology_desc(platform="cuda", target_config=_A100, topology="1x1x1")
     print(f"jax {jax.__version__}, compiled for an A100")
     heading("Work", "Call", "Temporary MB", "Allowed", "Launches", "Loop passes", "Waits")
     passed, pending = [], []
     with ThreadPoolExecutor(limits.threads()) as pool:
-        for job in jobs(options.models):
+        for job in jobs(options.models, options.quick):
             compiling = pool.submit(lowered(job, topology.devices[0]).compile)
-            tests = _tests(job) if job.counts and not options.no_counts else None
+            tests = _tests(job) if job.counts and not options.quick else None
             pending.append((job, compiling, tests))
             while pending and (pending[0][1].done() or len(pending) > limits.threads()):
                 passed.append(_report(*pending.pop(0)))

@@ -58,7 +58,7 @@ def test_windows_of_nodes_equal_one_program_over_them_all():
     def search(x, nodes):
         with tracing():
             windows = Windows(*literal_summary(x), nodes, jnp.int32(3), 36)
-            return windows.partition(jnp.float32(14), windows.blank())[0]
+            return windows.partition(jnp.float32(14))[0]
 
     for seed in range(5):
         rng = np.random.default_rng(seed)

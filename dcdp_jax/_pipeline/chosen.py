@@ -106,12 +106,12 @@ def _rough_at_penalty(
     plan, gamma, summary = task.plan, task.settings.levels[1], task.summary(found.engine, sums)
     nodes, credit = _pooled(task, found.choice, in_cost, plan.grid, plan.capacity)
     search = Windows(summary, found.engine, nodes, task.min_size, plan.table, credit)
-    rough, table = search.partition(gamma, search.blank())
+    rough, converged, _ = search.partition(gamma)
     # Changes beyond those of the default search have only the grid for their nodes.
     dense = crowds(rough.count - found.choice.count * (not plan.fixed), plan)
     dense &= is_coarse(plan, task.series.n, task.min_size)
     crowded = found.crowded | dense | (rough.count > plan.capacity)
-    found = found._replace(gamma=gamma, converged=table.converged, crowded=crowded)
+    found = found._replace(gamma=gamma, converged=converged, crowded=crowded)
     return found, _rough(task, rough.points, _SCANS)
 
 

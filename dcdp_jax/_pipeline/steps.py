@@ -14,7 +14,6 @@ from .._search.scans import Scan, scan_windows
 from .._search.summary import Summary
 from .._search.table import grid_points
 from .._search.windows import Windows
-from .._solvers.loops import loop
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from . import shared
@@ -68,22 +67,21 @@ def _partition(
     """
     engine, drifting = found.engine, jnp.any(found.drifting)
 
-    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, boost, stricter, _, table = state
-        choice, table = search.partition(boost * tightened(stricter), table)
-        full = (choice.count > task.plan.capacity) & jnp.isfinite(boost)
-        wanted = strictness(engine, choice.count, choice.gains, gamma, drifting) if strict else one
-        again = ~full & (stricter == 1) & (wanted > 1)
-        return full | again, boost * (1 + full), jnp.where(again, wanted, stricter), choice, table
-
     def tightened(stricter: Array) -> Array:
         return task.penalty(engine, stricter) if strict else gamma
 
+    def review(choice: Choice, notes: tuple[Array, Array]) -> tuple[Array, Array, Any]:
+        boost, stricter = notes
+        full = (choice.count > task.plan.capacity) & jnp.isfinite(boost)
+        wanted = strictness(engine, choice.count, choice.gains, gamma, drifting) if strict else one
+        again = ~full & (stricter == 1) & (wanted > 1)
+        boost, stricter = boost * (1 + full), jnp.where(again, wanted, stricter)
+        return full | again, boost * tightened(stricter), (boost, stricter)
+
     one = jnp.ones_like(gamma)
-    start: tuple[Any, ...] = (True, one, one, found.choice, search.blank())
-    _, boost, stricter, choice, table = loop(lambda state: state[0], attempt, start)
+    choice, converged, (boost, stricter) = search.partition(gamma, review, (one, one))
     return found._replace(
-        choice=choice, gamma=tightened(stricter), converged=table.converged, crowded=boost > 1
+        choice=choice, gamma=tightened(stricter), converged=converged, crowded=boost > 1
     )
 
 
@@ -136,7 +134,7 @@ def _keep(
     n, engine, old = task.series.n, found.engine, found.choice.points
     moved, joint = rescanned(old, splits, n, task.min_size, release)
     nodes, summary = merged(n, moved, joint), task.summary(engine, sums)
-    search = Windows(summary, engine, nodes, task.min_size, _SELECT_TABLE, pairs=_SELECT_PAIRS)
+    search = Windows(summary, engine, nodes, task.min_size, _SELECT_TABLE, None, _SELECT_PAIRS, 2)
     gamma = task.penalty(engine) if given is None else given
     kept = _partition(task, search, found, gamma, strict=given is None)
     kept = kept._replace(

@@ -17,7 +17,7 @@ from .._noise.ladder import rung_odds
 from .._noise.swell import among
 from .._solvers.arrays import indices, pick
 from .._solvers.columns import Real
-from .._solvers.loops import choose, each, loop
+from .._solvers.loops import choose, each, strides
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from .program import Choice
@@ -48,7 +48,7 @@ def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], A
         marks = jax.vmap(summary.mark)(rows)
         return jax.vmap(lambda j: work(*pick((rows, marks), j + indices(4))))(indices(size))
 
-    groups = each(group, -(-counted(points, n) // size), -(-len(points) // size), 1)
+    groups = each(group, -(-counted(points, n) // size), -(-len(points) // size), 1, few=True)
     return jax.tree.map(lambda a: a.reshape(-1)[: len(points)], groups)
 
 
@@ -159,13 +159,14 @@ class Ladder(NamedTuple):
 
         halves = jnp.split(jnp.where(is_sure(others) > 0, n, others), 2)
         yes, points = jnp.array(True), merged(n, sure.points, *halves)
+        length = 1 if isinstance(aim, int) and aim != REVISE else 2
         start: tuple[Array, ...] = (
             yes,
             yes & (aim == JUDGE),
             points,
             jnp.zeros(len(points), gamma.dtype),
         )
-        _, _, points, odds = loop(lambda state: state[0], revise, start)
+        _, _, points, odds = strides(lambda state: state[0], revise, start, length)
         count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
         parted = (count > sure.count) & (sure.count > 0)
         gains = jnp.where(parted, gamma, value_at(sure.points, sure.gains, n)(points))

@@ -184,9 +184,11 @@ class Plan:
     @property
     def pieces(self) -> int:
         """How many of those are scanned at once."""
-        return int(
-            np.clip(min(self.chunk_of(self.columns, 4 * self.rows), 2**16) // self.piece, 1, 32)
-        )
+        if self.wide:  # one step should do for a few changes, without a copy of a long series
+            rows = min(self.batch(4 * self.columns + 8), max(self.rows // 3, 8192), 4 * self.rows)
+            return int(np.clip(min(rows, 2**16) // self.piece, 1, 512))
+        rows = min(self.chunk_of(self.columns, 4 * self.rows), 2**16)
+        return int(np.clip(rows // self.piece, 1, 32))
 
     def changes_at_once(self, work: int, least: int = 1) -> int:
         """The batch for a task per change. Only a long series is likely to fill a large one."""

@@ -86,11 +86,13 @@ def split_scan(
     def split(k: Array) -> Split:
         return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
 
+    batch = plan.changes_at_once(plan.split_work, 1 if plan.shape.sums else 4)
     splits = each(
         split,
         count,
         len(points),
-        plan.changes_at_once(plan.split_work, 1 if plan.shape.sums else 4),
+        batch,
+        few=True,
     )
     most = n if reach is None else reach
     low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
@@ -124,7 +126,7 @@ def thin(points: Array, n: Array, min_size: Array) -> Array:
     first, total = first_min(~near * jnp.int32(1)) + 1, counted(rows, n)
     kept = jnp.where(indices(len(rows)) < first, rows, n)
     start: tuple[Array, ...] = first, kept, first, pick(rows, first - 1)
-    return strides(lambda state: state[0] < total, admit, start, 16)[1]
+    return strides(lambda state: state[0] < total, admit, start, 8, eager=True)[1]
 
 
 def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
@@ -136,7 +138,9 @@ def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
         return engine.refit(summary.interval(*pick(bounds, k + indices(2))))
 
     batch = plan.changes_at_once(plan.shape.work + 2 * plan.mark_work, 4)
-    return Segments(points, each(fit, count + 1, len(points) + 1, batch), count, jnp.diff(bounds))
+    return Segments(
+        points, each(fit, count + 1, len(points) + 1, batch, few=True), count, jnp.diff(bounds)
+    )
 
 
 def pinned(points: Array, n: Array, min_size: Array) -> Array:

@@ -5,13 +5,14 @@ node is reached most cheaply, however far back they lie. So time is linear in th
 and the answer is exact if they all fit in one table.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, pick
-from .._solvers.loops import choose, either, loop
+from .._solvers.arrays import first_min, indices, pick, select
+from .._solvers.loops import choose, either, like, strides
 from ..models._engine import Engine
 from .program import Choice, origin, path_back, relax
 from .summary import Summary
@@ -19,6 +20,9 @@ from .table import CPU_PAIRS, Table, pair_costs
 
 # Of each kind of earlier node, a table keeps one for every so many places.
 _PLACES_PER_KEPT = 12
+
+# A choice and some notes, to whether to search again, with what gamma, and new notes.
+Review = Callable[[Choice, Any], tuple[Array, Array, Any]]
 
 
 class _Carried(NamedTuple):
@@ -35,6 +39,14 @@ class _Links(NamedTuple):
 
     previous: Array  # the index of the last change before it
     gains: Array  # what that change gains
+
+
+class _Walk(NamedTuple):
+    """A search between two tables."""
+
+    carried: _Carried
+    links: _Links
+    table: Table  # the latest. Its `converged` covers them all.
 
 
 def _carry(table: Table, at: Array, best: Array, before: Array) -> _Carried:
@@ -69,49 +81,61 @@ class Windows(NamedTuple):
     size: int
     credit: Array | None = None  # what a change at each point gains on top
     pairs: int = CPU_PAIRS  # as `pair_costs` takes it
+    tries: int = 1  # tables that an accelerator takes without asking whether it needs them
 
-    def blank(self) -> Table:
-        """A table of the shape that `partition` returns."""
-        size = min(self.size, len(self.points) + 2)
-        costs = jnp.zeros((size, size), self.engine.lam.dtype)
-        return Table(jnp.zeros(size, jnp.int32), jnp.int32(0), costs, jnp.array(True))
+    def _advance(self, nodes: Array, last: Array, gamma: Array, walk: _Walk) -> _Walk:
+        """Take in the next table. One that holds all the nodes is used again."""
+        (old, links, earlier), plan = walk, self.summary.plan
+        place = indices(len(old.nodes))
+        new, fresh = place >= old.count, old.done + place - old.count
+        at = jnp.where(new, jnp.minimum(fresh, last), old.nodes)
+        end = jnp.minimum(old.count + last - old.done, len(place) - 1)
+        credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
+        given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit, self.pairs
+        table = (choose if plan.shape.closed_form else either)(
+            earlier.last == last, lambda: earlier, lambda: pair_costs(*given)
+        )
+        best, before = relax(table, gamma, jnp.where(new, jnp.inf, old.best), old.count, plan.wide)
+        recalled = first_min((at != pick(links.previous, at)[:, None]).astype(jnp.int32))
+        before = jnp.where(new, before, recalled)
+        costs, first = table.costs, pick(before, before)
+        gains = costs[place, first] - costs[before, first] - costs[place, before]
+        slots = jnp.where(new & (place <= end), fresh, len(nodes))
+        links = _Links(
+            links.previous.at[slots].set(pick(at, before), mode="drop"),
+            links.gains.at[slots].set(gains, mode="drop"),
+        )
+        table = table._replace(converged=table.converged & earlier.converged)
+        return _Walk(_carry(table, at, best, before), links, table)
 
-    def partition(self, gamma: Array, known: Table) -> tuple[Choice, Table]:
-        """Minimise the total cost plus `gamma` per segment.
+    def partition(
+        self, gamma: Array, review: Review | None = None, notes: Any = ()
+    ) -> tuple[Choice, Array, Any]:
+        """Minimise the total cost plus `gamma` per segment, as often as the `review` asks.
 
-        `known` is a `blank`, or the table that an earlier call returned. That is used again if it
-        holds all the nodes. Its `converged` covers all the tables.
+        Returns the choice, whether all costs converged, and the review's last notes.
         """
-        n, plan, place = self.summary.series.n, self.summary.plan, indices(len(known.nodes))
+        n, plan, dtype = self.summary.series.n, self.summary.plan, self.engine.lam.dtype
         nodes = jnp.concatenate([jnp.zeros(1, jnp.int32), self.points, n[None]])
-        last, size = jnp.sum(nodes < n, dtype=jnp.int32), len(known.nodes)
+        last, size = jnp.sum(nodes < n, dtype=jnp.int32), min(self.size, len(nodes))
+        places, one, yes = jnp.zeros(size, jnp.int32), jnp.int32(1), jnp.array(True)
+        blank = Table(places, 0 * one, jnp.zeros((size, size), dtype), yes)
+        start = _Carried(places, origin(blank), one, one)
 
-        def advance(state: tuple[_Carried, _Links, Table]) -> tuple[_Carried, _Links, Table]:
-            old, links, earlier = state
-            new, fresh = place >= old.count, old.done + place - old.count
-            at = jnp.where(new, jnp.minimum(fresh, last), old.nodes)
-            end = jnp.minimum(old.count + last - old.done, size - 1)
-            credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
-            given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit
-            table = (choose if plan.shape.closed_form else either)(
-                known.last == last, lambda: known, lambda: pair_costs(*given, self.pairs)
-            )
-            start = jnp.where(new, jnp.inf, old.best)
-            best, before = relax(table, gamma, start, old.count, plan.wide)
-            recalled = first_min((at != pick(links.previous, at)[:, None]).astype(jnp.int32))
-            before = jnp.where(new, before, recalled)
-            costs, first = table.costs, pick(before, before)
-            gains = costs[place, first] - costs[before, first] - costs[place, before]
-            slots = jnp.where(new & (place <= end), fresh, len(nodes))
-            links = _Links(
-                links.previous.at[slots].set(pick(at, before), mode="drop"),
-                links.gains.at[slots].set(gains, mode="drop"),
-            )
-            table = table._replace(converged=table.converged & earlier.converged)
-            return _carry(table, at, best, before), links, table
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            _, gamma, notes, choice, walk = state
+            walk = self._advance(nodes, last, gamma, walk)
 
-        one = jnp.int32(1)
-        links = _Links(jnp.zeros_like(nodes), jnp.zeros(len(nodes), gamma.dtype))
-        start = _Carried(0 * place, origin(known), one, one), links, known
-        _, links, table = loop(lambda state: state[0].done <= last, advance, start)
-        return _trace(nodes, last, links, plan.capacity), table
+            def conclude() -> tuple[Any, ...]:
+                choice = _trace(nodes, last, walk.links, plan.capacity)
+                verdict = (~yes, gamma, notes) if review is None else review(choice, notes)
+                return *like(verdict, state[:3]), choice
+
+            ended = walk.carried.done > last
+            going = choose(ended, conclude, lambda: (yes, gamma, notes, choice))
+            return *going, walk._replace(carried=select(ended, start, walk.carried))
+
+        walk = _Walk(start, _Links(jnp.zeros_like(nodes), jnp.zeros(len(nodes), dtype)), blank)
+        state: tuple[Any, ...] = yes, gamma, notes, Choice.none(n, plan.capacity, dtype), walk
+        _, _, notes, choice, walk = strides(lambda state: state[0], step, state, self.tries)
+        return choice, walk.table.converged, notes

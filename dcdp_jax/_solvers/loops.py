@@ -13,7 +13,7 @@ from jax import Array, lax
 S = TypeVar("S")
 Index = Array | int
 
-_UNWATCHED = 24  # steps of a solver that an accelerator takes between two waits for the host
+_UNWATCHED = 12  # steps of a solver that an accelerator takes between two waits for the host
 _VECTOR = 16  # numbers in a CPU's widest register
 
 # Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
@@ -125,15 +125,23 @@ def or_all(count: Index, most: int) -> Index:
     return most if is_wide() else count
 
 
-def strides(going: Callable[[S], Array], step: Callable[[S], S], state: S, length: int) -> S:
-    """`loop`, which on an accelerator asks only once in so many steps. The result is the same."""
-    if not is_wide():
+def strides(
+    going: Callable[[S], Array], step: Callable[[S], S], state: S, length: int, eager: bool = False
+) -> S:
+    """`loop`, which on an accelerator asks only once in so many steps. The result is the same.
+
+    If `eager`, it takes the first stride without asking, for which `step` is compiled twice.
+    """
+    if not is_wide() or length == 1 and not eager:
         return loop(going, step, state)
 
     def unless_done(_: Array, old: S) -> S:
         return jax.tree.map(functools.partial(jnp.where, going(old)), step(old), old)
 
-    return loop(going, lambda old: count_up(0, length, unless_done, old), state)
+    def stride(old: S) -> S:
+        return count_up(0, length, unless_done, old)
+
+    return loop(going, stride, stride(state) if eager else state)
 
 
 def converge(
@@ -149,15 +157,18 @@ def converge(
         return carry[0] + block, done(state), state
 
     start, length = (0, done(state), state), -(-_UNWATCHED // block)
-    _, finished, state = strides(lambda c: (c[0] < limit) & ~c[1], advance, start, length)
+    _, finished, state = strides(lambda c: (c[0] < limit) & ~c[1], advance, start, length, True)
     return state, finished
 
 
-def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) -> S:
+def each(
+    work: Callable[[Array], S], count: Index, capacity: int, batch: int, few: bool = False
+) -> S:
     """Stack `work(i)` for i below `count`, vmapped `batch` at a time.
 
     The result has `capacity` rows, of which those from `count` on are filler. Time follows
-    `count`, which may be traced, and working memory follows `batch`.
+    `count`, which may be traced, and working memory follows `batch`. If there are usually so `few`
+    that one batch holds them, an accelerator runs that one without asking.
     """
     rounds = -(-capacity // batch)
     even = -(-capacity // rounds)
@@ -180,7 +191,8 @@ def each(work: Callable[[Array], S], count: Index, capacity: int, batch: int) ->
         )
 
     empty = jax.tree.map(lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), shapes(zero))
-    out = count_up(0, -(-count // batch), step, empty)
+    eager = few and is_wide()
+    out = count_up(int(eager), -(-count // batch), step, step(zero, empty) if eager else empty)
     return jax.tree.map(lambda a: a[:capacity], out)
 
 

@@ -355,10 +355,11 @@ class PrecisionEngine(Engine):
 
     def _normal(self, mean: Array, covariance: Array, squares: Array) -> Normal:
         """Whitened moments in the data's units. `squares` are those that were summed."""
-        colouring = logdet.invert(self.whitener)
+        # XLA's GPU compiler fails on a product into which it has fused the slicing of a batch.
+        colouring, covariance = logdet.invert(self.whitener), once(covariance)
         # The search's ridge would swamp a quiet segment, so this one is only the segment's own
         # rounding error. A column with nothing left above that error keeps the search's.
-        spread = jnp.sum(colouring @ covariance * colouring, axis=1)
+        spread = jnp.sum(covariance @ colouring.T * colouring.T, axis=0)
         squares = colouring**2 @ squares
         rounding = 4 * jnp.finfo(mean.dtype).eps * squares
         ridge = jnp.where(spread > rounding, rounding, RIDGE * jnp.maximum(squares, 1))

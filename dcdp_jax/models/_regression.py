@@ -143,8 +143,8 @@ class Regression(Linear):
 class _Masked(NamedTuple):
     """The Gram matrix of weighted rows about their means, which is never formed."""
 
-    X: Array
-    turned: Array  # its transpose, by which a CPU multiplies a few vectors three times as fast
+    design: Array  # X, and a column of ones
+    turned: Array  # the transpose of X, by which a CPU multiplies a few vectors faster
     weights: Array  # (..., n)
     means: Array  # (..., p)
 
@@ -153,9 +153,9 @@ def _product(gram: _Masked | Array, slopes: Array) -> Array:
     """G b for the matrices and vectors of one interval, or of several along a first axis."""
     if not isinstance(gram, _Masked):
         return jnp.einsum("...ij,...j->...i", gram, slopes)
-    level = jnp.sum(gram.means * slopes, axis=-1, keepdims=True)
     fitted = slopes @ gram.turned
-    return anew(gram.weights * (fitted - level), fitted) @ gram.X
+    sums = anew(gram.weights * fitted, fitted) @ gram.design
+    return sums[..., :-1] - gram.means * sums[..., -1:]
 
 
 def _paired(first: Any, second: Any) -> _Masked | Array:
@@ -338,7 +338,9 @@ class RegressionEngine(Engine):
             X, size, sums = rows[:, :-1], jnp.sum(weights), weights @ rows
             cross, squares = (weights * rows[:, -1]) @ rows, weights @ rows**2
             means = ratio(sums, size) * self.intercept
-            gram: _Masked | Array = _Masked(X, once(X.T), weights, means[:-1])
+            gram: _Masked | Array = _Masked(
+                *once((rows.at[:, -1].set(1), X.T)), weights, means[:-1]
+            )
         else:
             size, sums = interval[-1, -1], interval[-1, :-1]
             cross, squares = interval[-2, :-1], jnp.diagonal(interval)[:-1]
@@ -427,7 +429,7 @@ class RegressionEngine(Engine):
         """
         problem = self._problem(interval)
         if isinstance(gram := problem.gram, _Masked) and len(gram.means) <= _FORMED:
-            centered = gram.X - gram.means
+            centered = gram.design[:, :-1] - gram.means
             product = functools.partial(_product, (gram.weights * centered.T) @ centered)
             problem = problem._replace(quadratic=problem.quadratic._replace(product=product))
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
