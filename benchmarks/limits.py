@@ -1,6 +1,5 @@
-"""Distance to the machine's limits, loop steps, host round trips and compilations."""
+"""Distance to the machine's limits, and compilations."""
 
-import collections
 import contextlib
 from unittest import mock
 
@@ -9,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, phases, programs
-from dcdp_jax._input import problem
+from dcdp_jax._calls import detect, programs
 from dcdp_jax.models import _regression
 
-from .harness import announce, duration, heading, line, warm
+from .harness import announce, duration, warm
 from .workloads import describe, simulate
 
-WORK = [("mean", 100_000, 100), ("regression", 200, 100), ("precision", 20_000, 20)]
+WORK = [("mean", 100_000, 100), ("regression", 200, 100)]
 
 
 @contextlib.contextmanager
@@ -45,39 +43,6 @@ def ticker(record):
     return tick
 
 
-def loop_steps(model, n, p, wide):
-    """Count the passes of all loops in one call, by whether the device must decide to go on."""
-    counts, while_loop, fori_loop = collections.Counter(), jax.lax.while_loop, jax.lax.fori_loop
-
-    def counted(kind, state):
-        leaves, tree = jax.tree.flatten(state)
-        tick = ticker(lambda _: counts.update([kind]))
-        return tree.unflatten([tick(jnp.asarray(leaves[0])), *leaves[1:]])
-
-    def dynamic(going, step, state):
-        return while_loop(going, lambda s: counted("dynamic", step(s)), state)
-
-    def ranged(start, stop, step, state):
-        kind = "fixed" if isinstance(stop, int) else "dynamic"
-        return fori_loop(start, stop, lambda i, s: counted(kind, step(i, s)), state)
-
-    def chunked(work, values, map_=jax.lax.map):
-        counts.update({"fixed": len(values)})
-        return map_(work, values)
-
-    def launched(*arguments, call=phases._Phase.__call__):
-        counts.update(["launches"])
-        return call(*arguments)
-
-    with traced_with(
-        mock.patch.multiple(jax.lax, while_loop=dynamic, fori_loop=ranged, map=chunked),
-        mock.patch.object(problem, "on_accelerator", lambda _: wide),
-        mock.patch.object(phases._Phase, "__call__", launched),
-    ):
-        dcdp.detect(*simulate(model, n, p)[:2], model=model)
-    return counts["fixed"] + counts["dynamic"], counts["dynamic"], counts["launches"]
-
-
 def reads():
     X = jnp.asarray(simulate(*WORK[0]).X, jnp.float32)
     total = jax.jit(jnp.sum)
@@ -90,17 +55,18 @@ def reads():
 def product_rate():
     model, n, p = WORK[1]
     X, y, *_ = simulate(model, n, p)
-    lanes, build = [], _regression.Quadratic
-    tick = ticker(lanes.append)
+    operations, product = [], _regression._product
 
-    def counting(product, *rest):
-        """Count the products of `_problem`; a group lasso's own product only calls those."""
-        own = "_problem" in product.__qualname__
-        return build((lambda b: product(tick(b))) if own else product, *rest)
+    def counting(gram, slopes):
+        """Only operations on the real rows and columns count."""
+        each = 4 * n * p if isinstance(gram, _regression._Masked) else 2 * p * p
+        sides = slopes.size // slopes.shape[-1]
+        tick = ticker(lambda lanes: operations.append(lanes * each * sides))
+        return product(gram, tick(slopes))
 
-    with traced_with(mock.patch.object(_regression, "Quadratic", counting)):
+    with traced_with(mock.patch.object(_regression, "_product", counting)):
         dcdp.detect(X, y)
-    rate = 4 * n * p * sum(lanes) / warm(lambda: dcdp.detect(X, y).gains)
+    rate = sum(operations) / warm(lambda: dcdp.detect(X, y).gains)
     square, multiply = jnp.ones((2048, 2048)), jax.jit(lambda a: jnp.dot(a, a, precision="highest"))
     peak = 2 * 2048**3 / warm(lambda: multiply(square))
     print(
@@ -124,10 +90,6 @@ def main():
     reads()
     product_rate()
     compilations()
-    heading("Work", "Form", "Loop steps", "Of which data-dependent", "Launches by the host")
-    for work in WORK:
-        for wide in (False, True):
-            line(describe(*work), "accelerator" if wide else "CPU", *loop_steps(*work, wide))
 
 
 if __name__ == "__main__":

@@ -13,8 +13,16 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, launch, programs, segment
-from dcdp_jax._input import options, problem
+from benchmarks.executable import work_of
+from benchmarks.loop_counts import counted, numbered
+from dcdp_jax._calls import launch, programs, segment
+from dcdp_jax._input import limits, options, problem, resident
+from dcdp_jax._input.stream import Reader
+from dcdp_jax._search.program import best_partition
+from dcdp_jax._search.refinement import thin
+from dcdp_jax._search.table import Table
+from dcdp_jax._solvers import logdet
+from dcdp_jax._solvers.loops import tracing
 
 
 @pytest.fixture
@@ -29,9 +37,9 @@ def four_devices():
 
 
 @pytest.mark.parametrize("name", slow_after_first(MODELS))
-def test_segment_lowers_for_cuda_and_tpu(name, accelerator_form):
+def test_segment_lowers_for_cuda_and_tpu(name):
     def loss(X, y):
-        fit = dcdp.segment(X, y, model=MODELS[name])
+        fit = dcdp.segment(X, y, model=MODELS[name], platform="cuda")
         return fit.cost, fit
 
     X, y = jax.tree.map(np.float32, series(name, n=5000))
@@ -158,29 +166,6 @@ def test_a_jax_array_stays_on_its_device():
     assert result._problem.rows.devices() == result._outcome.engine.noise.devices() == {device}
 
 
-def test_lengths_share_programs_and_padding_is_never_read():
-    defaults, distinct = options.check_options(False), set()
-    for n in range(1000, 2001, 20):
-        distinct.add(problem.load(np.zeros(n), None, defaults).program)
-    assert len(distinct) <= 4
-    loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
-    for filler in (0, 1e9, np.nan):
-        loaded.rows[200:] = filler
-        gains.append(detect.search(loaded).gains.tobytes())
-    assert len(set(gains)) == 1
-    misses = programs.built["search"]
-    assert changes(series("mean", n=256)[0]) == CHANGES
-    assert programs.built["search"] == misses
-
-
-def test_rules_share_the_programs_of_the_default_search():
-    X = series("mean")[0]
-    penalty, misses = dcdp.detect(X).penalty, programs.built["search"]
-    assert changes(X, n_changes=2) == changes(X, penalty=penalty) == CHANGES
-    assert dcdp.penalty_path(X).change_points[2].tolist() == CHANGES
-    assert programs.built["search"] == misses
-
-
 @pytest.mark.slow
 def test_a_search_runs_on_the_device_that_holds_the_rows_or_is_the_default():
     X, devices = series("mean")[0].astype(np.float32), jax.devices("cpu")
@@ -189,3 +174,98 @@ def test_a_search_runs_on_the_device_that_holds_the_rows_or_is_the_default():
     results += [dcdp.detect(jax.device_put(X, devices[2])), dcdp.detect(X)]
     assert [r._outcome.engine.noise.device for r in results] == [devices[k] for k in (1, 2, 0)]
     assert all(result.change_points.tolist() == CHANGES for result in results)
+
+
+def test_a_platform_chooses_the_form(monkeypatch):
+    forms, X = [], np.zeros((100, 2), "f")
+    monkeypatch.setattr(programs, "_slots", collections.OrderedDict())
+    monkeypatch.setattr(segment, "segmentation", lambda *given: forms.append(given[-2].plan.wide))
+    for platform in "cuda", "cpu":
+        dcdp.segment(X, platform=platform)
+    dcdp.segment(X[1:])
+    assert forms == [True, False, jax.default_backend() != "cpu"]
+    with pytest.raises(ValueError, match="platform must be one of 'cpu', 'gpu'"):
+        dcdp.segment(X, platform="A100")
+
+
+@pytest.mark.slow
+def test_a_series_too_large_for_the_device_is_streamed_or_refused(accelerator_form, monkeypatch):
+    monkeypatch.setattr(limits, "allowance", lambda *_: 14 * 2**20)
+    X, y, true, _ = dcdp.datasets.mean_shift(120_000, 64, seed=0)
+    for held in X, jnp.asarray(X):
+        result = dcdp.detect(held)
+        assert isinstance(result._problem.rows, Reader)
+        assert result.change_points.tolist() == true.tolist()
+    with pytest.raises(ValueError, match="the device has .*detect, which streams it"):
+        dcdp.segment(X)
+    with pytest.raises(ValueError, match="holds all 120,000 rows in memory"):
+        dcdp.detect(X, X[:, 0] > 0, model="logistic")
+
+
+@pytest.mark.slow
+def test_an_accelerator_pads_a_shape_that_it_meets_often(monkeypatch):
+    monkeypatch.setattr(resident, "on_accelerator", lambda _: True)
+    X, y, *_ = dcdp.datasets.regression_shift(203, 21, seed=0)
+    X, settings = jnp.asarray(X), options.check_options(True)
+    monkeypatch.setattr(resident, "_TRIP_BYTES", X.nbytes)
+    by_host, by_device = (problem.load(X, y + 1e6, settings) for _ in range(2))
+    assert [isinstance(one.source.parts[0].values, jax.Array) for one in (by_host, by_device)] == [
+        False,
+        True,
+    ]
+    np.testing.assert_array_equal(by_host.rows, by_device.rows)
+    np.testing.assert_allclose(by_device.take(np.arange(5)), np.c_[X, y + 1e6][:5], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [40, 150, 300])
+def test_each_form_of_the_dynamic_program_equals_a_plain_one(size):
+    rng, gamma = np.random.default_rng(size), 0.25
+    lengths = np.subtract.outer(np.arange(size), np.arange(size))
+    costs = np.where(lengths > 0, rng.exponential(1 + lengths**2 / 20), np.inf).astype("f")
+    best = [(0.0, [])]
+    for right in range(1, size):
+        ways = [(cost + costs[right, k] + gamma, [*way, k]) for k, (cost, way) in enumerate(best)]
+        best.append(min(ways))
+    table = Table(jnp.arange(size, dtype=jnp.int32), jnp.int32(size - 1), jnp.asarray(costs), True)
+    for wide in False, True:
+        with tracing(wide=wide):
+            search = functools.partial(best_partition, gamma=gamma, capacity=size, wide=wide)
+            points, count, _ = jax.jit(search)(table)
+        assert points[:count].tolist() == best[-1][1][1:]
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_thinning_equals_a_plain_loop(wide):
+    n, least = 400, 5
+    with tracing(wide=wide):
+        thinned = jax.jit(lambda points: thin(points, jnp.int32(n), jnp.int32(least)))
+        for count in 0, 1, 5, 30, 64:
+            rows, kept = np.random.default_rng(count).integers(1, n, count), [0]
+            for row in np.sort(np.clip(rows, least, n - least)):
+                row += row - kept[-1] == least - 1 and row + least < n
+                kept += [row] * bool(row - kept[-1] >= least)
+            found = thinned(np.int32([*rows, *[n] * (64 - count)]))
+            assert found.tolist() == kept[1:] + [n] * (65 - len(kept))
+
+
+@pytest.mark.parametrize("batch", [3, 64])
+def test_log_determinants_side_by_side_equal_numpy(batch):
+    rows = np.random.default_rng(0).standard_normal((2, batch, 30, 7))
+    covariances = rows.swapaxes(-1, -2) @ rows
+    found = jax.jit(jax.vmap(jax.vmap(logdet.log_det_of)))(np.float32(covariances))
+    np.testing.assert_allclose(found, np.linalg.slogdet(covariances)[1], rtol=1e-5)
+
+
+def test_launches_and_waits_follow_the_counted_loops():
+    def work(x):
+        x = jax.lax.while_loop(lambda x: x.sum() < 100, lambda x: 2 * x, x)
+        return jax.lax.cond(x[0] > 0, jnp.sort, lambda x: -x, x)
+
+    ones = np.ones(1000, "f") / 1000
+    with numbered():
+        text = jax.jit(lambda x: work(x)).lower(ones).compile().as_text()
+    few, more = (
+        work_of(text, counted(lambda x=x: jax.jit(lambda x: work(x))(x))) for x in (ones, ones / 8)
+    )
+    assert (few.passes, few.waits, more.passes, more.waits) == (7, 9, 10, 12)
+    assert more.launches >= few.launches + 3 * 2 >= 20

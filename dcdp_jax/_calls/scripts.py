@@ -89,7 +89,6 @@ class _Library:
                 collect_file_handles()
                 shapes = list(map(self.shape_of, leaves))
                 self._routines[key] = _Routine(functools.partial(work, **fixed), tree, shapes, self)
-                programs.built["routine"] += 1
         return self._routines[key]
 
     def recalled(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> _Routine:

@@ -1,0 +1,132 @@
+"""What shares a compiled program, and that padding changes no answer."""
+
+import contextlib
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import CHANGES, CORE, changes, listed, series, slow_after_first
+
+import dcdp_jax as dcdp
+from benchmarks.workloads import simulate
+from dcdp_jax._calls import detect, programs
+from dcdp_jax._input import options, problem
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that JAX lowers in the block, for the library or not."""
+    names, listening = [], [True]
+
+    def listen(event, _, fun_name="", **__):
+        if listening and event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    listening.clear()
+
+
+def test_lengths_share_programs_and_padding_is_never_read():
+    defaults, distinct = options.check_options(False), set()
+    for n in range(1000, 2001, 20):
+        distinct.add(problem.load(np.zeros(n), None, defaults).program)
+    assert len(distinct) <= 4
+    loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
+    for filler in (0, 1e9, np.nan):
+        loaded.rows[200:] = filler
+        gains.append(detect.search(loaded).gains.tobytes())
+    assert len(set(gains)) == 1
+    misses = programs.built["search"]
+    assert changes(series("mean", n=256)[0]) == CHANGES
+    assert programs.built["search"] == misses
+
+
+def test_rules_share_the_programs_of_the_default_search():
+    X = series("mean")[0]
+    penalty, misses = dcdp.detect(X).penalty, programs.built["search"]
+    assert changes(X, n_changes=2) == changes(X, penalty=penalty) == CHANGES
+    assert dcdp.penalty_path(X).change_points[2].tolist() == CHANGES
+    assert programs.built["search"] == misses
+
+
+def test_a_second_rule_compiles_little_and_a_new_value_nothing():
+    X = series("mean")[0]
+    penalty = dcdp.detect(X, n_changes=2).penalty
+    with compilations() as second:
+        changes(X, penalty=penalty)
+    with compilations() as third:
+        changes(X, penalty=2 * penalty), changes(X, n_changes=1)
+    assert len(second) <= 1 and not third
+
+
+def test_jax_arrays_of_new_lengths_compile_nothing():
+    X = series("mean")[0].astype(np.float32)
+    arrays = [jax.device_put(X[:n]) for n in (250, 249, 231)]
+    changes(arrays[0])
+    with compilations() as names:
+        assert changes(arrays[1]) == changes(arrays[2], missing="omit") == CHANGES
+    assert not names
+    with compilations() as names:
+        jnp.pad(arrays[2], 7)
+    assert names
+
+
+@pytest.mark.parametrize("model", slow_after_first(CORE))
+def test_nearby_column_counts_share_programs(model):
+    for p in 23, 22, 24:
+        X, y, true, _ = simulate(model, 1000, p)
+        with compilations() as names:
+            result = dcdp.detect(X, y, model=model)
+            params, moved = result.params, result.changed_features()
+        assert p == 23 or not names
+        assert dcdp.metrics.hausdorff(true, result.change_points) <= 3
+        assert params.shape[1:] == (p,) * (params.ndim - 1) and max(map(np.max, moved)) < p
+        first = slice(result.change_points[0])
+        if model == "mean":
+            np.testing.assert_allclose(params[0], X[first].mean(axis=0), atol=1e-5)
+        elif model == "precision":
+            inverse = np.linalg.inv(np.cov(X[first].T, bias=True))
+            np.testing.assert_allclose(params[0], inverse, atol=1e-3)
+        else:
+            design = np.column_stack([X[first][:, params[0] != 0], np.ones(first.stop)])
+            fitted = [*params[0][params[0] != 0], result.intercepts[0]]
+            np.testing.assert_allclose(fitted, np.linalg.lstsq(design, y[first])[0], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", CORE)
+def test_columns_of_padding_change_no_answer(model):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, y, *_ = simulate(model, 500, 13, seed)
+        X = X + [0, 2, 0][seed % 3] * rng.standard_normal((500, 1))
+        X[1:] += [0, 0.6][seed % 2] * X[:-1]
+        X[rng.integers(500, size=seed)] *= 9
+        padded = problem.load(X, y, options.check_options(y is not None, model=model))
+        plan = dataclasses.replace(padded.program.plan, width=padded.source.width, padded=False)
+        rows, program = padded.narrowed(padded.rows).copy(), padded.program._replace(plan=plan)
+        assert rows.shape[1] < padded.rows.shape[1]
+        ours = detect.search(padded)
+        exact = detect.search(dataclasses.replace(padded, rows=rows, program=program))
+        np.testing.assert_array_equal(ours.points, exact.points)
+        np.testing.assert_allclose([*ours.gains, ours.gamma], [*exact.gains, exact.gamma], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+@pytest.mark.parametrize("model", CORE)
+def test_segment_hides_its_padding(model, platform):
+    X, y, *_ = simulate(model, 500, 13)
+    result = dcdp.detect(X, y, model=model)
+
+    def cost(X):
+        fit = dcdp.segment(X, y, model=model, max_changes=len(result.gains), platform=platform)
+        return fit.cost, fit
+
+    gradient, fit = jax.grad(cost, has_aux=True)(np.float32(X))
+    assert listed(fit) == result.change_points.tolist()
+    np.testing.assert_allclose(fit.params, result.params, rtol=1e-3, atol=1e-3)
+    assert gradient.shape == X.shape and np.isfinite(gradient).all() and np.any(gradient)
