@@ -87,7 +87,10 @@ class Graph(NormalModel):
     def _shape(self, rows: int, width: int) -> Shape:
         shape = super()._shape(rows, width)
         return shape._replace(
-            grid=min(shape.grid, 32 if width <= 256 else 24), sums=(width + 2) ** 2, capacity=48
+            grid=min(shape.grid, 32 if width <= 256 else 24),
+            sums=(width + 2) ** 2,
+            work=shape.work + 12 * min(width, _WORKING) ** 2,  # the graphical lasso's state
+            capacity=48,
         )
 
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:

@@ -355,16 +355,17 @@ class PrecisionEngine(Engine):
 
     def _normal(self, mean: Array, covariance: Array, squares: Array) -> Normal:
         """Whitened moments in the data's units. `squares` are those that were summed."""
-        # XLA's GPU compiler fails on a product into which it has fused the slicing of a batch.
-        colouring, covariance = logdet.invert(self.whitener), once(covariance)
+        # XLA's GPU compiler cannot tile these products if vmap leaves one factor shared by all.
+        unshared = 0 * lax.stop_gradient(covariance)
+        whitener, colouring = self.whitener + unshared, logdet.invert(self.whitener) + unshared
         # The search's ridge would swamp a quiet segment, so this one is only the segment's own
         # rounding error. A column with nothing left above that error keeps the search's.
-        spread = jnp.sum(covariance @ colouring.T * colouring.T, axis=0)
+        spread = jnp.sum(colouring @ covariance * colouring, axis=1)
         squares = colouring**2 @ squares
         rounding = 4 * jnp.finfo(mean.dtype).eps * squares
         ridge = jnp.where(spread > rounding, rounding, RIDGE * jnp.maximum(squares, 1))
-        covariance += (self.whitener * ridge) @ self.whitener.T
-        root = logdet.whitener(covariance) @ self.whitener / self.scale
+        covariance += (whitener * ridge) @ whitener.T
+        root = logdet.whitener(covariance) @ whitener / self.scale
         mean = self.center + self.scale * (colouring @ mean)
         return Normal(root.T @ root, mean)
 
