@@ -206,13 +206,13 @@ def heavy_tails(
     return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3]), shared
 
 
-def noisiest_product(rows: Array, weights: Array, real: Real) -> Array:
+def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:
     """The variance of the noisiest quadratic form in whitened rows (m, p), over a Gaussian's.
 
     Heavy tails that lie along no column show here. It takes a few steps of the power method, and
     leaves out what chance gives to the largest of p (p + 1) / 2 eigenvalues.
     """
-    count, width = jnp.sum(weights), real.number
+    count, width = jnp.sum(weights), rows.shape[1] if columns is None else columns
 
     def centered(values: Array) -> Array:
         return weights * (values - ratio(weights @ values, count))

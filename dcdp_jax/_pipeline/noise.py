@@ -211,7 +211,7 @@ def _row_view(
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
-        terms = terms._replace(hidden=noisiest_product(whitened, weights, engine.real))
+        terms = terms._replace(hidden=noisiest_product(whitened, weights, engine.real.number))
     return _weighted(engine, scores, weights, index, holder), terms
 
 
