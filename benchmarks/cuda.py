@@ -90,8 +90,9 @@ def _program(X, y, **options):
     return checked, checked.program(len(X), width, 4, True, sys.maxsize)
 
 
-def _allowed(X, y, copies=1, **options):
-    """The budget, what no batch size can reduce, and some copies of the series."""
+def _allowed(X, y, copies=0, **options):
+    """The budget, what no batch size can reduce, so many copies of X, and one to set y beside."""
+    copies += y is not None
     fixed = _program(X, y, **options)[1].plan.fixed_bytes(4)
     return options.get("memory_budget", ACCELERATOR_BUDGET) + fixed + copies * X.nbytes
 
@@ -111,7 +112,7 @@ def _gradient(name, X, y, **options):
         fit = dcdp.segment(X, y, platform="cuda", **options)
         return fit.cost, fit
 
-    return Job(name, "with its gradient", make, (X, y), _allowed(X, y, 4, **options))
+    return Job(name, "with its gradient", make, (X, y), _allowed(X, y, 3, **options))
 
 
 def _batch(name, model, simulator, n, p):

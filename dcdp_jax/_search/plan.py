@@ -18,7 +18,7 @@ CPU_BUDGET = 2 * 2**20
 ACCELERATOR_BUDGET = 512 * 2**20
 # Default bytes per step of a pass over the rows: enough for a CPU's cores to share, and no more
 # than a GPU's cache holds.
-_PASS_BYTES = 8 * 2**20, 32 * 2**20
+_PASS_BYTES = 16 * 2**20, 64 * 2**20
 # Noise is estimated from about this many cells, and from no fewer or more rows than these.
 _SAMPLE_CELLS = 2**16
 _SAMPLE_ROWS = (1024, 8192)
@@ -159,7 +159,7 @@ class Plan:
 
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
-        return min(most or self.rows, max(_power_of_two(self.passing / (2 * width + 8)), 64))
+        return min(most or self.rows, max(_power_of_two(self.passing / (4 * width + 16)), 64))
 
     @property
     def chunk(self) -> int:
