@@ -16,8 +16,8 @@ from ..models._protocol import Model, Shape
 # it gets few and large operations.
 CPU_BUDGET = 2 * 2**20
 ACCELERATOR_BUDGET = 512 * 2**20
-# Default bytes per step of a pass over the rows: enough for a CPU's cores to share, and no more
-# than a GPU's cache holds.
+# Default bytes per step of a pass over the rows: enough for a CPU's cores to share, and on an
+# accelerator little beside the series.
 _PASS_BYTES = 16 * 2**20, 64 * 2**20
 # Noise is estimated from about this many cells, and from no fewer or more rows than these.
 _SAMPLE_CELLS = 2**16

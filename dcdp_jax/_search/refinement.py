@@ -182,7 +182,7 @@ def rescan(
         )
 
     back, forth = room(first - before, before == 0), room(after - second, after == n)
-    moving = (jnp.minimum(first - before, after - second) <= min_size + 1) | ~release
+    moving = pick(pinned(points, n, min_size), k) | ~release
     wanted = jnp.where(merging, second - first <= close, moving)
     high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
     # The fit beside a pinned change mixes two regimes, and so bends less to any one row.

@@ -16,11 +16,11 @@ _EXACT = 8  # up to this many columns, the method itself depends on the count
 def padded_count(columns: int, step: int) -> int:
     """The next multiple of `step`, or of an eighth of an octave if that is more."""
     step = max(step, 1 << max(columns.bit_length() - 4, 0))
-    return columns if columns <= _EXACT else -(-columns // step) * step
+    return -(-columns // step) * step
 
 
 def is_padded(columns: int) -> bool:
-    """Whether other counts share the `padded_count` of this one."""
+    """Whether so many columns may be padded."""
     return columns > _EXACT
 
 

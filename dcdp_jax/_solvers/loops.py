@@ -196,18 +196,20 @@ def each(
     return jax.tree.map(lambda a: a[:capacity], out)
 
 
+def _both(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
+
+
 def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     """`lax.cond`, except under shard_map, where JAX cannot vmap one and both branches run."""
     if _anchor.get() is None:
         return staged(lax.cond)(condition, yes, no)
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
+    return _both(condition, yes, no)
 
 
 def choose(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     """`either`, for branches so cheap that an accelerator had better run both than wait."""
-    if not is_wide():
-        return either(condition, yes, no)
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
+    return (_both if is_wide() else either)(condition, yes, no)
 
 
 def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
