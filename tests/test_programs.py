@@ -11,8 +11,9 @@ from cases import CHANGES, CORE, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
 from benchmarks.workloads import simulate
-from dcdp_jax._calls import detect, programs
+from dcdp_jax._calls import detect, launch, programs
 from dcdp_jax._input import options, problem
+from dcdp_jax._solvers.arrays import anew, once
 
 
 @contextlib.contextmanager
@@ -60,6 +61,16 @@ def test_a_second_rule_compiles_little_and_a_new_value_nothing():
     with compilations() as third:
         changes(X, penalty=2 * penalty), changes(X, n_changes=1)
     assert len(second) <= 1 and not third
+
+
+def test_a_loop_on_tiny_arrays_may_hold_a_barrier():
+    """XLA would abort the process, as it would on a lasso with one predictor."""
+
+    def doubled(values):
+        return jax.lax.while_loop(lambda a: a[0] < 9, lambda a: anew(once(2 * a), a), values)
+
+    plan = problem.load(np.zeros(100), None, options.check_options(False)).program.plan
+    assert launch.compile_for(doubled, plan)(np.float32([1, 3])).tolist() == [16, 48]
 
 
 def test_jax_arrays_of_new_lengths_compile_nothing():

@@ -20,12 +20,15 @@ from .programs import kept
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
 # loops for reductions, compiles them much sooner and runs them faster. The barrier expander
-# would remove what `once` asks for before it could take effect.
+# would remove what `once` asks for before it could take effect. A loop on tiny arrays must then
+# not be hoisted into one kernel: XLA aborts the process if such a kernel holds a barrier.
 # The options apply to our own calls only, and any that a version of XLA lacks is left out.
 # Add none that changes how buffers are shared: under jax 0.12.1, the region analysis of copy
 # insertion (xla_cpu_copy_insertion_use_region_analysis) drops the first pass of a summing loop.
 _CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+    "xla_disable_hlo_passes": (
+        "tree_reduction_rewriter,cse_barrier_expander,small-while-loop-hoisting"
+    ),
     "xla_backend_optimization_level": 1,
     "xla_llvm_enable_alias_scope_metadata": False,
     "xla_llvm_enable_invariant_load_metadata": False,
