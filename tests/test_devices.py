@@ -196,7 +196,7 @@ def test_a_series_too_large_for_the_device_is_streamed_or_refused(accelerator_fo
         result = dcdp.detect(held)
         assert isinstance(result._problem.rows, Reader)
         assert result.change_points.tolist() == true.tolist()
-    with pytest.raises(ValueError, match="the device has .*detect, which streams it"):
+    with pytest.raises(ValueError, match="there is room for .*detect, which streams it"):
         dcdp.segment(X)
     with pytest.raises(ValueError, match="holds all 120,000 rows in memory"):
         dcdp.detect(X, X[:, 0] > 0, model="logistic")
@@ -229,7 +229,7 @@ def test_each_form_of_the_dynamic_program_equals_a_plain_one(size):
     table = Table(jnp.arange(size, dtype=jnp.int32), jnp.int32(size - 1), jnp.asarray(costs), True)
     for wide in False, True:
         with tracing(wide=wide):
-            search = functools.partial(best_partition, gamma=gamma, capacity=size, wide=wide)
+            search = functools.partial(best_partition, gamma=gamma, capacity=size)
             points, count, _ = jax.jit(search)(table)
         assert points[:count].tolist() == best[-1][1][1:]
 

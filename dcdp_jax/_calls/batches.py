@@ -47,7 +47,7 @@ def jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
             own = pick(settings, k)
-            series = viewed(in_memory(pick(rows, k), own.sizes[0]), held, own, program.plan)
+            series = viewed(in_memory(pick(rows, k), own.size("n")), held, own, program.plan)
             return run(series, held, own, program)
 
         with tracing(wide=program.plan.wide):

@@ -70,7 +70,7 @@ def jitted(work: Callable[..., Any], program: Program) -> Any:
 
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
         with tracing(wide=program.plan.wide):
-            series = viewed(open_series(data, settings.sizes[0]), held, settings, program.plan)
+            series = viewed(open_series(data, settings.size("n")), held, settings, program.plan)
             return work(series, held, settings, program, *more)
 
     traced.__name__ = work.__name__

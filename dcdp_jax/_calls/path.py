@@ -26,7 +26,7 @@ from .scripts import play
 from .stages import CostTable, device_table
 
 
-def _of_series(on: Runner) -> tuple[Array, Array]:
+def _of_series(on: Runner) -> tuple[Array, list[Array]]:
     return every_count(on, *default_search(on))
 
 
@@ -50,7 +50,7 @@ def _ranges(costs: np.ndarray) -> np.ndarray:
 
 def _make_room(problem: Problem, changes: int) -> None:
     """Refine a default grid until it can hold this many changes."""
-    (n, shortest, *_), plan = problem.settings.sizes.tolist(), problem.program.plan
+    n, shortest, plan = problem.n, int(problem.settings.size("min_size")), problem.program.plan
     roomy = problem.options._replace(n_changes=min(changes, n // shortest - 1))
     itemsize = problem.settings.levels.itemsize
     program = roomy.program(n, plan.width, itemsize, plan.wide, problem.allowance)
@@ -110,7 +110,7 @@ def _path_of(problem: Problem, most: int | None) -> PenaltyPath:
         most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
         if most > plan.room:
             _make_room(problem, min(most, MOST_GRID_POINTS // 8))
-    problem.settings.sizes[2] = min(most, problem.program.plan.room)
+    problem.settings = problem.settings.resized(n_changes=min(most, problem.program.plan.room))
     return _path(play(_of_series, problem), most, float(outcome.gamma), problem.original)
 
 
@@ -120,5 +120,5 @@ def _path(
     totals, points = jax.device_get(found)
     costs = totals[np.isfinite(totals)].astype(np.float64) - totals[0]
     counts = np.arange(min(len(costs), most + 1))
-    changes = [original(points[k, :k]) for k in counts]
+    changes = [original(points[k][:k]) for k in counts]
     return PenaltyPath(counts, changes, costs[counts], _ranges(costs)[counts], penalty)

@@ -59,7 +59,7 @@ def _wildness(series: Series, _: Held, __: Settings, program: Program, engine: E
 def _p_values(
     series: Series, _: Held, settings: Settings, __: Program, engine: Engine, gains: Array
 ) -> Array:
-    return penalty.p_values(engine, series.n, settings.sizes[1], gains)
+    return penalty.p_values(engine, series.n, settings.size("min_size"), gains)
 
 
 def _strongest(task: Task, found: Found) -> tuple[Array, Array, Array]:
@@ -132,10 +132,7 @@ class FollowUp:
 
     @on_host
     def best_split(self) -> tuple[int, float, float]:
-        settings = self.problem.settings
-        one_change = settings._replace(
-            sizes=np.array([*settings.sizes[:2], 1, 0, *settings.sizes[4:]], np.int32)
-        )
+        one_change = self.problem.settings.resized(n_changes=1, loose=False)
         problem = dataclasses.replace(self.problem, settings=one_change)
         given = jax.device_get((self.outcome.engine, self.outcome.drifting))
         with problem.revisited("best split"):

@@ -26,6 +26,11 @@ from .launch import Signature, jitted, perform
 T = TypeVar("T")
 
 
+@functools.cache
+def _compiler() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(limits.threads(), "dcdp compiler")
+
+
 class _Routine:
     """A routine for arguments of some shapes: traced at once, and compiled on another thread.
 
@@ -50,7 +55,7 @@ class _Routine:
 
         on_leaves.__name__ = getattr(work, "func", work).__name__.strip("_")
         lowered = jitted(on_leaves, library.program).lower(*library.signature.shapes(), shapes)
-        self._compiled = library.compiler.submit(lowered.compile)
+        self._compiled = _compiler().submit(lowered.compile)
         self.blank = self._result(shapes + [library.shape_of(a) for a in lowered.out_info])
 
     def _result(self, old_and_new: list[Any]) -> Any:
@@ -68,7 +73,6 @@ class _Library:
 
     def __init__(self, program: Program, signature: Signature) -> None:
         self.program, self.signature = program, signature
-        self.compiler = ThreadPoolExecutor(limits.threads())
         self.rehearsed: set[Hashable] = set()
         self._routines: dict[Hashable, _Routine] = {}
         self._recalled: dict[Hashable, _Routine] = {}
@@ -122,10 +126,6 @@ class _Host(Runner):
             state = step(state)
         return state
 
-    def stacked(self, work: Callable[[Any], T], count: Any, capacity: int) -> T:
-        results = [jax.device_get(work(np.int32(k))) for k in range(self.read(count))]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
 
 class _Rehearsal(_Host):
     """Goes through a script without data, so that all its routines begin to compile."""
@@ -147,16 +147,14 @@ class _Rehearsal(_Host):
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
         return step(state)
 
-    def stacked(self, work: Callable[[Any], T], count: Any, capacity: int) -> T:
-        return work(np.int32(0))
-
 
 def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -> T:
     """`script(runner, *more, **fixed)` on a problem. Call it from a function that is `on_host`."""
     program = problem.program._replace(rule="auto")
 
     def bind(given: tuple[Any, ...]) -> Callable[[], T]:
-        given = jax.device_put(given)  # or each routine would do so
+        if program.plan.wide:  # or each routine would do so; a CPU reads the arrays where they are
+            given = jax.device_put(given)
         signature = Signature.of(given)
         library = programs.kept(
             "search", (program, signature), lambda: _Library(program, signature)

@@ -14,7 +14,7 @@ from .._input.arrays import from_tensor, is_tensor
 from .._input.options import check_integer, check_options, check_shapes
 from .._input.scope import refuse_if_forked
 from .._pipeline.segment import Segmentation, segmentation, working_dtype
-from .._pipeline.task import Program
+from .._pipeline.task import Program, Sizes
 from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import Held, hold
@@ -105,12 +105,12 @@ def _is_accelerator(platform: Any) -> bool:
 def _check_room(wanted: int, room: int) -> None:
     if wanted > room:
         raise ValueError(
-            f"X takes {wanted / 2**30:,.1f} GiB, and the device has {room / 2**30:,.1f}. "
+            f"X takes {wanted / 2**30:,.1f} GiB, and there is room for {room / 2**30:,.1f}. "
             "Pass it to dcdp_jax.detect, which streams it, or split it."
         )
 
 
-def _jitted(sizes: tuple[int, ...], program: Program, max_changes: int, axes: Any) -> Any:
+def _jitted(sizes: Sizes, program: Program, max_changes: int, axes: Any) -> Any:
     @jax.jit
     def work(X: Array, y: Array | None, held: Held, false_alarm: Array, gamma: Array) -> Any:
         return segmentation(X, y, held, false_alarm, gamma, sizes, program, max_changes)

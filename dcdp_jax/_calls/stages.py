@@ -47,7 +47,9 @@ def literal_engine(series: Series, held: Held, program: Program, lam: Array, zet
 def _table(series: Series, held: Held, settings: Settings, program: Program, lam: Array) -> Table:
     engine = literal_engine(series, held, program, lam, lam)
     summary = summarise(series, engine, program.plan)
-    return full_table(summary, engine, grid_points(series.n, program.plan.grid), settings.sizes[1])
+    return full_table(
+        summary, engine, grid_points(series.n, program.plan.grid), settings.size("min_size")
+    )
 
 
 def _refined(
@@ -55,7 +57,7 @@ def _refined(
 ) -> tuple[Array, Array]:
     engine = literal_engine(series, held, program, 0 * zeta, zeta)
     summary = summarise(series, engine, program.plan)
-    return local_refinement(summary, engine, points, settings.sizes[1], zoom=True)
+    return local_refinement(summary, engine, points, settings.size("min_size"), zoom=True)
 
 
 def load_literal(X: Any, y: Any, **options: Any) -> Problem:
@@ -130,8 +132,8 @@ def device_table(table: CostTable) -> Table:
 
 
 def _divided(table: Table, gamma: Array, wide: bool) -> Array:
-    with tracing():
-        return best_partition(table, gamma, len(table.nodes) - 2, wide).points
+    with tracing(wide=wide):
+        return best_partition(table, gamma, len(table.nodes) - 2).points
 
 
 @on_host

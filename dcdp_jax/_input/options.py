@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._pipeline.task import Program
+from .._pipeline.task import Program, Sizes
 from .._search.plan import Plan, bucket, make_plan
 from ..models import (
     VAR,
@@ -164,10 +164,10 @@ class Options(NamedTuple):
             )
         return size
 
-    def sizes(self, n: int, width: int) -> tuple[int, ...]:
-        """`Settings.sizes` for n rows."""
+    def sizes(self, n: int, width: int) -> Sizes:
+        """Those of a problem with n rows."""
         p, given = width - self.model.needs_y, (self.shortest(n, width), self.n_changes)
-        return n, *given, int(self.min_size is None), p, self.model.min_size(bucket(n), p)
+        return Sizes(n, *given, int(self.min_size is None), p, self.model.min_size(bucket(n), p))
 
     def program(
         self,

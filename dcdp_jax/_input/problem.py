@@ -57,7 +57,7 @@ class Problem:
     @property
     def n(self) -> int:
         """The rows that the search sees."""
-        return int(self.settings.sizes[0])
+        return int(self.settings.size("n"))
 
     @property
     def labels(self) -> Labels | None:
@@ -128,8 +128,7 @@ class Problem:
             rows = rows.keeping(kept)
         else:
             rows = _padded(np.asarray(rows)[left], len(rows))
-        sizes = np.array([len(left), *self.settings.sizes[1:]], np.int32)
-        settings = self.settings._replace(sizes=sizes)
+        settings = self.settings.resized(n=len(left))
         if self.options.model._timed:
             clock = self.clock(left).astype(settings.levels.dtype)
             settings = settings._replace(clock=_padded(clock, self.program.plan.rows))

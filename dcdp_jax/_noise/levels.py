@@ -3,9 +3,9 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .._solvers.arrays import greater, indices, pick, quick_log, ratio, rough_log
+from .._solvers.arrays import anew, greater, lesser, once, quick_log, ratio, rough_log
 from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import ALIGN
@@ -63,20 +63,23 @@ def pool(level: Array, mass: Array, shared: Array, columns: Real) -> tuple[Array
     def widen(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         own, stride = state
         # The stretches form a ring, so that every group ends up covering them all.
-        other = pick(
-            own, (indices(size) + jnp.stack([stride, size - stride % size])[:, None]) % size
+        ring = once(jnp.concatenate([own, own], axis=1))
+        later, earlier = (
+            lax.dynamic_slice_in_dim(ring, start, size, 1) for start in (stride, size - stride)
         )
+        other = once(jnp.stack([later, earlier], axis=1))
 
         def fit(group: Array) -> Array:
-            return group[..., 1, :] * quick_log(safe(group[..., 0, :], group[..., 1, :]))
+            return group[1] * quick_log(safe(*group))
 
-        evidence = twice_shape * (fit(own + other) - fit(own) - fit(other))
         groups = jnp.log(size * columns.number / stride.astype(level.dtype))
-        share = jnp.clip(2 - evidence / (_ALIKE + groups), 0, 1)[:, :, None]
-        return own + sum(share * other), 3 * stride
+        unit, alone = once((twice_shape / (_ALIKE + groups), fit(own)))
+        evidence = unit * (fit(own[:, None] + other) - alone - fit(other))
+        share = once(lesser(greater(2 - evidence, 0), 1))
+        return anew(own + (share[0] * other[:, 0] + share[1] * other[:, 1]), own), 3 * stride
 
-    start = jnp.stack([level * mass, mass], axis=1), jnp.int32(1)
+    start = jnp.stack([level * mass, mass]), jnp.int32(1)
     pooled = count_up(0, math.ceil(math.log(size, 3)), widen, start)[0]
-    assumed = safe(pooled[:, 0], pooled[:, 1]) * shared
+    assumed = safe(*pooled) * shared
     beside = around(jnp.where(mass > 0, assumed, 0), 1)[::2]
-    return ratio(pooled[:, 0], pooled[:, 1]) * shared, greater(assumed, greater(*beside))
+    return ratio(*pooled) * shared, greater(assumed, greater(*beside))

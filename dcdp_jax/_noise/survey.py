@@ -139,11 +139,11 @@ def _opening(excess: Array, run: Array, longest: int) -> Array:
     run = jnp.maximum(run, 3)
 
     def over(values: Array, extreme: Callable[..., Array], offsets: range, used: Array) -> Array:
-        padded = jnp.pad(values, longest)
+        padded = once(jnp.pad(values, longest))
         best, *others = (padded[longest + offset :][: len(values)] for offset in offsets)
         for k, other in enumerate(others, 1):
             best = jnp.where(k < used, extreme(best, other), best)
-        return best
+        return once(best)
 
     kept = over(excess, lesser, range(longest - 2), run - 2)  # by the run whose second row this is
     return over(kept, greater, range(1, 1 - longest, -1), run)

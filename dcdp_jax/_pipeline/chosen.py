@@ -7,6 +7,7 @@ its value, and it adds its exact changes to the grid, so that none of them is re
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._search.evidence import JUDGE
@@ -132,7 +133,7 @@ def _layers(
 
 def _without_shortness(task: Task, engine: Engine) -> tuple[Engine, Array]:
     null = engine.null._replace(shortness=0 * engine.null.top)
-    return engine.replace(null=null), task.settings.sizes[2]
+    return engine.replace(null=null), task.settings.size("n_changes")
 
 
 def _counted_out(
@@ -170,20 +171,26 @@ def _all_counts(task: Task) -> Array:
 
 
 def _wanted_counts(task: Task, totals: Array) -> Array:
-    return jnp.minimum(jnp.sum(jnp.isfinite(totals), dtype=jnp.int32), task.settings.sizes[2] + 1)
+    return jnp.minimum(
+        jnp.sum(jnp.isfinite(totals), dtype=jnp.int32), task.settings.size("n_changes") + 1
+    )
 
 
 def _rough_count(task: Task, table: Table, layers: Layers, count: Array) -> _Polish:
     return _rough(task, with_count(table, layers, count).points, _SCANS)
 
 
-def every_count(on: Runner, found: Found, sums: Any) -> tuple[Array, Array]:
-    """The total cost (room + 1,) of each count, and the changes of each up to `n_changes`."""
+def every_count(on: Runner, found: Found, sums: Any) -> tuple[Array, list[Array]]:
+    """The total cost (room + 1,) of each count, and the changes of each up to `n_changes`.
+
+    Only the host can run this script.
+    """
     engine, choice = found.engine, found.choice
     in_cost = _in_cost(on, engine, sums, choice.points)
     table, layers = on(_layers, engine, sums, choice, in_cost, on(_all_counts), grid=on.plan.grid)
 
-    def changes(count: Array) -> Array:
+    def changes(count: np.int32) -> Array:
         return _polish(on, engine, sums, on(_rough_count, table, layers, count)).dates
 
-    return layers.totals, on.stacked(changes, on(_wanted_counts, layers.totals), on.plan.room + 1)
+    wanted = max(on.read(on(_wanted_counts, layers.totals)), 1)
+    return layers.totals, [changes(count) for count in np.arange(wanted, dtype=np.int32)]

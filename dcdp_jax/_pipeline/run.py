@@ -39,12 +39,8 @@ class Outcome(NamedTuple):
 
 
 def _checked(task: Task, found: Found) -> Outcome:
-    plan, n, model, (false_alarm, gamma) = (
-        task.plan,
-        task.series.n,
-        task.held.model,
-        task.settings[1],
-    )
+    plan, n, model = task.plan, task.series.n, task.held.model
+    false_alarm, gamma = task.settings.levels
     valid = (false_alarm > 0) & (false_alarm < 1) & (gamma >= 0) & jnp.isfinite(gamma)
     valid &= model._sound()
     choice = found.choice._replace(points=found.dates)

@@ -17,7 +17,7 @@ from ..models._generic import Held
 from .estimates import segment_params, total_cost
 from .run import Outcome, on_mesh, run
 from .status import Status
-from .task import Program, Settings, viewed
+from .task import Program, Settings, Sizes, viewed
 
 
 @jax.tree_util.register_dataclass
@@ -64,12 +64,12 @@ def segmentation(
     held: Held,
     false_alarm: Array,
     gamma: Array,
-    sizes: tuple[int, ...],
+    sizes: Sizes,
     program: Program,
     max_changes: int,
 ) -> Segmentation:
-    """Search, then estimate. `sizes` are those of `Settings`; they and what follows are fixed."""
-    n, plan, model = sizes[0], program.plan, held.model
+    """Search, then estimate. The arguments from `sizes` on are fixed."""
+    n, plan, model = sizes.n, program.plan, held.model
 
     def opened(data: Array, held: Held, settings: Settings) -> Series:
         # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
@@ -102,7 +102,7 @@ def segmentation(
 
         series = opened(data, held, Settings(None, None))
         params = segment_params(series, outcome.engine.following(held), plan, points)
-        params = model._trimmed(params, sizes[4])
+        params = model._trimmed(params, sizes.p)
         cost = total_cost(model, data, params, segment_ids, plan)
         live = indices(max_changes + 1) <= count
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(

@@ -30,7 +30,7 @@ _NEAR = 1024
 
 # The nodes of a table in `select`, where nearly all of them are changes.
 _SELECT_TABLE = 36
-_SELECT_PAIRS = 32  # most such tables hold only a few, and a CPU solves a batch's spare lanes too
+_SELECT_PAIRS = 16  # most such tables hold only a few, and a CPU solves a batch's spare lanes too
 
 
 class Found(NamedTuple):

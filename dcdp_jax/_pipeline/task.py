@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._search.plan import Plan
@@ -34,14 +35,31 @@ class Program(NamedTuple):
     rule: str  # how the count is decided: "auto", "cv", "number" or "count"
 
 
+class Sizes(NamedTuple):
+    """The whole numbers of a problem."""
+
+    n: int
+    min_size: int
+    n_changes: int
+    loose: int  # whether that `min_size` is a default
+    p: int  # the columns of X
+    shortest: int  # the default `min_size` for the padded length
+
+
 class Settings(NamedTuple):
     """What may change without compiling again."""
 
-    # int32 (6,): n; min_size; n_changes; whether that min_size is a default; the columns of X; and
-    # the default min_size for the padded length.
-    sizes: Any
+    sizes: Any  # `Sizes`, as one int32 array
     levels: Any  # float (2,): false_alarm, the numeric penalty
     clock: Any = None  # as in `Series`
+
+    def size(self, name: str) -> Any:
+        """One of the `Sizes`."""
+        return self.sizes[Sizes._fields.index(name)]
+
+    def resized(self, **changes: int) -> "Settings":
+        """The same with other `Sizes`, on the host."""
+        return self._replace(sizes=np.array(Sizes(*self.sizes)._replace(**changes), np.int32))
 
 
 def viewed(series: Series, held: Held, settings: Settings, plan: Plan) -> Series:
@@ -65,17 +83,17 @@ class Task(NamedTuple):
     @property
     def min_size(self) -> Array:
         """The fewest rows in a segment."""
-        return self.settings.sizes[1]
+        return self.settings.size("min_size")
 
     @property
     def loose(self) -> Array:
         """Whether `min_size` is only a default, which must not misdate a change."""
-        return self.settings.sizes[3] > 0
+        return self.settings.size("loose") > 0
 
     def neutral(self) -> Engine:
         """An engine that has learned nothing."""
         engine = self.held.model._engine(self.plan.width, self.settings.levels.dtype, self.mode)
-        return engine.replace(variables=self.settings.sizes[4]) if self.plan.padded else engine
+        return engine.replace(variables=self.settings.size("p")) if self.plan.padded else engine
 
     def summary(self, engine: Engine, sums: Any) -> Summary:
         """The series under this engine, whose `Summary.stored` these are."""
@@ -114,10 +132,6 @@ class Runner(abc.ABC):
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
         """Repeat a script."""
 
-    @abc.abstractmethod
-    def stacked(self, work: Callable[[Array], T], count: Any, capacity: int) -> T:
-        """A script's results for each index below `count`, which is at least 1, as in `each`."""
-
 
 class Traced(Runner):
     """Runs a script inside the trace of one program. Use it inside `Task.tracing`."""
@@ -138,6 +152,3 @@ class Traced(Runner):
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
         return loops.loop(going, step, state)
-
-    def stacked(self, work: Callable[[Array], T], count: Any, capacity: int) -> T:
-        return loops.each(work, count, capacity, 1)

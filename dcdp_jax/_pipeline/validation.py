@@ -17,7 +17,8 @@ from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import Held
-from .rounds import State, settle, start_from
+from .rounds import settle
+from .schedule import State, start_from
 from .steps import Found
 from .task import Runner, Settings, Task
 
@@ -67,7 +68,7 @@ def held_out_scores(
 
         def score(j: Array) -> Array:
             tuned = shrinking.replace(zeta=pick(tried.zetas, j // shape[1]))
-            coarse = best_partition(table, pick(tried.gammas, j % shape[1]), plan.room, plan.wide)
+            coarse = best_partition(table, pick(tried.gammas, j % shape[1]), plan.room)
             points = local_refinement(each_lane, tuned, coarse.points, min_size)[0]
             points = thin(points, n, min_size)
             bounds = edges(points, n)
@@ -97,8 +98,8 @@ def best_candidate(scores: Array, tried: Candidates, unit: Array) -> Candidates:
 
 def half_size(held: Held, settings: Settings) -> Array:
     """The fewest rows in a segment that is fitted on every second row."""
-    width = settings.sizes[4] + held.model.needs_y
-    return jnp.maximum(settings.sizes[1], 2 * held.model._fewest_rows(width) + 2)
+    width = settings.size("p") + held.model.needs_y
+    return jnp.maximum(settings.size("min_size"), 2 * held.model._fewest_rows(width) + 2)
 
 
 def _validate(task: Task, found: Found) -> State:

@@ -118,7 +118,7 @@ def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     fewest = problem.options.model._fewest_rows(problem.source.p)
     if fewest == 1:
         return []
-    lengths, default = segment_lengths(problem, outcome), problem.settings.sizes[1]
+    lengths, default = segment_lengths(problem, outcome), problem.settings.size("min_size")
     return [
         f"Segment {lengths.argmin()} has only {lengths.min()} row(s), and a fit needs {fewest}, so "
         f"its params mean little. To forbid such segments, pass min_size={default}."

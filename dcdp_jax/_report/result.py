@@ -100,7 +100,7 @@ class Result:
         self.feature_names: list[str] | None = problem.source.parts[0].names
         self.model: Model = problem.options.model
         self._lengths = segment_lengths(problem, outcome)
-        self.min_size: int = int(min(problem.settings.sizes[1], self._lengths.min()))
+        self.min_size: int = int(min(problem.settings.size("min_size"), self._lengths.min()))
         self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
 
     @property
@@ -181,7 +181,7 @@ class Result:
         late = np.maximum(np.quantile(errors, 1 - tail, axis=1, method="higher"), 0)
         early = np.minimum(np.quantile(errors, tail, axis=1, method="lower"), 0)
         points = self._outcome.points[: self._count]
-        back, forth = unplaced(self._lengths, self.gains, self._problem.settings.sizes[5])
+        back, forth = unplaced(self._lengths, self.gains, self._problem.settings.size("shortest"))
         late, early = np.maximum(late, back), np.minimum(early, -forth)
         low, high = np.maximum(points - late, 1), np.minimum(points - early, self._problem.n - 1)
         # A change may lie anywhere in a run of dropped rows.

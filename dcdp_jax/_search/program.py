@@ -91,13 +91,12 @@ def path_back(previous: Array, node: Array, most: int) -> tuple[Array, Array]:
     return backward, count
 
 
-def relax(
-    table: Table, gamma: Array, start: Array, first: Array | int, wide: bool
-) -> tuple[Array, Array]:
+def relax(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:
     """The least cost up to each node from the `first` on, and its best predecessor.
 
     `start` has the costs up to the nodes before those, and then inf.
     """
+    wide = is_wide()
     small, large = (_by_squaring, _by_sweep) if wide else (_by_sweep, _by_node)
     return (small if len(start) <= _SMALL << wide else large)(table, gamma, start, first)
 
@@ -117,9 +116,9 @@ def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choic
     return Choice(pick(table.nodes, at), count, jnp.where(place[:-2] < count, gains, 0))
 
 
-def best_partition(table: Table, gamma: Array, capacity: int, wide: bool) -> Choice:
+def best_partition(table: Table, gamma: Array, capacity: int) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
-    previous = relax(table, gamma, origin(table), 1, wide)[1]
+    previous = relax(table, gamma, origin(table), 1)[1]
     backward, count = path_back(previous, table.last, len(previous))
     return _choice(table, pick(previous, backward), count, capacity)
 

@@ -87,13 +87,7 @@ def split_scan(
         return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
 
     batch = plan.changes_at_once(plan.split_work, 1 if plan.shape.sums else 4)
-    splits = each(
-        split,
-        count,
-        len(points),
-        batch,
-        few=True,
-    )
+    splits = each(split, count, len(points), batch, few=True)
     most = n if reach is None else reach
     low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
     scan = Scan(Window(low, high, points), count, splits.left, splits.right, (place, place))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
 from .._solvers.loops import choose, each, loop, or_all
 from .._solvers.points import by_size, where_true
+from .._solvers.series import ALIGN
 from .plan import Plan
 
 # The squared z scores (places, d) and the rows on each side (places,), to log odds against noise.
@@ -58,7 +59,7 @@ def _peaks(
     unit = ratio(1.0, jnp.sqrt(before * after * (before + after))) * (before * after > 0)
     z = (c + d) * (before * unit)[:, None] - (a + b) * (after * unit)[:, None]
     odds = judge(z * z, (before + after) / 2)
-    odds = once(jnp.pad(jnp.where(unit > 0, odds, -jnp.inf), 1))
+    odds = once(jnp.pad(once(jnp.where(unit > 0, odds, -jnp.inf)), 1))
     peak = (odds[1:-1] > odds[:-2]) & (odds[1:-1] >= odds[2:])
     places = jnp.log(n.astype(a.dtype)) - constant(np.log(own[1]).astype(a.dtype))
     return jnp.where(peak, odds[1:-1] - places, -jnp.inf), levels[-1]
@@ -73,18 +74,19 @@ class _Stage(NamedTuple):
     stride: int  # rows from one chunk to the next
 
 
-def _bar(strengths: Array, most: int) -> tuple[Array, Array, Array]:
+def _bar(stages: list[_Stage], most: int) -> tuple[Array, Array, Array]:
     """The strength from which at most so many peaks count; how many do; and how many are clear."""
 
     def count(bar: Array) -> Array:
-        return jnp.sum(strengths > bar, dtype=jnp.int32)
+        return sum((jnp.sum(s.strengths > bar, dtype=jnp.int32) for s in stages), jnp.int32(0))
 
     def raise_it(state: tuple[Array, Array]) -> tuple[Array, Array]:
         bar = state[0] + jnp.maximum(state[0] / 2, 1)
         return bar, count(bar)
 
-    clear = count(jnp.full((), _EVIDENCE, strengths.dtype))
-    bar = _FAINT - jnp.log(jnp.maximum(clear / _MANY, 1)).astype(strengths.dtype)
+    dtype = stages[0].strengths.dtype
+    clear = count(jnp.full((), _EVIDENCE, dtype))
+    bar = _FAINT - jnp.log(jnp.maximum(clear / _MANY, 1)).astype(dtype)
     bar = jnp.where(clear > 0, bar, _EVIDENCE)
     return *loop(lambda state: state[1] > most, raise_it, (bar, count(bar))), clear
 
@@ -106,12 +108,12 @@ def _finest(rows: Array, scales: Array, n: Array) -> Array:
 
 
 def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
-    strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
     room = _PEAKS_PER_NODE * size
-    bar, count, clear = _bar(strengths, room)
+    bar, count, clear = _bar(stages, room)
 
     def gather(most: int) -> Array:
-        chosen, rows, scales = where_true(strengths > bar, most), n, n
+        counting = jnp.concatenate([stage.strengths.ravel() > bar for stage in stages])
+        chosen, rows, scales = where_true(counting, most), n, n
         for stage in stages:
             here, places = (chosen >= 0) & (chosen < stage.strengths.size), len(stage.rows)
             at, scale = pick((constant(stage.rows), constant(stage.scales)), chosen % places)
@@ -137,7 +139,7 @@ def scout(
     def read(start: Array | int, rows: int) -> Array:
         index = start + indices(rows)
         seen = on_rows((index >= 0) & (index < n), scores(start, rows))
-        return _merged(seen if finest == 2 else once(seen), finest)
+        return _merged(seen if finest == 2 and width >= ALIGN else once(seen), finest)
 
     stages = []
     if small:

@@ -14,7 +14,7 @@ from ..models._engine import Cost, Engine
 from .summary import Summary
 
 # On a CPU, batches of iterative solves stay this small because each waits for its slowest member.
-CPU_PAIRS = 128
+CPU_PAIRS = 96
 
 
 class Table(NamedTuple):

@@ -8,8 +8,9 @@ and the answer is exact if they all fit in one table.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._solvers.arrays import first_min, indices, pick, select
 from .._solvers.loops import choose, either, like, strides
@@ -95,15 +96,15 @@ class Windows(NamedTuple):
         table = (choose if plan.shape.closed_form else either)(
             earlier.last == last, lambda: earlier, lambda: pair_costs(*given)
         )
-        best, before = relax(table, gamma, jnp.where(new, jnp.inf, old.best), old.count, plan.wide)
+        best, before = relax(table, gamma, jnp.where(new, jnp.inf, old.best), old.count)
         recalled = first_min((at != pick(links.previous, at)[:, None]).astype(jnp.int32))
         before = jnp.where(new, before, recalled)
         costs, first = table.costs, pick(before, before)
         gains = costs[place, first] - costs[before, first] - costs[place, before]
-        slots = jnp.where(new & (place <= end), fresh, len(nodes))
-        links = _Links(
-            links.previous.at[slots].set(pick(at, before), mode="drop"),
-            links.gains.at[slots].set(gains, mode="drop"),
+        # What is written past the table's end is never read, or the next table writes over it.
+        found = pick(_Links(pick(at, before), gains), place + old.count)
+        links = jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, old.done, 0), links, found
         )
         table = table._replace(converged=table.converged & earlier.converged)
         return _Walk(_carry(table, at, best, before), links, table)
@@ -135,7 +136,8 @@ class Windows(NamedTuple):
             going = choose(ended, conclude, lambda: (yes, gamma, notes, choice))
             return *going, walk._replace(carried=select(ended, start, walk.carried))
 
-        walk = _Walk(start, _Links(jnp.zeros_like(nodes), jnp.zeros(len(nodes), dtype)), blank)
+        links = _Links(*(jnp.zeros(len(nodes) + size, kind) for kind in (jnp.int32, dtype)))
+        walk = _Walk(start, links, blank)
         state: tuple[Any, ...] = yes, gamma, notes, Choice.none(n, plan.capacity, dtype), walk
         _, _, notes, choice, walk = strides(lambda state: state[0], step, state, self.tries)
         return choice, walk.table.converged, notes

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import digamma
 
 from .arrays import constant, indices, once
 from .loops import is_wide, staged
@@ -125,10 +124,13 @@ def wishart_bias(rows: Array, rank: Array, size: int, means: int = 0) -> Array:
     """E[rows * log det S] for the covariance S of white Gaussian rows in `rank` <= `size` columns.
 
     With `means` of 1, S is taken about the rows' own mean. Each term is digamma(a) - log(rows / 2).
-    For large a that difference cancels in float32, so it is taken from its asymptotic series.
+    For large a that difference cancels in float32. So digamma comes from its asymptotic series at
+    a + 8, and its recurrence.
     """
     column, rank = indices(size).astype(rows.dtype) + means, rank + means
     rows = jnp.maximum(rows, rank + 1)
     half = jnp.maximum(rows - column, 1) / 2
-    gap = jnp.where(half > 8, -1 / (2 * half) - 1 / (12 * half**2), digamma(half) - jnp.log(half))
+    far, pairs = 1 / (half + 8), sum(1 / ((half + k) * (half + 7 - k)) for k in range(4))
+    series = far * (1 / 2 + far * (1 / 12 - far**2 / 120))
+    gap = jnp.log1p(8 / half) - (2 * half + 7) * pairs - series
     return rows * jnp.sum(jnp.where(column < rank, gap + jnp.log1p(-column / rows), 0))

@@ -69,14 +69,16 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
     """How many of the first `count` sorted points lie at or before each row."""
     if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_wide():
         return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
-    bits = len(points).bit_length() if is_wide() else 32 - lax.clz(jnp.minimum(count, len(points)))
+    low, high = jnp.int32(0), jnp.minimum(count, len(points))
+    if not is_wide() and rows.size >= len(points):  # a stretch of rows has few points among them
+        low, high = (jnp.minimum(counted(points, a + 1), high) for a in (rows.min(), rows.max()))
+    bits = len(points).bit_length() if is_wide() else 32 - lax.clz(high - low)
 
     def halve(k: Array, known: Array) -> Array:
         tried = known + (1 << (bits - 1 - k).astype(jnp.int32))
-        inside = tried <= jnp.minimum(count, len(points))
-        return jnp.where(inside & (pick(points, tried - 1) <= rows), tried, known)
+        return jnp.where((tried <= high) & (pick(points, tried - 1) <= rows), tried, known)
 
-    return count_up(0, bits, halve, jnp.zeros_like(rows))
+    return count_up(0, bits, halve, jnp.full_like(rows, low))
 
 
 def counted(points: Array, n: Array) -> Array:
