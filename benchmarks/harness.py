@@ -84,20 +84,16 @@ def _relay(pipe, produce, arguments):
         pipe.send(f"failed: {type(error).__name__}")
 
 
-def in_child(produce, *arguments, limit=3600.0, grace=0.0):
-    """What a generator yields in a fresh process within `limit` seconds, and why it stopped.
-
-    The clock waits up to `grace` seconds for the first item, which may have to compile.
-    """
+def in_child(produce, *arguments, limit=3600.0):
+    """What a generator yields in a fresh process within `limit` seconds, and why it stopped."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
     child = context.Process(target=_relay, args=(theirs, produce, arguments))
     child.start()
     theirs.close()
-    items, why = [], f"over {grace + limit:g} s"
+    items, why = [], f"over {limit:g} s"
     try:
         ours.recv()
-        ours.poll(grace)
         deadline = time.monotonic() + limit
         while (left := deadline - time.monotonic()) > 0 and ours.poll(left):
             if isinstance(item := ours.recv(), str):

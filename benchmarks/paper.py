@@ -1,6 +1,7 @@
 """The paper's 15 table rows and its figures, with the default call and peers on the same draws."""
 
 import argparse
+import time
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .harness import announce, heading, in_child, line
 from .tables import NOISY_ROWS, PAPER_ROWS, oracle
 
 PEERS = [peers.skchange, peers.fastcpd, peers.changeforest]
+FEWEST_TRIALS = 25  # of a peer, however slow it is
 
 
 def score(row, seeds, find):
@@ -24,8 +26,11 @@ def score(row, seeds, find):
     return len(distances), *(np.mean(distances, axis=0) if distances else [np.nan] * 2)
 
 
-def peer_trials(peer, row, seeds):
-    for seed in seeds:
+def peer_trials(peer, row, seeds, limit):
+    end = time.monotonic() + limit
+    for done, seed in enumerate(seeds):
+        if done >= FEWEST_TRIALS and time.monotonic() > end:
+            return
         data = row.simulate(seed=seed)
         yield len(peer(row.model, data.X, data.y)) == len(data.change_points)
 
@@ -48,7 +53,7 @@ def our_table(seeds, penalty):
 def peer_table(seeds, limit):
     heading("Model", "Setting", *(f"{peer.__name__}: right / tried" for peer in PEERS))
     for row in PAPER_ROWS:
-        runs = (in_child(peer_trials, peer, row, seeds, limit=limit, grace=120) for peer in PEERS)
+        runs = (in_child(peer_trials, peer, row, seeds, limit) for peer in PEERS)
         line(row.model, row.name, *(f"{sum(ok)} / {len(ok)}" if ok else why for ok, why in runs))
 
 
@@ -58,7 +63,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
-    parser.add_argument("--limit", type=float, default=10, help="seconds after a row's first trial")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for a peer's row")
     options = parser.parse_args()
     announce()
     seeds = range(options.seed, options.seed + options.trials)

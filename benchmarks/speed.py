@@ -1,4 +1,7 @@
-"""The default `detect`, NumPy in and result out, beside its peers. Each runs in a fresh process."""
+"""The default `detect`, NumPy in and result out, beside its peers.
+
+Each time is taken in a fresh process. The libraries take turns, and the best turn of each counts.
+"""
 
 import argparse
 
@@ -60,24 +63,39 @@ def theirs(peer, model, n, p, series):
         yield warm(work, 3), distance(draws, answers)
 
 
+def take_turns(work, rivals, turns, limit):
+    """Our figures; and each peer's time and distance, or why it has none."""
+    mine, others = [], {peer: [] for peer in rivals}
+    failed = {}
+    for _ in range(turns):
+        mine.append(once_in_child(ours, *work))
+        for peer in (peer for peer in rivals if peer not in failed):
+            runs, why = in_child(theirs, peer, *work, limit=limit)
+            others[peer] += runs
+            if not others[peer]:
+                failed[peer] = why
+    return np.min(mine, axis=0), {peer: min(runs) for peer, runs in others.items() if runs} | failed
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limit", type=float, default=90, help="seconds for each peer")
     parser.add_argument("--models", nargs="+", choices=SIMULATORS, default=list(SIMULATORS))
+    parser.add_argument("--turns", type=int, default=3)
     options = parser.parse_args()
     limit = options.limit
     announce()
     columns = "Warm", "Distance", "First call", "Peak memory", "Peer", "Its time", "Its distance"
     heading("Work", *columns, "Speed-up")
     for *work, rivals in (entry for entry in WORK if entry[0] in options.models):
-        seconds, error, first, peak = once_in_child(ours, *work)
+        (seconds, error, first, peak), others = take_turns(work, rivals, options.turns, limit)
         name = f"{work[3]:,} series, " * (work[3] > 1) + describe(*work[:3])
         mine = duration(seconds), f"{error:g}", duration(first), f"{peak / 1e9:.2f} GB"
-        for peer in rivals:
-            runs, why = in_child(theirs, peer, *work, limit=limit)
-            other = why, "", f"over {limit / seconds:.0f}×" if why.startswith("over") else ""
-            if runs:
-                other = duration(runs[-1][0]), f"{runs[-1][1]:g}", f"{runs[-1][0] / seconds:.3g}×"
+        for peer, best in others.items():
+            if isinstance(best, str):
+                other = best, "", f"over {limit / seconds:.0f}×" if best.startswith("over") else ""
+            else:
+                other = duration(best[0]), f"{best[1]:g}", f"{best[0] / seconds:.3g}×"
             line(name, *mine, peer.__name__, *other)
 
 
