@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import dcdp_jax as dcdp
+from dcdp_jax._calls import launch
 
 N, P = 250, 3
 CHANGES = [83, 171]  # on none of the default grids
@@ -57,6 +58,12 @@ def slow_after_first(names):
     """Parameters of a test that compiles for long. The default run takes only the first."""
     first, *others = names
     return [first, *(pytest.param(name, marks=pytest.mark.slow) for name in others)]
+
+
+def brisk_jit(function, name):
+    """`jax.jit`, with options that halve the compiling. The mean model keeps XLA's defaults."""
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(function, compiler_options={} if name == "mean" else launch._known(options))
 
 
 def autoregression(noise, coefficients):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CHANGES, FURTHER, N, P, Sliced, autoregression, changes, listed, series
+from cases import CHANGES, FURTHER, N, P, Sliced, autoregression, brisk_jit, changes, listed, series
 from scipy.signal import lfilter
 from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_wine
@@ -307,7 +307,7 @@ def test_the_costs_gradient_is_that_of_the_loss_at_fixed_params(name):
 
     X = jnp.asarray(series(name)[0])
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        ours, fit = jax.jit(jax.grad(cost, has_aux=True))(X)
+        ours, fit = brisk_jit(jax.grad(cost, has_aux=True), name)(X)
     assert near(listed(fit), CHANGES, 4)
     model = dcdp._input.options.resolve_model(model, False)
     more = {"var": (*fit.extras.values(),), "trend": (np.zeros((3, 0, P)),)}.get(name, ())

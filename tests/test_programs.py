@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, changes, listed, series, slow_after_first
+from cases import CHANGES, CORE, brisk_jit, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
 from benchmarks.workloads import simulate
@@ -137,7 +137,7 @@ def test_segment_hides_its_padding(model, platform):
         fit = dcdp.segment(X, y, model=model, max_changes=len(result.gains), platform=platform)
         return fit.cost, fit
 
-    gradient, fit = jax.grad(cost, has_aux=True)(np.float32(X))
+    gradient, fit = brisk_jit(jax.grad(cost, has_aux=True), model)(np.float32(X))
     assert listed(fit) == result.change_points.tolist()
     np.testing.assert_allclose(fit.params, result.params, rtol=1e-3, atol=1e-3)
     assert gradient.shape == X.shape and np.isfinite(gradient).all() and np.any(gradient)

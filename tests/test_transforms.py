@@ -8,7 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, MODELS, N, P, changes, listed, series, slow_after_first, x64
+from cases import (
+    CHANGES,
+    CORE,
+    MODELS,
+    N,
+    P,
+    brisk_jit,
+    changes,
+    listed,
+    series,
+    slow_after_first,
+    x64,
+)
 from jax.sharding import NamedSharding, PartitionSpec
 
 import dcdp_jax as dcdp
@@ -41,7 +53,8 @@ def test_nested_vmap_in_scan_in_shard_map_equals_detect(name):
         jax.numpy_rank_promotion("raise"),
         jax.transfer_guard("disallow"),
     ):
-        fits = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(*nested)
+        sharded = jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split)
+        fits = brisk_jit(sharded, name)(*nested)
     fits = jax.tree.map(lambda a: a.reshape(16, *a.shape[3:]), jax.device_get(fits))
     assert fits.status.tolist() == [spoilt.get(k, 0) for k in range(16)]
     for k, (X, y) in enumerate(draws):
@@ -158,7 +171,7 @@ def test_gradients_equal_those_of_the_textbook_formulas(name):
 
     data = jax.device_put(series(name))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        ours, (fit, params) = jax.jit(jax.grad(loss, has_aux=True))(data)
+        ours, (fit, params) = brisk_jit(jax.grad(loss, has_aux=True), name)(data)
     fixed = listed(fit), np.asarray(params != 0)
     with jax.default_matmul_precision("highest"):
         exact = jax.jit(jax.grad(lambda data: exact_loss(name, *data, *fixed)))(data)
