@@ -87,24 +87,27 @@ def pair_costs(
     def solve(number: Array) -> Cost:
         left, right = _pair(number, last)
         if not closed_form:  # short intervals converge slowest, and their costs are not used
-            allowed = pick(nodes, right) - pick(nodes, left) >= min_size
-            left, right = jnp.where(allowed, left, 0), jnp.where(allowed, right, last)
+            used = pick(nodes, right) - pick(nodes, left) >= min_size
+            left, right = jnp.where(used, left, 0), jnp.where(used, right, last)
             return engine.cost(between(left, right), None)
         parts = between(left, right - 1), pick(cells, right - 1)
         return engine.cost(engine.join(*parts), parts)
 
-    count, capacity = _triangle(last), size * (size - 1) // 2
+    right, left = indices(size)[:, None], indices(size)
+    real, lengths = (left < right) & (right <= last), nodes[:, None] - nodes
+    number = jnp.where(real, _triangle(last - right + left) + left, 0)
+    allowed = real & (lengths >= min_size)
+
+    # The last pairs are the shortest. Only a cost that is `carried` needs those that are forbidden.
+    count = _triangle(last) if closed_form else jnp.max(number * allowed) + 1
+    capacity = size * (size - 1) // 2
     batch = plan.batch(plan.shape.work, max(2 * size // 16 * 16, 128) if closed_form else most)
     solved = _solve_all(solve, count, capacity, batch, plan.mesh)
 
-    right, left = indices(size)[:, None], indices(size)
-    real = (left < right) & (right <= last)
-    number = jnp.where(real, _triangle(last - right + left) + left, 0)
     costs = pick(solved.own, number)
     if solved.carried is not None:
         costs += running_sum(jnp.where(real, pick(solved.carried, number), 0))
-    costs += engine.null.charge(nodes[:, None] - nodes, n)
+    costs += engine.null.charge(lengths, n)
     costs -= 0 if credit is None else credit[:, None]
-    allowed = real & (nodes[:, None] - nodes >= min_size)
     sound = jnp.all(solved.converged & jnp.isfinite(solved.own) | (indices(capacity) >= count))
     return Table(nodes, last, jnp.where(allowed & jnp.isfinite(costs), costs, jnp.inf), sound)
