@@ -276,6 +276,7 @@ def test_models_that_would_be_misread_are_refused():
         dcdp.detect(X0, model=Mutable())
 
 
+@pytest.mark.slow
 def test_a_negative_l1_is_refused_as_an_array_too():
     model = dataclasses.replace(MODELS["smooth"], l1=jax.numpy.asarray(-1.0))
     with pytest.raises(ValueError, match="l1 is negative"):

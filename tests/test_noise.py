@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, P, series
+from cases import CHANGES, CORE, MODELS, SLACK, N, P, series, slow_after_first
 from scipy.signal import lfilter
 from scipy.stats import binom, norm, rankdata
 
@@ -68,7 +68,7 @@ def test_a_loud_stretch_is_no_change_and_hides_none(name):
     assert right >= 17
 
 
-@pytest.mark.parametrize("name", EVERY_MODEL)
+@pytest.mark.parametrize("name", slow_after_first(MODELS))
 @pytest.mark.parametrize("size", [1e3, 1e7])
 def test_a_burst_is_set_aside_under_every_model(name, size):
     X, y = series(name, 1)
