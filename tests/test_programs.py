@@ -117,7 +117,9 @@ def test_columns_of_padding_change_no_answer(model):
         X[1:] += [0, 0.6][seed % 2] * X[:-1]
         X[rng.integers(500, size=seed)] *= 9
         padded = problem.load(X, y, options.check_options(y is not None, model=model))
-        plan = dataclasses.replace(padded.program.plan, width=padded.source.width, padded=False)
+        shortest = padded.options.model.min_size(512, 13)
+        narrow = {"width": padded.source.width, "shortest": shortest, "padded": False}
+        plan = dataclasses.replace(padded.program.plan, **narrow)
         rows, program = padded.narrowed(padded.rows).copy(), padded.program._replace(plan=plan)
         assert rows.shape[1] < padded.rows.shape[1]
         ours = detect.search(padded)

@@ -73,9 +73,12 @@ def draw_sample(series: Series, runs: int, whole: bool) -> Sample:
 
 
 def scattered(draw: Array, most: int, size: Array, count: Array) -> Array:
-    """For each `draw`, one row from each of `size` equal parts of `count` rows; (most,)."""
+    """For each `draw`, one row from each of `size` equal parts of `count` rows; (most,).
+
+    The rows do not depend on `most`, which grows with any padding.
+    """
     place = indices(most)
     start, stop = (spread(0, count, jnp.minimum(place + k, size), size) for k in (0, 1))
-    mixed = ((draw * most + place + 1).astype(jnp.uint32) * jnp.uint32(2654435761)) >> 12
+    mixed = ((draw * size + place + 1).astype(jnp.uint32) * jnp.uint32(2654435761)) >> 12
     mixed = (mixed * mixed * jnp.uint32(2654435761)) >> 12
     return start + mixed.astype(jnp.int32) % jnp.maximum(stop - start, 1)
