@@ -16,6 +16,7 @@ from benchmarks.scenarios import answer, draw, is_right
 from dcdp_jax._calls import programs
 from dcdp_jax._search.plan import make_plan
 from dcdp_jax._search.scans import Scan, Window, scan_windows
+from dcdp_jax._search.scout import scout
 from dcdp_jax._search.summary import summarise
 from dcdp_jax._search.windows import Windows
 from dcdp_jax._solvers import points
@@ -75,6 +76,31 @@ def test_windows_of_nodes_equal_one_program_over_them_all():
         triples = zip(bounds, bounds[1:], bounds[2:], strict=False)
         gains = [scatter(x[a:c]) - scatter(x[a:b]) - scatter(x[b:c]) for a, b, c in triples]
         np.testing.assert_allclose(found.gains[: found.count], gains, rtol=1e-3)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_large_scales_are_scouted_in_chunks_as_at_once(wide):
+    n, scores = 2700, np.random.default_rng(0).standard_normal((4096, 4), np.float32)
+    scores[1024:1088] += 2
+    scores[2560:2624] -= 2
+    scores[n:] = np.nan
+
+    def nodes(budget):
+        plan = make_plan(dcdp.models.Precision(), n, 32, 4, memory_budget=budget, wide=wide)
+        small, _, chunk = plan.scout_stages(4)
+        assert not small and (chunk < n) == bool(budget)
+
+        def read(start, size):
+            assert size <= chunk
+            return jax.lax.dynamic_slice_in_dim(scores, start, size)
+
+        with tracing(wide=wide):
+            found = jax.jit(lambda n: scout(read, 4, n, plan, lambda z, _: z.sum(1) / 2 - 8)[0])(n)
+        return found[found < n].tolist()
+
+    at_once = nodes(None)
+    assert nodes(2**15) == at_once
+    assert all(min(abs(np.array(at_once) - row)) <= 32 for row in (1024, 1088, 2560, 2624))
 
 
 def test_scans_in_pieces_equal_a_scan_of_each_window():

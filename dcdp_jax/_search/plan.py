@@ -134,7 +134,9 @@ class Plan:
         limit = min(self.rows * scores / _SCOUT_CELLS, math.sqrt(self.rows / 8))
         limit = min(limit, max(self.rows * scores / _BLOCK_CELLS, 32))
         small = [b for b in self.scales if b < limit]
-        chunk = max(min(self.chunk_of(scores), _SCOUT_CELLS), 32 * max(small, default=0))
+        if not small:
+            return [], self.scales, max(self.chunk_of(scores), self.scales[0])
+        chunk = max(min(self.chunk_of(scores), _SCOUT_CELLS), 32 * small[-1])
         return small, self.scales[len(small) :], chunk
 
     @property

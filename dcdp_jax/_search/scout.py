@@ -131,7 +131,7 @@ def scout(
     """Sorted nodes, (plan.scouted,) padded with n; and whether there were too many.
 
     `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start.
-    Small scales are scanned a chunk of rows at a time, which leaves the sums for the large ones.
+    Rows are read a chunk at a time. Small scales are scanned there, and large ones on their sums.
     """
     small, large, size = plan.scout_stages(width)
     finest = (small + large)[0]
@@ -141,9 +141,9 @@ def scout(
         seen = on_rows((index >= 0) & (index < n), scores(start, rows))
         return _merged(seen if finest == 2 and width >= ALIGN else once(seen), finest)
 
-    stages = []
+    stages, chunks, seen = [], -(-plan.rows // size), -(-n // size)
     if small:
-        halo, chunks, seen = max(4 * small[-1], 8), -(-plan.rows // size), -(-n // size)
+        halo = max(4 * small[-1], 8)
         at, scale = _places(size + 2 * halo, small)
         owned = (at >= halo) & (at < halo + size)
 
@@ -156,6 +156,9 @@ def scout(
         (found, sums), live = each(chunk, or_all(seen, chunks), chunks, 1), indices(chunks) < seen
         stages.append(_Stage(jnp.where(live[:, None], found, -jnp.inf), at - halo, scale, size))
         sums = on_rows(live, sums).reshape(-1, width)[: plan.rows // (2 * small[-1])]
+    elif chunks > 1:
+        sums = each(lambda k: read(k * size, size), or_all(seen, chunks), chunks, 1)
+        sums = on_rows(indices(chunks) < seen, sums).reshape(-1, width)[: plan.rows // finest]
     else:
         sums = read(0, plan.rows)
     if large:
