@@ -1,24 +1,29 @@
 """The memory maps of a process that meets one new shape after another. Linux only."""
 
 import argparse
+import itertools
 
 import numpy as np
 
 import dcdp_jax as dcdp
+from dcdp_jax._calls import programs
 from dcdp_jax._input.limits import memory_maps
 
 from .harness import announce, heading, line, once_in_child
 
 
 def count(call, shapes):
-    X, maps = np.random.default_rng(0).standard_normal((100 + shapes, shapes)), []
-    for k in range(shapes):
+    """The maps after each call that needed a program of its own."""
+    rng, maps = np.random.default_rng(0), {}
+    for k in itertools.count(1):
         if call == "segment":
-            dcdp.segment(X[: 100 + k, :3]).count.block_until_ready()
+            dcdp.segment(rng.standard_normal((100 + k, 3))).count.block_until_ready()
         else:
-            _ = dcdp.detect(X[:100, : k + 1]).params
-        maps.append(memory_maps()[0])
-    yield maps
+            _ = dcdp.detect(rng.standard_normal((100, k))).params
+        maps.setdefault(k if call == "segment" else programs.built["search"], memory_maps()[0])
+        if len(maps) >= shapes:
+            break
+    yield list(maps.values())
 
 
 def main():
