@@ -90,6 +90,14 @@ class Tensor:
         return self.values.__dlpack_device__()
 
 
+class SparseTensor(Tensor):
+    def __dlpack__(self, **options):
+        raise BufferError("not strided")
+
+    def detach(self):
+        return self
+
+
 def test_tensors_are_taken_through_the_array_protocols_and_copied():
     values = X.copy()
     result = dcdp.detect(Tensor(values, tracked=True))
@@ -97,7 +105,7 @@ def test_tensors_are_taken_through_the_array_protocols_and_copied():
     np.testing.assert_allclose(result.params[0], X[:83].mean(0), atol=1e-5)
     assert changes(Tensor(jnp.asarray(X, jnp.bfloat16), tracked=True)) == CHANGES
     with pytest.raises(TypeError, match="neither NumPy nor JAX can read"):
-        dcdp.detect(Tensor(np.zeros(N, jnp.bfloat16), tracked=False))
+        dcdp.detect(SparseTensor(np.zeros(N, jnp.bfloat16), tracked=False))
 
 
 def test_a_result_outlives_the_jax_array_that_it_came_from():
@@ -152,6 +160,7 @@ def test_periods_before_1677():
     assert result.plot().get_xlim()[0] < -400_000
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning:dcdp_jax")
 def test_segments_last_until_the_next_begins():
     assert dcdp.detect(FRAME).to_frame()["duration"].dt.days.tolist() == [83, 88, 79]
     months = dcdp.detect(FRAME.set_axis(pd.period_range("2000-01", periods=N, freq="M")))

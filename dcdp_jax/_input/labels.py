@@ -131,13 +131,14 @@ class Labels:
         """
         if (clock := self.clock()) is None:
             return None
+        steps = np.diff(clock[clock == clock])
+        zero, one = np.arange(2).astype(steps.dtype)  # NumPy deprecates times with no unit
         if clock.dtype.kind in "Mm" and np.datetime_data(clock.dtype)[0] in "YM":
-            ends = np.append(clock[starts], clock[-1] + 1).astype(f"{clock.dtype.kind}8[D]")
+            ends = np.append(clock[starts], clock[-1] + one).astype(f"{clock.dtype.kind}8[D]")
             return np.diff(ends)
         if hasattr(self.values, "asfreq"):
             end = _instant(self.values[-1] + 1) if not np.isnat(clock[-1]) else clock[-1]
         else:
-            steps = np.diff(clock[clock == clock])
-            steps = np.sort(steps[steps > 0])
-            end = clock[-1] + (steps[len(steps) // 2] if steps.size else 0)
+            steps = np.sort(steps[steps > zero])
+            end = clock[-1] + (steps[len(steps) // 2] if steps.size else zero)
         return np.diff(np.append(clock[starts], end))
