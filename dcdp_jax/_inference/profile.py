@@ -5,7 +5,7 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.summary import summarise
-from .._solvers.arrays import indices, pick
+from .._solvers.arrays import ROUNDING, indices, pick
 from .._solvers.loops import each
 from .._solvers.points import counted, edges
 from .._solvers.series import Series
@@ -29,7 +29,8 @@ def profile_draws(series: Series, engine: Engine, plan: Plan, points: Array) -> 
     def one(k: Array) -> Array:
         start, point, stop = pick(bounds, k + indices(3))
         room = jnp.stack([point - start, stop - point])[:, None] - 1
-        growing = (jnp.maximum(room, 1).astype(dtype) ** (place / _TRIED)).astype(jnp.int32)
+        powers = jnp.maximum(room, 1).astype(dtype) ** (place / _TRIED)
+        growing = (powers * (1 + ROUNDING)).astype(jnp.int32)  # some are whole numbers
         away = jnp.minimum(jnp.where(place > 0, jnp.maximum(growing, place), 0), room)
         tried = (point + away * jnp.array([[-1], [1]], jnp.int32)).ravel()
         chosen = summary.interval(start, point), summary.interval(point, stop)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import (
+    exceeds,
     greater,
     indices,
     lesser,
@@ -53,8 +54,11 @@ class Bounds(NamedTuple):
         """How many reaches out each row's wildest value lies."""
         low, high, reach = (by_group(part, index, stretch) for part in self[:3])
         beyond = greater(low - grouped(values), grouped(values) - high)
-        beyond -= grouped(pick(self.slack, index)[:, None])
-        return jnp.max(jnp.where(beyond > 0, beyond / reach, 0), axis=2).ravel()
+        slack = grouped(pick(self.slack, index)[:, None])
+        # A column without noise has no reach, and its levels lie on the very bounds that they set.
+        rounding = 8 * jnp.finfo(values.dtype).eps * (jnp.abs(grouped(values)) + slack)
+        beyond -= slack
+        return jnp.max(jnp.where(beyond > rounding, beyond / reach, 0), axis=2).ravel()
 
     def clip(self, values: Array, index: Array, stretch: int) -> Array:
         """The values, with any that lie outside mirrored back in by up to a reach.
@@ -133,7 +137,7 @@ def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int, real: Re
 
     def weight(energy: Array) -> Array:
         own = 2 * energy / expected - 1  # half of a row's energy is its neighbour's
-        return usual / greater(jnp.full_like(own, usual), own)
+        return jnp.where(exceeds(own, usual), usual / own, 1)
 
     single = weight(lesser(b, c))
     double = weight(lesser(greater(a, b), lesser(greater(b, c), greater(c, d))))

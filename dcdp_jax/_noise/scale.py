@@ -5,7 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import greater, indices, median_of_five, pick, ratio, rough_log, total
+from .._solvers.arrays import (
+    exceeds,
+    greater,
+    indices,
+    median_of_five,
+    pick,
+    ratio,
+    rough_log,
+    total,
+)
 from .._solvers.loops import count_up
 from .._solvers.series import RUN, Sample
 
@@ -53,7 +62,7 @@ def typical_size(values: Array, valid: Array) -> Size:
     crowding = jnp.maximum(core / (2 * geometric), 1)
     outside = 1 - ratio(inside, count)
     usual = jnp.where(
-        outside < _MOST_WILD, jnp.minimum(core * crowding**3, peaks / 2.5), peaks / 2.5
+        exceeds(_MOST_WILD, outside), jnp.minimum(core * crowding**3, peaks / 2.5), peaks / 2.5
     )
     usual = jnp.maximum(usual, core / 0.74)
     cells = total(jnp.broadcast_to(valid, size.shape).astype(size.dtype))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import indices, on_rows, once, pick, ratio, running_sum, total
+from .._solvers.arrays import exceeds, indices, on_rows, once, pick, ratio, running_sum, total
 from .._solvers.loops import count_up, is_wide
 from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
@@ -77,4 +77,5 @@ def held(sample: Sample) -> Array:
 
     (near, count), (far, pairs) = ties(1), ties(RUN // 2)
     # A staircase without noise repeats too, but it moves seldom.
-    return (near - far > 1 / 3) & ((1 - near) * count > jnp.maximum(count / 25, 20)) & (pairs > 0)
+    moves = exceeds((1 - near) * count, jnp.maximum(count / 25, 20))
+    return exceeds(near - far, 1 / 3) & moves & (pairs > 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import indices, median_of_five, on_rows, pick, ratio, running_sum
+from .._solvers.arrays import exceeds, indices, median_of_five, on_rows, pick, ratio, running_sum
 from .survey import Layout, Stream, around
 
 _CLEAR = 1.5  # a stretch has a slope of its own from this many errors of one reading off the usual
@@ -44,7 +44,7 @@ def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tupl
 
     usual, error = middle(smooth), middle(jnp.abs(readings - around(readings, 1)[0]))
     slopes = on_rows(
-        starts < n, jnp.where(jnp.abs(smooth - usual) > _CLEAR * error, smooth - usual, 0)
+        starts < n, jnp.where(exceeds(jnp.abs(smooth - usual), _CLEAR * error), smooth - usual, 0)
     )
     rises = jnp.nan_to_num(slopes * (times(starts + size) - times(starts))[:, None])
     return usual, Track(times(starts), jnp.pad(running_sum(rises), ((1, 0), (0, 0)))[:-1], slopes)

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._solvers.arrays import (
     constant,
+    difference,
     greater,
     indices,
     lesser,
@@ -101,7 +102,7 @@ def probe(stream: Stream, n: Array, layout: Layout, wild: Array, brief: bool) ->
     before = values[1:-1]
     if layout.gaps:
         before = jnp.where(before == before, before, values[:-2])
-    steps = jnp.abs(values[2:] - before) * 0.5**0.5
+    steps = jnp.abs(difference(values[2:], before)) * 0.5**0.5
     own, seen = steps[:size], (index[2:-2] > 0) & (index[2:-2] < n) & (starts < n)
     seen = seen[..., None] & (own == own) if layout.gaps else seen[..., None]
     # A lone wild row or a step leaves one of two differences that lie two rows apart alone; a loud

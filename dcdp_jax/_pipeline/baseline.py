@@ -12,7 +12,7 @@ from jax import Array
 
 from .._noise.scale import REACH
 from .._search.plan import Plan
-from .._solvers.arrays import greater, indices, select
+from .._solvers.arrays import exceeds, greater, indices, select
 from .._solvers.loops import count_up, loop, or_all, traced_once
 from .._solvers.series import Sample, Series
 from ..models._engine import Engine, Rows
@@ -65,7 +65,7 @@ def about_whole_fit(series: Series, sample: Sample, engine: Engine, plan: Plan) 
         tried = fit.engine.rebased(sample, _whole(series, fit.engine, plan), fit.dense)
         first = fit.dense & (fit.spent == 0)
         helped = left(tried, fit.engine) < _PROGRESS * jnp.where(first, by_chance, 1)
-        going = helped | ~fit.dense & (share * _ROWS_PER_COEFFICIENT < 1)
+        going = helped | ~fit.dense & exceeds(1, share * _ROWS_PER_COEFFICIENT)
         return _Fit(
             select(first & ~helped, fit.engine, tried),
             jnp.where(going, fit.steps - 1, 0),

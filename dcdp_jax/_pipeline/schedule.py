@@ -133,9 +133,9 @@ def _stale(engine: Engine, searched_at: Array, still: Array, crowded: Array) -> 
     """Whether the noise has moved so far that the grid must be searched again."""
     moved = _evened(jnp.log(level_of(engine) / searched_at), engine)
     shift = jnp.exp(jnp.mean(moved))
-    uneven = jnp.max(moved) - jnp.min(moved) > 2 * jnp.log(_STEADY[1])
+    uneven = arrays.exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_STEADY[1]))
     most = jnp.where(crowded, _RISE[1], _STEADY[1])  # too low a level may be what crowded it
-    return uneven | still & ((shift < _STEADY[0]) | (shift > most))
+    return uneven | still & ((shift < _STEADY[0]) | arrays.exceeds(shift, most))
 
 
 def _fell(state: State, found: Found) -> Array:
@@ -160,7 +160,7 @@ def _blinded(found: Found, known: Array) -> Array:
 def advance(task: Task, state: State, found: Found, signs: Signs) -> Progress:
     """What follows a decision for `found`: another, new proposals, or the end."""
     before, past, level = state.found, state.progress, level_of(found.engine)
-    settled = signs.settled & jnp.all(level <= _RISE[0] * level_of(before.engine))
+    settled = signs.settled & ~jnp.any(arrays.exceeds(level, _RISE[0] * level_of(before.engine)))
     calm = _calm(past.calm, before.choice, found, task.series.n, task.min_size) * settled
     still, fell = calm >= _CALM, _fell(state, found)
     again = fell | still & _blinded(found, past.known)

@@ -15,7 +15,7 @@ from jax import Array
 
 from .._noise.ladder import rung_odds
 from .._noise.swell import among
-from .._solvers.arrays import indices, once, pick
+from .._solvers.arrays import first_min, indices, once, pick
 from .._solvers.columns import Real
 from .._solvers.loops import choose, each, strides
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
@@ -115,8 +115,8 @@ class Ladder(NamedTuple):
 
         found = each(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
         found = jnp.where(jnp.minimum(grid - start, stop - grid) >= min_size, found, -jnp.inf)
-        best = jnp.max(jnp.where(holder == holder[:, None], once(found), -jnp.inf), axis=1)
-        return merged(n, jnp.where(found >= jnp.maximum(best, bar), grid, n))
+        best = first_min(jnp.where(holder == holder[:, None], -once(found), jnp.inf))
+        return merged(n, jnp.where((best == indices(plan.grid)) & (found >= bar), grid, n))
 
     def extend(
         self, sure: Choice, others: Array, gamma: Array, min_size: Array, aim: Array | int

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, indices, lesser, pick, row_sums
+from .._solvers.arrays import first_min, greater, indices, lesser, once, pick, row_sums
 from .._solvers.loops import loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
@@ -97,7 +97,7 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
         inside = (index >= pick(windows.low, owner)[:, None]) & (
             index < pick(windows.high, owner)[:, None]
         )
-        within = jnp.where(inside, walks, jnp.inf)
+        within = once(jnp.where(inside, walks, jnp.inf))  # or it might not equal its own minimum
         before = jnp.sum(jnp.where(earlier & pick(owned, owner), walks[:, -1], 0), axis=1)
         least = jnp.min(within, axis=1)
         at = jnp.min(jnp.where(within == least[:, None], index, summary.series.n), axis=1)

@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # Width of the triangular products in `running_sum`: few levels, at 64 operations a value.
 _RUN = 32
+# Numbers that differ by less than this share count as equal: 128 units in float32's last place.
+ROUNDING = 2.0**-16
 
 
 def indices(size: int) -> Array:
@@ -41,6 +43,20 @@ def select(condition: Array, yes: T, no: T) -> T:
 def ratio(top: Array | float, bottom: Array) -> Array:
     """top / bottom, where a bottom of zero counts as one."""
     return top / jnp.where(bottom > 0, bottom, 1)
+
+
+def exceeds(value: Array | float, bar: Array | float) -> Array:
+    """value > bar for a positive bar, where the two may be equal but for rounding error.
+
+    A GPU's quotients, roots and logarithms are approximate, so even a / a need not be 1. Use this
+    for a ratio of counts, a sum of weights that may all be 1, or a value that may be at its cap.
+    """
+    return jnp.greater(value, bar * (1 + ROUNDING))
+
+
+def difference(a: Array, b: Array) -> Array:
+    """a - b, exactly 0 if they are equal. A compiler may fuse a product into one side only."""
+    return jnp.where(a == b, 0, a - b)
 
 
 def constant(values: np.ndarray) -> Array:

@@ -51,7 +51,8 @@ def graphical_lasso(correlation: Array, alpha: Array, tolerance: Array | float) 
 
     def edges(covariance: Array, inverse: Array) -> Array:
         """The entries that press against their bounds."""
-        return (covariance >= high) & (inverse > 0) | (covariance <= low) & (inverse < 0)
+        at_top, at_bottom = covariance >= high - 4 * eps, covariance <= low + 4 * eps
+        return at_top & (inverse > 0) | at_bottom & (inverse < 0)
 
     def at(covariance: Array) -> _State:
         lower = logdet.factor(covariance)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import indices, pick
+from .arrays import difference, indices, pick
 
 # Reads start at a multiple of this and have such a length, so that values kept per stretch of rows
 # can be looked up once for so many.
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 
     def steps(self, values: Array, lag: int = 1) -> tuple[Array, Array]:
         """Each row of `values` less that `lag` before it in its run, and where that is a number."""
-        steps = values - pick(values, jnp.maximum(indices(len(values)) - lag, 0))
+        steps = difference(values, pick(values, jnp.maximum(indices(len(values)) - lag, 0)))
         inside = self.valid & (indices(len(values)) % RUN >= lag)
         return steps, inside[:, None] & (steps == steps)
 
