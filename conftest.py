@@ -1,12 +1,31 @@
 """Settings for the tests and the docstring examples."""
 
 import os
+import re
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Workers and their children share a GPU, and each would otherwise take three quarters of it.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
+if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu"):
+    os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
+    jax.config.update("jax_platforms", f"{platforms},cpu")
+
+_OPTIONAL = "chex|h5py|hypothesis|matplotlib|pandas|pyarrow|sklearn|xarray"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """Skip a file that imports a missing optional package. Single tests use `cases.optional`."""
+    report = yield
+    missing = re.search(rf"No module named '({_OPTIONAL})\b", report.longreprtext)
+    if report.failed and missing:
+        report.outcome = "skipped"
+        report.longrepr = str(collector.path), 0, f"Skipped: needs {missing[1]}"
+    return report
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -15,3 +34,10 @@ def shared_programs(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what only a CPU does, on a machine with an accelerator too."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

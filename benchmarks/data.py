@@ -60,9 +60,9 @@ def fred():
 def turing():
     """Name, values and the annotators' marks of each Turing Change Point Dataset series found."""
     index = folder() / "tcpd" / "annotations.json"
-    for name, marks in json.loads(index.read_text()).items() if index.exists() else ():
+    for name, marks in json.loads(index.read_text("utf-8")).items() if index.exists() else ():
         if (path := index.with_name(f"{name}.json")).exists():
-            columns = [column["raw"] for column in json.loads(path.read_text())["series"]]
+            columns = [column["raw"] for column in json.loads(path.read_text("utf-8"))["series"]]
             yield name, np.array(columns, dtype=float).T, marks
 
 

@@ -4,7 +4,6 @@ import contextlib
 import multiprocessing
 import os
 import platform
-import resource
 import statistics
 import sys
 import time
@@ -23,14 +22,19 @@ def results_folder():
     return folder
 
 
-def announce():
-    """Print the hardware and versions, and keep expected warnings out of the tables."""
-    warnings.simplefilter("ignore", dcdp.DCDPWarning)
+def hardware():
+    """The processor, the version of jax and its default device, in words."""
     chip = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, IndexError):
         chip = Path("/proc/cpuinfo").read_text().split("model name")[1].split("\n")[0].strip(" \t:")
     device = jax.devices()[0].device_kind
-    print(f"{chip}, {os.cpu_count()} cores; jax {jax.__version__} on {device}", flush=True)
+    return f"{chip}, {os.cpu_count()} cores; jax {jax.__version__} on {device}"
+
+
+def announce():
+    """Print the `hardware`, and keep expected warnings out of the tables."""
+    warnings.simplefilter("ignore", dcdp.DCDPWarning)
+    print(hardware(), flush=True)
 
 
 def heading(*columns):
@@ -67,6 +71,8 @@ def warm(work, seconds=2.0):
 
 def peak_bytes():
     """The most memory that this process has held, the interpreter and the data included."""
+    import resource  # Windows lacks it
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )

@@ -54,6 +54,23 @@ EVERY_MODEL = [
 SLACK = dict.fromkeys(MODELS, 0) | {"logistic": 6, "poisson": 3, "var": 4}
 
 
+class optional:
+    """A package that may be missing. A test that touches it is then skipped."""
+
+    def __init__(self, name):
+        self._name = name
+
+    def __getattr__(self, attribute):
+        if attribute.startswith("_"):  # pytest looks for those while it collects
+            raise AttributeError(attribute)
+        return getattr(pytest.importorskip(self._name), attribute)
+
+
+def backend(name):
+    """The name of a library for `to_frame`. The test is skipped if it is missing."""
+    return pytest.importorskip(name).__name__
+
+
 def slow_after_first(names):
     """Parameters of a test that compiles for long. The default run takes only the first."""
     first, *others = names

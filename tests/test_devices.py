@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import pickle
 import re
 
 import chex
@@ -13,9 +14,10 @@ import pytest
 from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
+from benchmarks.accelerator import stand_in
 from benchmarks.executable import work_of
 from benchmarks.loop_counts import counted, numbered
-from dcdp_jax._calls import launch, programs, segment
+from dcdp_jax._calls import launch, programs, questions, segment
 from dcdp_jax._input import limits, options, problem, resident
 from dcdp_jax._input.stream import Reader
 from dcdp_jax._search.program import best_partition
@@ -26,10 +28,9 @@ from dcdp_jax._solvers.loops import tracing
 
 
 @pytest.fixture
-def accelerator_form(monkeypatch):
-    """Plan the work as for a GPU or TPU, on whatever device there is."""
-    for module in (problem, segment):
-        monkeypatch.setattr(module, "on_accelerator", lambda data=None: True)
+def accelerator_form():
+    with stand_in.accelerator_form():
+        yield
 
 
 def four_devices():
@@ -53,7 +54,7 @@ def test_segment_lowers_for_cuda_and_tpu(name):
 
 
 @pytest.mark.slow
-def test_lapack_gets_one_matrix_at_a_time():
+def test_lapack_gets_one_matrix_at_a_time(on_cpu):
     """Batched LAPACK calls that run side by side can hang XLA's CPU thread pool."""
     many = jax.jit(jax.vmap(functools.partial(dcdp.segment, model="precision")))
     text = jax.export.export(many, platforms=["cpu"])(np.zeros((4, 250, 3), "f")).mlir_module()
@@ -62,7 +63,7 @@ def test_lapack_gets_one_matrix_at_a_time():
 
 
 @pytest.mark.slow
-def test_the_cpu_compiler_options_change_no_answer(monkeypatch):
+def test_the_cpu_compiler_options_change_no_answer(on_cpu, monkeypatch):
     def answers():
         result = dcdp.detect(series("mean")[0])
         return result.change_points, result.gains, result.params, result.confidence_intervals()
@@ -172,8 +173,30 @@ def test_a_search_runs_on_the_device_that_holds_the_rows_or_is_the_default():
     with jax.default_device(devices[1]):
         results = [dcdp.detect(X)]
     results += [dcdp.detect(jax.device_put(X, devices[2])), dcdp.detect(X)]
-    assert [r._outcome.engine.noise.device for r in results] == [devices[k] for k in (1, 2, 0)]
+    homes = [devices[1], devices[2], jax.devices()[0]]
+    assert [r._outcome.engine.noise.device for r in results] == homes
     assert all(result.change_points.tolist() == CHANGES for result in results)
+
+
+@pytest.mark.slow
+def test_a_result_answers_on_the_device_of_its_search(monkeypatch):
+    X, devices = series("mean")[0].astype(np.float32), jax.devices("cpu")
+    with jax.default_device(devices[1]):
+        results, uncommitted = [dcdp.detect(X), *dcdp.detect_many([X])], jnp.asarray(X)
+    results += [dcdp.detect(uncommitted), dcdp.detect(jax.device_put(X, devices[1]))]
+    used = []
+
+    def watched(*arguments):
+        answer = launch.launch(*arguments)
+        used.append(jax.tree.leaves(answer)[0].device)
+        return answer
+
+    monkeypatch.setattr(questions, "launch", watched)
+    with jax.default_device(devices[3]):
+        for result in results:
+            np.testing.assert_allclose(result.params[0], X[:83].mean(axis=0), atol=1e-5)
+        assert pickle.loads(pickle.dumps(results[0])).p_values().max() < 1e-4
+    assert used == [devices[1]] * 4 + [devices[3]]
 
 
 def test_a_platform_chooses_the_form(monkeypatch):
@@ -256,7 +279,7 @@ def test_log_determinants_side_by_side_equal_numpy(batch):
     np.testing.assert_allclose(found, np.linalg.slogdet(covariances)[1], rtol=1e-5)
 
 
-def test_launches_and_waits_follow_the_counted_loops():
+def test_launches_and_waits_follow_the_counted_loops(on_cpu):
     def work(x):
         x = jax.lax.while_loop(lambda x: x.sum() < 100, lambda x: 2 * x, x)
         return jax.lax.cond(x[0] > 0, jnp.sort, lambda x: -x, x)

@@ -4,19 +4,18 @@ import copy
 import pickle
 import threading
 
-import dask.array
 import h5py
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray
-import zarr
-from cases import CHANGES, N, Sliced, changes, in_child, series, x64
+from cases import CHANGES, N, Sliced, changes, in_child, optional, series, x64
 
 import dcdp_jax as dcdp
 from dcdp_jax._input import limits, stored, stream
 
+da, zarr = optional("dask.array"), optional("zarr")
 X = series("mean")[0]
 MEANS = [part.mean(axis=0) for part in np.split(X, CHANGES)]
 STREAM = {"memory_budget": 4096}  # less than X takes
@@ -44,7 +43,7 @@ def zarr_array(folder):
 
 
 def dask_array(_):
-    return dask.array.from_array(X, chunks=((100, 1, 149), 2))
+    return da.from_array(X, chunks=((100, 1, 149), 2))
 
 
 def lazy_xarray(folder):
@@ -147,7 +146,7 @@ def test_any_slice_of_a_chunked_array_is_right_when_little_can_be_held(monkeypat
 
 def test_a_streamed_frame_gives_up_its_y_column():
     data, y = series("regression")
-    values = dask.array.from_array(np.column_stack([y, data]), chunks=100)
+    values = da.from_array(np.column_stack([y, data]), chunks=100)
     named = xarray.DataArray(values, {"name": list("yabc")}, ["time", "name"])
     result = dcdp.detect(named, "y")
     assert result.change_points.tolist() == CHANGES and result.feature_names == list("abc")
@@ -172,8 +171,12 @@ def test_the_data_sets_of_a_file_are_groups(tmp_path):
 
 
 def test_streaming_without_a_cpu_backend_is_explained(monkeypatch):
+    devices = jax.local_devices()
+
     def only_cuda(backend=None):
-        raise RuntimeError("Unknown backend cpu")
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices
 
     monkeypatch.setattr(jax, "local_devices", only_cuda)
     with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
@@ -182,6 +185,7 @@ def test_streaming_without_a_cpu_backend_is_explained(monkeypatch):
 
 def test_a_model_that_cannot_stream_refuses_a_file_larger_than_memory(monkeypatch):
     monkeypatch.setattr(limits, "host_memory", lambda: 2**21)
+    monkeypatch.setattr(limits, "_memory_stats", lambda _: {"bytes_limit": 2**21})
     with pytest.raises(ValueError, match="holds all 50,000 rows in memory.*Split the series"):
         dcdp.detect(Sliced(np.ones((50_000, 8))), np.ones(50_000), model="poisson")
 

@@ -1,18 +1,19 @@
 """Dates, other libraries' containers, long frames and tables of results."""
 
 import datetime
+import importlib.util
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import xarray
-from cases import CHANGES, N, changes, in_child, series
+from cases import CHANGES, N, backend, changes, in_child, optional, series
 
 import dcdp_jax as dcdp
 
+pl = optional("polars")
 X = series("mean")[0]
 DATES = pd.date_range("2020-01-01", periods=N, name="day")
 FRAME = pd.DataFrame(X, DATES, list("abc"))
@@ -22,14 +23,16 @@ def found(results):
     return {key: result.change_points.tolist() for key, result in results.items()}
 
 
-@pytest.mark.parametrize("library", [pl.from_pandas, pa.table, pa.RecordBatch.from_pandas])
+@pytest.mark.parametrize(
+    "library", [lambda frame: pl.from_pandas(frame), pa.table, pa.RecordBatch.from_pandas]
+)
 def test_dates_keep_their_zone(library):
     local = FRAME.tz_localize("Asia/Tokyo")
     result = dcdp.detect(library(local.reset_index()))
     assert [str(label) for label in result.labels] == [str(at) for at in local.index[CHANGES]]
     assert "2020-03-24 00:00:00+09:00" in repr(result)
-    for backend in ("pandas", "polars"):
-        first = result.to_frame(backend)["first"].to_list()
+    for name in ("pandas", "polars"):
+        first = result.to_frame(backend(name))["first"].to_list()
         assert [(at.day, at.hour, str(at.tzinfo)) for at in first][1] == (24, 0, "Asia/Tokyo")
 
 
@@ -37,7 +40,7 @@ def test_a_fixed_offset_is_kept():
     stamps = pa.array(DATES.to_numpy()).cast(pa.timestamp("us", "-03:30"))
     result = dcdp.detect(pa.table({"at": stamps, **dict(zip("abc", X.T, strict=True))}))
     assert str(result.labels[0]) == "2020-03-23 20:30:00-03:30"
-    assert str(result.to_frame("polars")["first"][1]) == "2020-03-23 20:30:00-03:30"
+    assert str(result.to_frame(backend("polars"))["first"][1]) == "2020-03-23 20:30:00-03:30"
 
 
 @pytest.mark.parametrize(
@@ -55,7 +58,8 @@ def test_a_pandas_index_inside_arrow_gives_the_labels(index):
 def test_xarray_is_read_as_a_frame():
     array = xarray.DataArray(X, {"day": DATES, "site": list("abc")})
     beside = xarray.DataArray(X, {"when": ("obs", DATES), "site": list("abc")}, ["obs", "site"])
-    for held in (array, array.T, array.to_dataset("site"), beside, array.chunk(day=100)):
+    lazy = [array.chunk(day=100)] if importlib.util.find_spec("dask") else []
+    for held in (array, array.T, array.to_dataset("site"), beside, *lazy):
         result = dcdp.detect(held)
         assert list(result.labels) == list(DATES[CHANGES]) and result.feature_names == list("abc")
     assert dcdp.detect(array.to_dataset(name="rain")).feature_names == [
@@ -67,45 +71,6 @@ def test_xarray_is_read_as_a_frame():
         dcdp.detect(array.expand_dims(depth=2))
     with pytest.raises(ValueError, match="'height' of X does not run along 'day'"):
         dcdp.detect(array.to_dataset("site").assign(height=2.0))
-
-
-class Tensor:
-    """Behaves as torch's does when it needs a gradient, or has a dtype that NumPy lacks."""
-
-    def __init__(self, values, tracked):
-        self.values, self.tracked, self.shape = values, tracked, values.shape
-
-    def detach(self):
-        return Tensor(self.values, False)
-
-    def __array__(self, dtype=None, copy=None):
-        if self.tracked or self.values.dtype == jnp.bfloat16:
-            raise RuntimeError("requires grad") if self.tracked else TypeError("BFloat16")
-        return self.values
-
-    def __dlpack__(self, **options):
-        return self.values.__dlpack__(**options)
-
-    def __dlpack_device__(self):
-        return self.values.__dlpack_device__()
-
-
-class SparseTensor(Tensor):
-    def __dlpack__(self, **options):
-        raise BufferError("not strided")
-
-    def detach(self):
-        return self
-
-
-def test_tensors_are_taken_through_the_array_protocols_and_copied():
-    values = X.copy()
-    result = dcdp.detect(Tensor(values, tracked=True))
-    values[:] = 0
-    np.testing.assert_allclose(result.params[0], X[:83].mean(0), atol=1e-5)
-    assert changes(Tensor(jnp.asarray(X, jnp.bfloat16), tracked=True)) == CHANGES
-    with pytest.raises(TypeError, match="neither NumPy nor JAX can read"):
-        dcdp.detect(SparseTensor(np.zeros(N, jnp.bfloat16), tracked=False))
 
 
 def test_a_result_outlives_the_jax_array_that_it_came_from():
@@ -144,7 +109,7 @@ def test_gaps_and_mixed_offsets_in_dates():
     ):
         result = dcdp.detect(FRAME.reset_index(drop=True).assign(day=column))
         assert result.labels[1] == column[171] and "2020-06-20" in repr(result)
-        assert "2020-06-20" in str(result.to_frame("polars")["first"][2])
+        assert "2020-06-20" in str(result.to_frame(backend("polars"))["first"][2])
         left, right = result.plot().get_xlim()
         assert left > 18_000 and right - left == pytest.approx(N, abs=3)
     with pytest.raises(TypeError, match="'day' of X mixes dates with other values"):
@@ -165,13 +130,14 @@ def test_segments_last_until_the_next_begins():
     assert dcdp.detect(FRAME).to_frame()["duration"].dt.days.tolist() == [83, 88, 79]
     months = dcdp.detect(FRAME.set_axis(pd.period_range("2000-01", periods=N, freq="M")))
     assert months.to_frame()["duration"].sum() == pd.Timestamp("2020-11") - pd.Timestamp("2000-01")
-    halves = dcdp.detect(FRAME.set_axis(np.arange(N) / 2)).to_frame("polars")
+    halves = dcdp.detect(FRAME.set_axis(np.arange(N) / 2)).to_frame(backend("polars"))
     assert halves["duration"].to_list() == [41.5, 44, 39.5]
     assert "duration" not in dcdp.detect(X).to_frame()
 
 
 @pytest.mark.slow
 def test_polars_frames_need_no_pyarrow():
+    pytest.importorskip("polars")
     script = """
         import sys
         sys.modules["pyarrow"] = None

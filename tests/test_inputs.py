@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-from cases import CHANGES, CORE, MODELS, N, P, changes, series, slow_after_first
+from cases import CHANGES, CORE, MODELS, N, P, changes, optional, series, slow_after_first
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcdp_jax as dcdp
 
+pl = optional("polars")
 core = pytest.mark.parametrize("model", CORE)
 seeded = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 DATES = pd.date_range("2020-01-01", periods=N)
@@ -96,7 +96,7 @@ def test_a_change_off_the_grid():
 
 
 @pytest.mark.parametrize(
-    "kind", [list, np.array, lambda v: np.array(v, bool), jnp.array, pl.Series]
+    "kind", [list, np.array, lambda v: np.array(v, bool), jnp.array, lambda v: pl.Series(v)]
 )
 def test_steps_without_noise(kind):
     assert changes(kind([0] * 10 + [5] * 10)) == [10]
@@ -225,10 +225,8 @@ X0 = np.zeros((N, P))
         (([[1, 2], [3]],), {}, "same length"),
         ((["1", "2"],), {}, "not numbers"),
         ((pd.DataFrame({"a": X0[:, 0], "price": "1.5"}),), {}, "Column 'price'"),
-        ((pl.DataFrame({"a": X0[:, 0], "city": ["x"] * N}),), {}, "Column 'city'"),
         ((pd.DataFrame({"a": [1.0] * 99 + ["n/a"]}),), {}, "Column 'a'.*'n/a' at row 99"),
         ((pd.DataFrame({"a": DATES, "b": DATES, "c": 1.0}),), {}, "several date columns"),
-        ((pl.LazyFrame({"a": X0[:, 0]}),), {}, "Collect it"),
         ((np.zeros((30, 50)),), {"model": "precision"}, "need 156 rows.*at least 51"),
         ((X0,), {"model": "precision", "min_size": 3}, "at least 4 rows"),
         ((X0,), {"min_size": N + 1}, "need 502 rows"),
@@ -249,6 +247,13 @@ X0 = np.zeros((N, P))
 def test_errors_name_the_cause(arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dcdp.detect(*arguments, **options)
+
+
+def test_errors_name_the_cause_in_polars():
+    with pytest.raises(TypeError, match="Column 'city'"):
+        dcdp.detect(pl.DataFrame({"a": X0[:, 0], "city": ["x"] * N}))
+    with pytest.raises(TypeError, match="Collect it"):
+        dcdp.detect(pl.LazyFrame({"a": X0[:, 0]}))
 
 
 def test_a_table_that_cannot_fit_is_refused_before_the_data_are_read():

@@ -12,7 +12,7 @@ LAYERS = "_calls _report _input _inference _pipeline _search models _noise _solv
 
 def imported(path):
     """The files of the package that this one imports, anywhere in its text."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for name in node.names:

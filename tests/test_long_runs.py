@@ -54,7 +54,7 @@ def test_programs_go_before_the_maps_run_out(no_cycles, monkeypatch):
 
 
 @linux
-def test_segment_frees_the_maps_of_old_programs(empty_store, monkeypatch):
+def test_segment_frees_the_maps_of_old_programs(empty_store, on_cpu, monkeypatch):
     """A small program stands in for the search, which takes too long to compile so often."""
     monkeypatch.setattr(segment, "segmentation", lambda X, *_: jax.numpy.sin(X).sum(axis=0))
     monkeypatch.setattr(programs, "_FULL", 0.99)
@@ -70,7 +70,8 @@ def test_segment_frees_the_maps_of_old_programs(empty_store, monkeypatch):
 @pytest.mark.slow
 def test_detect_frees_the_maps_of_old_programs():
     script = """
-        import numpy as np, dcdp_jax as dcdp
+        import jax, numpy as np, dcdp_jax as dcdp
+        jax.config.update("jax_platforms", "cpu")
         from dcdp_jax._calls import programs
         from dcdp_jax._input import limits
         programs._MOST_OF_A_KIND, results = 1, []
@@ -85,7 +86,7 @@ def test_detect_frees_the_maps_of_old_programs():
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_containers_limits_count(version, tmp_path, monkeypatch):
+def test_a_containers_limits_count(version, on_cpu, tmp_path, monkeypatch):
     files = {"proc/meminfo": "MemTotal: 9999999 kB\nMemAvailable: 8888888 kB"}
     if version == 1:
         files["proc/self/cgroup"] = "4:memory:/pod/own\n2:cpu,cpuacct:/not/mounted\n0::/"
@@ -134,6 +135,7 @@ def test_the_memory_is_that_of_the_device_in_use():
 @linux
 @pytest.mark.slow
 def test_workers_return_results_and_a_fork_is_refused(tmp_path):
+    pytest.importorskip("joblib")
     script = """
         import multiprocessing, sys, joblib, numpy as np, dcdp_jax as dcdp
         from cases import changes, series

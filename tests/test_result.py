@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CHANGES, CORE, N, series
+from cases import CHANGES, CORE, N, backend, series
 
 import dcdp_jax as dcdp
 from dcdp_jax import datasets, metrics
@@ -84,19 +84,20 @@ def test_segment_ids_cover_every_row_of_the_input():
     np.testing.assert_array_equal(ids, np.searchsorted(CHANGES, np.arange(N), side="right"))
 
 
-@pytest.mark.parametrize("backend", ["pandas", "polars"])
-def test_tables_with_parameters(backend):
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_tables_with_parameters(library):
+    pytest.importorskip(library)
     for model, column, place, count in (
         ("mean", "mean__hidden", (2,), 3),
         ("regression", "coef_<b>x</b>", (0,), 4),
         ("precision", "precision_$a_b_c$__hidden", (1, 2), 9),
     ):
         result = dated(model)
-        table = result.to_frame(backend, params=True)
+        table = result.to_frame(library, params=True)
         assert table[column].to_list() == result.params[:, *place].tolist()
-        assert table.shape[1] == result.to_frame(backend).shape[1] + count
+        assert table.shape[1] == result.to_frame(library).shape[1] + count
     twins = dcdp.detect(pd.DataFrame(series("mean")[0], columns=list("aab")))
-    assert list(twins.to_frame(backend, params=True).columns)[4:] == [
+    assert list(twins.to_frame(library, params=True).columns)[4:] == [
         "mean_a",
         "mean_a_1",
         "mean_b",
@@ -137,8 +138,8 @@ def test_tables():
     frame = result.to_frame()
     assert frame["start"].tolist() == [0, *CHANGES] and frame["end"].tolist() == [*CHANGES, N]
     assert frame["last"].tolist() == list(DATES[[82, 170, 249]])
-    assert result.to_frame("polars")["length"].to_list() == [83, 88, 79]
-    assert result.to_frame("polars")["first"].to_list() == list(DATES[[0, *CHANGES]])
+    assert result.to_frame(backend("polars"))["length"].to_list() == [83, 88, 79]
+    assert result.to_frame(backend("polars"))["first"].to_list() == list(DATES[[0, *CHANGES]])
     assert "2 changes in 250 rows" in repr(result) and "2020-03-24" in repr(result)
     html = result._repr_html_()
     assert "&lt;b&gt;x&lt;/b&gt;" in html and "<b>" not in html and "$a_b_c$" in html

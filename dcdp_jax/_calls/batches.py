@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec
 from .._input.arrays import aligned_zeros
 from .._input.limits import threads
 from .._input.problem import Problem
-from .._input.scope import Scope, collect_file_handles
+from .._input.scope import collect_file_handles
 from .._input.stream import Reader
 from .._pipeline.run import Outcome, run
 from .._pipeline.task import Program, Settings, viewed
@@ -126,7 +126,7 @@ def searches(
         return list(zip(batch.members, batch.members.values(), outcomes, strict=True))
 
     collect_file_handles()
-    pool, scope = ThreadPoolExecutor(threads()), Scope.current()
+    pool = ThreadPoolExecutor(threads())
     try:
         running: collections.deque[Future[Any]] = collections.deque()
         compiled = set()
@@ -134,10 +134,10 @@ def searches(
             first = next(iter(batch.members.values()))
             on_cpu = not (first.program.plan.wide or isinstance(first.rows, Reader))
             if mesh is None and on_cpu and first.program in compiled:
-                running.append(pool.submit(scope.run, work, batch))
+                running.append(pool.submit(first.scope.run, work, batch))
             else:
                 compiled.add(first.program)
-                yield from work(batch)
+                yield from first.scope.run(work, batch)
             while running and running[0].done():
                 yield from running.popleft().result()
         while running:

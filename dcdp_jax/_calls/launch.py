@@ -132,8 +132,9 @@ def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: A
     visit = Visit(rows, shared=mesh is not None) if isinstance(rows, Reader) else None
     data = rows if visit is None else visit.stream
     given = data, hold(problem.options.model), problem.settings, *more
-    work = bind(given if mesh is None else distribute(given, mesh, PartitionSpec()))
-    return work() if visit is None else visit.attend(work)
+    with problem.scope.entered():
+        work = bind(given if mesh is None else distribute(given, mesh, PartitionSpec()))
+        return work() if visit is None else visit.attend(work)
 
 
 def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:

@@ -4,13 +4,12 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._input import limits
-from .._input.arrays import from_tensor, is_tensor
+from .._input.operands import Operand, centred
 from .._input.options import check_integer, check_options, check_shapes
 from .._input.scope import refuse_if_forked
 from .._pipeline.segment import Segmentation, segmentation, working_dtype
@@ -70,21 +69,22 @@ def segment(
         mesh=mesh,
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
-    wide = on_accelerator(X) if platform is None else _is_accelerator(platform)
-    allowance = limits.allowance(wide, X, options.mesh)
-    if wide and isinstance(X, np.ndarray):
-        _check_room(X.size * working_dtype(X).itemsize, 2 * allowance)
-    X, y = _as_array(X, "X"), None if y is None else _as_array(y, "y")
-    n, p = check_shapes(X.shape, None if y is None else y.shape)
+    given = Operand(X, "X")
+    wide = on_accelerator(given.home) if platform is None else _is_accelerator(platform)
+    allowance = limits.allowance(wide, given.home, options.mesh)
+    if wide and isinstance(given.values, np.ndarray):
+        _check_room(given.values.size * working_dtype(given.values).itemsize, 2 * allowance)
+    X, y, offset = centred(given, None if y is None else Operand(y, "y"), options.model)
+    n, p = check_shapes(X.shape, None)
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
     program = options.program(n, width, dtype.itemsize, wide, allowance)
     program = program._replace(plan=program.plan.holding(max_changes))
-    scalars = jax.tree.map(
+    small = jax.tree.map(
         functools.partial(_place, dtype=dtype),
-        (hold(options.model), options.false_alarm, options.gamma),
+        (offset, hold(options.model), options.false_alarm, options.gamma),
     )
-    leaves, tree = jax.tree.flatten((X, y, scalars))
+    leaves, tree = jax.tree.flatten((X, y, small))
     kinds = tuple(map(jax.typeof, leaves))
     meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
@@ -92,7 +92,7 @@ def segment(
     work = programs.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         programs.watch_maps()
-    return work(X, y, *scalars)
+    return work(X, y, *small)
 
 
 def _is_accelerator(platform: Any) -> bool:
@@ -112,8 +112,9 @@ def _check_room(wanted: int, room: int) -> None:
 
 def _jitted(sizes: Sizes, program: Program, max_changes: int, axes: Any) -> Any:
     @jax.jit
-    def work(X: Array, y: Array | None, held: Held, false_alarm: Array, gamma: Array) -> Any:
-        return segmentation(X, y, held, false_alarm, gamma, sizes, program, max_changes)
+    def work(X: Array, y: Array | None, offset: Array | None, held: Held, *levels: Array) -> Any:
+        false_alarm, gamma = levels
+        return segmentation(X, y, offset, held, false_alarm, gamma, sizes, program, max_changes)
 
     if axes is None:
         return work
@@ -133,19 +134,3 @@ def _place(value: Any, dtype: np.dtype) -> Array:
         return value
     value = np.asarray(value)
     return jax.device_put(value.astype(dtype) if value.dtype.kind == "f" else value)
-
-
-def _as_array(values: Any, name: str) -> Array:
-    if not isinstance(values, Array) and is_tensor(values):
-        values = from_tensor(values, name)
-    if not isinstance(values, Array):
-        masked = np.ma.is_masked(values)
-        values = np.ma.filled(values.astype(float), np.nan) if masked else values
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-            values = np.asarray(values)
-            # Wide integers would wrap around on their way to int32.
-            values = jax.device_put(values.astype(float) if values.dtype.kind in "iu" else values)
-        values = jnp.asarray(values)
-    if jnp.issubdtype(values.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Pass its real and imaginary parts as columns.")
-    return values

@@ -1,13 +1,13 @@
 """Lists, arrays and other libraries' tensors as arrays of real numbers."""
 
-import contextlib
 import math
 import numbers
 from typing import Any
 
 import jax
-import jax.dlpack
 import numpy as np
+
+from .tensors import from_tensor, is_tensor
 
 _ALIGNMENT = 64  # JAX uses a host buffer in place only if it starts at a multiple of this
 
@@ -28,28 +28,6 @@ def on_one_device(array: jax.Array) -> jax.Array:
         return whole.addressable_data(0)
     devices = array.devices()
     return array if len(devices) == 1 else jax.device_put(array, min(devices, key=str))
-
-
-def is_tensor(data: Any) -> bool:
-    """Whether this is another library's array in memory, such as torch's or CuPy's."""
-    return hasattr(data, "__dlpack__") and not isinstance(data, np.ndarray | jax.Array)
-
-
-def from_tensor(tensor: Any, name: str) -> Any:
-    """Its values as a NumPy array, or as a JAX array if NumPy cannot take them."""
-    for step in ("detach", "cpu", "resolve_neg"):  # each makes a new tensor
-        tensor = getattr(tensor, step)() if hasattr(tensor, step) else tensor
-    with contextlib.suppress(TypeError, RuntimeError):
-        if hasattr(tensor, "__array__"):
-            return np.asarray(tensor)
-    try:
-        dense = tensor.contiguous() if hasattr(tensor, "contiguous") else tensor
-        return jax.dlpack.from_dlpack(dense)
-    except (TypeError, ValueError, RuntimeError, BufferError) as error:
-        raise TypeError(
-            f"{name} is a {type(tensor).__name__} that neither NumPy nor JAX can read ({error}). "
-            "Pass a dense array of floats."
-        ) from error
 
 
 def check_kind(dtype: Any, name: str) -> None:

@@ -6,12 +6,13 @@ import jax
 import numpy as np
 
 from .addresses import is_hdf5
-from .arrays import as_array, as_numbers, check_kind, from_tensor, is_tensor, on_one_device
+from .arrays import as_array, as_numbers, check_kind, on_one_device
 from .dimensions import is_xarray, read_xarray
 from .frames import assemble, take_apart
 from .labels import Labels
 from .stored import Stored, is_lazy
 from .table import Table
+from .tensors import from_tensor, is_tensor
 
 
 def is_mapping(data: Any) -> bool:

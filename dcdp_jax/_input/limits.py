@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from .scope import default_device
+
 _ROOT = Path("/")
 _UNKNOWN_MEMORY = 2**34
 _MOST_THREADS = 8
@@ -17,7 +19,7 @@ _MOST_THREADS = 8
 
 def _words(path: Path) -> list[str]:
     try:
-        return path.read_text().split()
+        return path.read_text("utf-8").split()
     except OSError:
         return []
 
@@ -78,8 +80,7 @@ def _devices(data: Any, mesh: Any) -> list[Any]:
         return list(mesh.local_devices)
     if isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer):
         return list(data.sharding.addressable_devices)
-    chosen = jax.default_device.value
-    return [chosen] if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[:1]
+    return [default_device()]
 
 
 def _memory_stats(device: Any) -> dict[str, int]:

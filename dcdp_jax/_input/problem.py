@@ -15,18 +15,16 @@ from .._search.plan import Plan, on_accelerator
 from .._solvers.columns import narrowed
 from . import limits, progress, resident
 from .arrays import aligned_zeros
+from .centring import frame_of_reference, survives_cast
 from .labels import Labels
 from .layout import layout_notes
 from .options import Options
 from .ranks import decoded, ranked
-from .scope import Scope, with_x64
+from .scope import Scope
 from .source import Source, read_source
 from .stored import Stored
 from .stream import Reader, need_callbacks
 
-# Columns whose size lies outside 2 to the +- this are rescaled on the host, so that their squares
-# and inverse squares fit in float32.
-_SAFE_EXPONENT = 30
 _LARGE_BYTES = 2**28  # a smaller copy is made without asking how much memory is free
 
 
@@ -50,7 +48,7 @@ class Problem:
     kept: np.ndarray | None  # the input's index of each row, if some were dropped
     allowance: int  # the bytes that a search may take
     notes: list[str]  # what to warn about
-    x64: bool
+    scope: Scope  # under which it is searched, and its result answers questions
     shows_progress: bool
     ranks: dict[int, np.ndarray]  # for each column that is held as its ranks, their values
 
@@ -71,7 +69,7 @@ class Problem:
     def take(self, index: np.ndarray) -> np.ndarray:
         """Rows of the search in the input's units."""
         if isinstance(self.rows, jax.Array):
-            rows = resident.take(self.rows, index)
+            rows = self.scope.run(resident.take, self.rows, index)
         else:
             rows = self.rows.take(index, axis=0)
         return decoded(self.narrowed(rows) * self.unit + self.offset, self.ranks)
@@ -114,7 +112,7 @@ class Problem:
     @contextlib.contextmanager
     def revisited(self, title: str) -> Iterator[None]:
         """A block of later work on the series, under the settings of its search."""
-        with progress.watched(title, self.shows_progress), with_x64(self.x64):
+        with progress.watched(title, self.shows_progress), self.scope.entered():
             try:
                 yield
             finally:
@@ -136,9 +134,10 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """The rows leave their device and their padding behind."""
+        state = vars(self) | {"scope": self.scope._replace(device=None)}
         if isinstance(self.rows, Reader):
-            return vars(self)
-        return vars(self) | {"rows": np.asarray(self.rows)[: self.n]}
+            return state
+        return state | {"rows": np.asarray(self.rows)[: self.n]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -173,25 +172,6 @@ def _clock(source: Source, cycle: float, kept: Any, length: int, dtype: np.dtype
             "the dates. Drop that row, or pass the values alone to fit them in row order."
         )
     return _padded(np.column_stack([times, numbers % (cycle or 1)]).astype(dtype), length)
-
-
-def _frame_of_reference(source: Source, options: Options, first: Any) -> tuple[np.ndarray, ...]:
-    """The offset and unit under which each column survives the cast to float32."""
-    probe = source.probe()
-    if not np.isfinite(probe).all():
-        probe = np.where(np.isnan(probe), 0 if first is None else first, probe)
-        probe[~np.isfinite(probe)] = 0
-    may_shift, may_scale = options.model._free(source.width)
-    probe.sort(axis=0)
-    middle, spread = probe[len(probe) // 2], probe[-2] - probe[1]
-    # Shifting costs time, so it is done only where the cast would lose four bits or more.
-    offset = middle * (may_shift & (np.abs(middle) > 16 * spread))
-    size = np.where(spread > 0, spread, probe[-1] - probe[0]) + np.abs(middle - offset)
-    exponent = np.frexp(size)[1]
-    if np.any(may_scale & (exponent < -_SAFE_EXPONENT)):
-        # A column that crowds toward zero has far larger values than the probe has met.
-        exponent = np.maximum(exponent, np.frexp(source.largest(offset))[1] - 3 * _SAFE_EXPONENT)
-    return offset, np.ldexp(1.0, exponent * (may_scale & (np.abs(exponent) > _SAFE_EXPONENT)))
 
 
 def _drop_gaps(source: Source, options: Options, missing: str) -> tuple[Any, bool, Any]:
@@ -263,7 +243,8 @@ def load(
     program = options.program(source.n, width, dtype.itemsize, wide, allowance, exact=literal)
     copy = program.plan.rows * program.plan.width * dtype.itemsize
     crowds_device, home = wide and copy > allowance, values[0]
-    if crowds_device or missing == "omit" or not resident.stays(home):
+    scope, exact = Scope.of(home), isinstance(home, jax.Array) and survives_cast(home)
+    if crowds_device or missing == "omit" or not (exact and resident.stays(home)):
         source = source.holding(resident.on_the_host(home), *values[1:])
     source = _held(source, options, bool(program.plan.shape.sums), copy, crowds_device)
     _check_response(source, options)
@@ -281,21 +262,22 @@ def load(
         else None,
     )
 
-    # A JAX array is searched as `segment` would, whichever way it takes.
-    as_it_is = isinstance(home, jax.Array) and not holes
+    # Such a JAX array is searched as `segment` would, whichever way it takes.
+    as_it_is = exact and not holes
     ordinal = options.model._ordinal and not as_it_is
     source, ranks = ranked(source, dtype) if ordinal else (source, {})
     offset, unit, (X, *y) = np.zeros(width), np.ones(width), (part.values for part in source.parts)
     if not literal and (y or not as_it_is):
         probed = source.holding(np.broadcast_to(0.0, X.shape), *y) if as_it_is else source
-        offset, unit = _frame_of_reference(probed, options, first)
+        offset, unit = frame_of_reference(probed, options.model, first)
     rows: Any
     if isinstance(X, Stored):
         rows = Reader(source, offset, unit, dtype, kept)
     elif isinstance(X, jax.Array):
         y = [((values - offset[-1]) / unit[-1]).astype(dtype) for values in y]
-        rows = resident.padded(X, y[0] if y else None, program.plan)
+        rows = scope.run(resident.padded, X, y[0] if y else None, program.plan)
     else:
-        rows = resident.beside(home, _in_memory(source, offset, unit, kept, program.plan, dtype))
-    rest = allowance, notes, Scope.current().x64, progress.is_shown(), ranks
+        rows = _in_memory(source, offset, unit, kept, program.plan, dtype)
+        rows = scope.run(resident.beside, home, rows) if isinstance(home, jax.Array) else rows
+    rest = allowance, notes, scope, progress.is_shown(), ranks
     return Problem(source, options, program, settings, rows, offset, unit, kept, *rest)

@@ -1,8 +1,8 @@
 """JAX arrays as input.
 
 Whatever a device does to an array of a new length, it must first compile. So the host pads the
-array instead, which on a CPU costs nothing more. An accelerator takes over for a shape that has
-made that trip often enough.
+array instead, which on a CPU costs nothing more. An accelerator takes over for a large array,
+and for a shape that has made that trip often enough.
 """
 
 import functools
@@ -17,9 +17,8 @@ from .._pipeline.segment import stack_rows
 from .._search.plan import Plan, bucket, on_accelerator
 from .._solvers.arrays import pick
 from .._solvers.columns import widened
-from .scope import on_host
 
-_TRIP_BYTES = 2**28  # the most that arrays of one shape may carry to the host and back, in all
+_TRIP_BYTES = 2**24  # the most that arrays of one shape may carry to the host and back, in all
 
 
 @functools.lru_cache(maxsize=1024)
@@ -39,10 +38,8 @@ def on_the_host(X: Any) -> Any:
     return np.asarray(X) if isinstance(X, jax.Array) else X
 
 
-def beside(X: Any, rows: np.ndarray) -> Any:
-    """The rows on X's device, if it is a JAX array."""
-    if not isinstance(X, jax.Array):
-        return rows
+def beside(X: jax.Array, rows: np.ndarray) -> jax.Array:
+    """The rows on X's device, which must be the default one."""
     return jax.device_put(rows, X.sharding if X.committed else None)
 
 
@@ -62,7 +59,6 @@ def padded(X: jax.Array, y: np.ndarray | None, plan: Plan) -> jax.Array:
     return _own_jit(_pad, (X.shape, y is None), rows=plan.rows, width=plan.width)(X, y)
 
 
-@on_host
 def take(rows: jax.Array, index: np.ndarray) -> np.ndarray:
     """Some of those rows, on the host."""
     if not on_accelerator(rows):

@@ -5,7 +5,7 @@ import functools
 import gc
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -56,9 +56,19 @@ def _no_mesh() -> contextlib.AbstractContextManager[None]:
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
+def default_device() -> Any:
+    """The device on which the calling thread's work runs, unless its data say otherwise."""
+    chosen = jax.default_device.value
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
+def _has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def with_x64(on: bool) -> contextlib.AbstractContextManager[Any]:
     """A block with float64 on or off, for this thread alone."""
-    if on == Scope.current().x64:
+    if on == _has_x64():
         return contextlib.nullcontext()
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(on)
@@ -68,16 +78,27 @@ class Scope(NamedTuple):
     """What a `with` block may have set for this thread alone."""
 
     x64: bool
-    device: Any
+    device: Any  # None leaves it to the caller
 
     @classmethod
     def current(cls) -> "Scope":
         """That of the calling thread."""
-        return cls(jax.dtypes.canonicalize_dtype(float) == np.float64, jax.default_device.value)
+        return cls(_has_x64(), default_device())
+
+    @classmethod
+    def of(cls, data: Any) -> "Scope":
+        """The same, with the device that holds the data if they are a JAX array on one."""
+        return cls(_has_x64(), *data.devices()) if isinstance(data, jax.Array) else cls.current()
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """A block with these settings."""
+        with with_x64(self.x64), jax.default_device(self.device or jax.default_device.value):
+            yield
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Call a function on another thread as it would run on the one that this came from."""
-        with with_x64(self.x64), jax.default_device(self.device):
+        """Call a function `on_host` with these settings, from any thread."""
+        with self.entered():
             return on_host(function)(*arguments)
 
 

@@ -61,6 +61,7 @@ def _resize(values: Array, size: int, filler: int) -> Array:
 def segmentation(
     X: Array,
     y: Array | None,
+    offset: Array | None,
     held: Held,
     false_alarm: Array,
     gamma: Array,
@@ -68,7 +69,10 @@ def segmentation(
     program: Program,
     max_changes: int,
 ) -> Segmentation:
-    """Search, then estimate. The arguments from `sizes` on are fixed."""
+    """Search, then estimate. The arguments from `sizes` on are fixed.
+
+    The columns may have lost an `offset` that the model leaves free. The estimates get it back.
+    """
     n, plan, model = sizes.n, program.plan, held.model
 
     def opened(data: Array, held: Held, settings: Settings) -> Series:
@@ -104,6 +108,8 @@ def segmentation(
         params = segment_params(series, outcome.engine.following(held), plan, points)
         params = model._trimmed(params, sizes.p)
         cost = total_cost(model, data, params, segment_ids, plan)
+        if offset is not None:
+            params = model._restore(params, offset, np.ones(offset.shape, offset.dtype))
         live = indices(max_changes + 1) <= count
         params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(
             live, params

@@ -151,7 +151,7 @@ class Distribution(Model):
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
         return params * unit + offset
 
     def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:

@@ -92,7 +92,7 @@ class Mean(Model):
     def _trimmed(self, params: Any, p: int) -> Any:
         return params[..., :p]
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
         return params * unit + offset
 
     def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:

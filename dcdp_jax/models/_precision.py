@@ -68,7 +68,7 @@ class NormalModel(Model):
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
         return Normal(params.precision / np.outer(unit, unit), params.mean * unit + offset)
 
     def _report(self, params: Any) -> Estimates:

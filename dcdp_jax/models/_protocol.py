@@ -160,7 +160,7 @@ class Model(abc.ABC):
         """Stacked parameters fitted to `widened` rows, for the p columns that X has."""
         return params
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
         """Stacked parameters fitted to (rows - offset) / unit, in the units of the rows."""
         return params
 

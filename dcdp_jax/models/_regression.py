@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
-from .._solvers.arrays import anew, indices, on_rows, once, pick, ratio, stacked
+from .._solvers.arrays import anew, exceeds, indices, on_rows, once, pick, ratio, stacked
 from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
@@ -59,8 +59,8 @@ class Linear(Model):
         """Enough rows to pick a few coefficients out of p."""
         return max(min(5 + round(2 * math.log(p)), n // 3), 2)
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
-        return unscale(params, offset, unit, np)
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
+        return unscale(params, offset, unit)
 
     def _report(self, params: Any) -> Estimates:
         return Estimates(params[..., :-1], params[..., -1], {})
@@ -77,11 +77,11 @@ class Linear(Model):
         return expected, np.nan
 
 
-def unscale(params: Any, center: Any, scale: Any, xp: Any = jnp) -> Any:
+def unscale(params: Any, center: Any, scale: Any) -> Any:
     """Coefficients and intercept fitted to (rows - center) / scale, in the units of the rows."""
     slopes = params[..., :-1] * (scale[-1] / scale[:-1])
     level = center[-1] + scale[-1] * params[..., -1] - slopes @ center[:-1]
-    return xp.concatenate([slopes, level[..., None]], axis=-1)
+    return params.__array_namespace__().concatenate([slopes, level[..., None]], axis=-1)
 
 
 def largest_predictor(rows: Array) -> Array:
@@ -261,7 +261,7 @@ class RegressionEngine(Engine):
         """
         used = ratio(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
         counted = jnp.minimum(self._problem(whole).size / jnp.sum(segments.lengths), 1)
-        plausible = used + ratio(1.0, segments.lengths) < 0.5 * counted**2
+        plausible = exceeds(0.5 * counted**2, used + ratio(1.0, segments.lengths))
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
         fits, used = pick((segments.fits, used), own)
         return fits, 1 / (1 - jnp.minimum(1.5 * used, 0.8)).astype(self.lam.dtype)
@@ -271,7 +271,7 @@ class RegressionEngine(Engine):
         return (factor * _residuals(params, rows))[:, None]
 
     def _guessed(self, rows: Array) -> Array:
-        return jnp.where(rows < _INTERPOLATING[0] * self.real.number, self.guess, 0)
+        return jnp.where(exceeds(_INTERPOLATING[0] * self.real.number, rows), self.guess, 0)
 
     def residual_floor(self, segments: Segments, n: Array) -> Array:
         """What rounding could pass for. And a segment that could interpolate shows no noise."""
@@ -388,7 +388,7 @@ class RegressionEngine(Engine):
             squares = problem.squares + slopes @ (image - 2 * linear)
             variance = ratio(squares, size - 1) * self.null.columns / self.null.freedom
             level = problem.complete(slopes)[-1]
-            sizes = jnp.append(diagonal, size * (size > 2))
+            sizes = jnp.append(diagonal, size * exceeds(size, 2))
             errors = jnp.where(sizes > 0, jnp.maximum(variance, self.noise / 2) / sizes, jnp.inf)
             return jnp.append(ratio(linear - image, diagonal), level), errors
 

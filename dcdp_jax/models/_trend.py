@@ -146,7 +146,7 @@ class Trend(Model):
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
         return Line(params.slope * unit, params.intercept * unit + offset, params.season * unit)
 
     def _report(self, params: Any) -> Estimates:

@@ -156,10 +156,11 @@ class VAR(Model):
     def _free(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         return np.ones(width, bool), np.ones(width, bool)
 
-    def _restore(self, params: Any, offset: np.ndarray, unit: np.ndarray) -> Any:
-        lags = params.lags.astype(np.int64)
-        used = params._replace(coefficients=params.coefficients[:, : lags[0]], lags=lags)
-        return _in_units(used, offset, unit)
+    def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
+        if isinstance(params.lags, np.ndarray):  # only the host can drop the lags not in use
+            lags = params.lags.astype(np.int64)
+            params = params._replace(coefficients=params.coefficients[:, : lags[0]], lags=lags)
+        return _in_units(params, offset, unit)
 
     def _report(self, params: Any) -> Estimates:
         extras = {"covariance": params.covariance, "lags": params.lags}

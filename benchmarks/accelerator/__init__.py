@@ -1,0 +1,1 @@
+"""Checks and times on a GPU or TPU: `python -m benchmarks.accelerator`."""
