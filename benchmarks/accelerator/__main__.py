@@ -24,7 +24,7 @@ from . import answers, sides, times
 from .series import MODELS, SHAPES
 from .workers import Job, side_by_side
 
-_REAL = {"ACGH": "mean", "S&P 500": "graph", "DJIA": "precision", "FRED": "regression"}
+_REAL = {"ACGH": "mean", "DJIA": "precision", "FRED": "regression", "S&P 500": "graph"}
 _LARGE = [  # model, n, p, series
     ("mean", 1_000_000, 100, 1),
     ("precision", 100_000, 100, 1),
@@ -100,7 +100,8 @@ def _shown(figure):
     value = figure.value
     if figure.unit == "s":
         return duration(value)
-    value = f"{float(f'{value:.3g}'):,g}" if isinstance(value, float) else value
+    if isinstance(value, float):
+        value = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     return f"{value} {figure.unit}".strip() + " **fails**" * (not figure.ok)
 
 

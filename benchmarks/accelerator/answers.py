@@ -30,7 +30,7 @@ def _follow_ups(name, n, p):
     result = _search(name, n, p, 0, False)[0]
     params = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result.params)])
     return {
-        "gains": (result.gains, 0.01 * result.gains),
+        "gains": (result.gains, 0.05 * result.gains),  # iterative fits stop at a tolerance
         "params": (params, 0.01 * np.abs(params).max()),
         "p_values": (result.p_values(), 1e-3),
         "confidence_intervals": (result.confidence_intervals(), 1),

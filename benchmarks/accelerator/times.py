@@ -12,6 +12,7 @@ from ..workloads import simulate
 from .sides import cpu
 from .workers import ALONE, Figure
 
+_LONG = 5.0  # seconds; a call that takes longer is timed only once
 _READS = 20  # queued at once, so that the time to launch one does not count
 
 
@@ -49,6 +50,11 @@ def _call(model, X, y):
     ]
 
 
+def _warm(call):
+    seconds = timed(call)[0]
+    return seconds if seconds > _LONG else warm(call)
+
+
 def _agreement(found, expected, clear):
     if len(found) > 1:
         same = sum(a == b for a, b in zip(found, expected, strict=True))
@@ -73,13 +79,13 @@ def warm_calls(other, model, make, *arguments):
     yield from _agreement(found, expected, clear=make is simulated)
     yield ALONE
     with other():
-        seconds = warm(on_other)
+        seconds = _warm(on_other)
         yield Figure("Warm", seconds, "s")
         read = warm(lambda: [total(X) for _ in range(_READS)], 0.5) / _READS
     yield Figure("One read of X", X.nbytes / read / 1e9, "GB/s")
     yield Figure("Warm, in reads of X", seconds / read)
     with cpu():
-        theirs = warm(on_cpu)
+        theirs = _warm(on_cpu)
     yield Figure("Warm on the CPU", theirs, "s")
     yield Figure("Speed-up", theirs / seconds, "×")
 
