@@ -6,7 +6,7 @@ import pytest
 from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, changes, series
 
 import dcdp_jax as dcdp
-from benchmarks.scenarios import answer
+from benchmarks.accuracy.scenarios import answer
 
 every_model = pytest.mark.parametrize("name", EVERY_MODEL)
 

@@ -15,8 +15,8 @@ from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_fir
 
 import dcdp_jax as dcdp
 from benchmarks.accelerator import stand_in
-from benchmarks.executable import work_of
-from benchmarks.loop_counts import counted, numbered
+from benchmarks.speed.executable import work_of
+from benchmarks.speed.loop_counts import counted, numbered
 from dcdp_jax._calls import launch, programs, questions, segment
 from dcdp_jax._input import limits, options, problem, resident
 from dcdp_jax._input.stream import Reader

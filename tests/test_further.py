@@ -13,7 +13,7 @@ from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_wine
 
 import dcdp_jax as dcdp
-from benchmarks import further_series as made
+from benchmarks.series import further as made
 from dcdp_jax._solvers.graphical import sparse_precision
 from dcdp_jax._solvers.lines import Lines
 from dcdp_jax._solvers.moments import Moments

@@ -12,9 +12,9 @@ from scipy.signal import lfilter
 from scipy.stats import binom, norm, rankdata
 
 import dcdp_jax as dcdp
-from benchmarks import noise
-from benchmarks.kinds import KINDS, autoregressive
-from benchmarks.scenarios import answer, draw, is_right
+from benchmarks.accuracy.scenarios import answer, draw, is_right
+from benchmarks.series import noise
+from benchmarks.series.kinds import KINDS, autoregressive
 from dcdp_jax._noise import dependence, null, survey
 from dcdp_jax._solvers import arrays
 

@@ -10,7 +10,7 @@ import pytest
 from cases import CHANGES, CORE, brisk_jit, changes, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
-from benchmarks.workloads import simulate
+from benchmarks.common.workloads import simulate
 from dcdp_jax._calls import detect, launch, programs
 from dcdp_jax._input import options, problem
 from dcdp_jax._solvers.arrays import anew, once

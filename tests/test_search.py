@@ -10,9 +10,10 @@ from cases import CHANGES, CORE, N, P, changes, listed, series, slow_after_first
 from scipy.stats import binom
 
 import dcdp_jax as dcdp
-from benchmarks import data, power
-from benchmarks.kinds import KINDS, autoregressive
-from benchmarks.scenarios import answer, draw, is_right
+from benchmarks.accuracy import power
+from benchmarks.accuracy.scenarios import answer, draw, is_right
+from benchmarks.common import data
+from benchmarks.series.kinds import KINDS, autoregressive
 from dcdp_jax._calls import programs
 from dcdp_jax._search.plan import make_plan
 from dcdp_jax._search.scans import Scan, Window, scan_windows

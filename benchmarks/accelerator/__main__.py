@@ -17,9 +17,9 @@ from pathlib import Path
 
 from dcdp_jax._input import limits
 
-from .. import data
-from ..harness import duration, heading, line, results_folder
-from ..workloads import describe
+from ..common import data
+from ..common.harness import duration, heading, line, results_folder
+from ..common.workloads import describe
 from . import answers, sides, times
 from .series import MODELS, SHAPES
 from .workers import Job, side_by_side

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from ..scenarios import answer
+from ..accuracy.scenarios import answer
 from .series import MODELS, draw
 from .sides import cpu
 from .workers import Figure

@@ -4,7 +4,7 @@ import contextlib
 
 import jax
 
-from ..harness import hardware
+from ..common.harness import hardware
 from . import stand_in
 from .workers import Figure
 

@@ -6,9 +6,9 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from .. import data
-from ..harness import timed, warm
-from ..workloads import simulate
+from ..common import data
+from ..common.harness import timed, warm
+from ..common.workloads import simulate
 from .sides import cpu
 from .workers import ALONE, Figure
 

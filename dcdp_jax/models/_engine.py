@@ -66,7 +66,7 @@ class Segments(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """The log number of effectively independent splits, as fitted by benchmarks/calibrate.py.
+    """The log number of effectively independent splits, from benchmarks/accuracy/calibrate.py.
 
     It is offset + length * log(n / min_size) + width * Null.breadth.
     """

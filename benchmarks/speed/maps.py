@@ -9,7 +9,7 @@ import dcdp_jax as dcdp
 from dcdp_jax._calls import programs
 from dcdp_jax._input.limits import memory_maps
 
-from .harness import announce, heading, line, once_in_child
+from ..common.harness import announce, heading, line, once_in_child
 
 
 def count(call, shapes):

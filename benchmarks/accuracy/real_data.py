@@ -8,8 +8,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import dcdp_jax as dcdp
 
-from . import data
-from .harness import announce, duration, heading, line, timed, warm
+from ..common import data
+from ..common.harness import announce, duration, heading, line, timed, warm
 
 
 def analyse(title, paper, X, y=None, **options):

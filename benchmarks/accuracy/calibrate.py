@@ -14,8 +14,8 @@ import numpy as np
 import dcdp_jax as dcdp
 from dcdp_jax._pipeline.penalty import strictness
 
-from . import noise
-from .harness import announce, heading, line
+from ..common.harness import announce, heading, line
+from ..series import noise
 
 RATE = 0.04  # below 0.05, which is promised as a bound
 LIBERAL = 0.15  # the level of the searches, high enough to see every alarm near the target

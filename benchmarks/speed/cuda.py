@@ -24,10 +24,10 @@ from dcdp_jax._pipeline.task import Settings
 from dcdp_jax._search.plan import ACCELERATOR_BUDGET
 from dcdp_jax.models._generic import hold
 
+from ..common.harness import heading, line
+from ..common.workloads import SIMULATORS, simulate
 from .executable import work_of
-from .harness import heading, line
 from .loop_counts import counted, numbered
-from .workloads import SIMULATORS, simulate
 
 _A100 = """
 platform_name: "CUDA"

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 import dcdp_jax as dcdp
 
-from .harness import announce, duration, heading, line, once_in_child, timed
-from .workloads import SIMULATORS, describe, simulate
+from ..common.harness import announce, duration, heading, line, once_in_child, timed
+from ..common.workloads import SIMULATORS, describe, simulate
 
 ROWS, COLUMNS = 2000, 23
 NEXT = {

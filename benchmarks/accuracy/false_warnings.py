@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from . import noise
+from ..series import noise
 from .false_alarms import tabulate
 from .scenarios import answer
 

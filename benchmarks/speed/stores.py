@@ -10,8 +10,8 @@ import zarr
 
 import dcdp_jax as dcdp
 
-from .harness import announce, duration, heading, line, warm
-from .workloads import describe, simulate
+from ..common.harness import announce, duration, heading, line, warm
+from ..common.workloads import describe, simulate
 
 WORK = "mean", 200_000, 50
 

@@ -4,9 +4,9 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from . import peers
-from .harness import announce, duration, heading, in_child, line, timed, warm
-from .kinds import steps
+from ..common import peers
+from ..common.harness import announce, duration, heading, in_child, line, timed, warm
+from ..series.kinds import steps
 
 WORK = [(100_000, 1000, 0.35), (100_000, 1000, 0), (1_000_000, 5000, 0.35)]  # n, count, jitter
 

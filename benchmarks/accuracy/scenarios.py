@@ -8,8 +8,8 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from .harness import announce, heading, line
-from .kinds import KINDS
+from ..common.harness import announce, heading, line
+from ..series.kinds import KINDS
 
 
 def answer(X, y=None, **options):

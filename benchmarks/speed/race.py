@@ -9,8 +9,8 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from . import peers
-from .harness import (
+from ..common import peers
+from ..common.harness import (
     announce,
     duration,
     heading,
@@ -21,7 +21,7 @@ from .harness import (
     timed,
     warm,
 )
-from .workloads import SIMULATORS, describe, simulate
+from ..common.workloads import SIMULATORS, describe, simulate
 
 WORK = [  # model, n, p, series, peers
     ("mean", 100_000, 100, 1, [peers.rustures]),

@@ -5,6 +5,7 @@ Each time is taken in a fresh process. The two versions take turns, and the best
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .harness import announce, duration, heading, line
-from .speed import WORK
-from .workloads import describe
+from ..common.harness import announce, duration, heading, line
+from ..common.workloads import describe
+from .race import WORK
 
-ROOT = Path(__file__).parents[1]
-CHILD = "import json, benchmarks.speed as s; t = next(s.ours(*{})); print(json.dumps([t[0], t[2]]))"
+ROOT = Path(__file__).parents[2]
+CHILD = "from benchmarks.speed.race import ours; t = next(ours(*{})); print([t[0], t[2]])"
 
 
 def times(folder, work):
@@ -35,8 +36,9 @@ def main():
     announce()
     heading("Work", "Warm", "Then", "Ratio", "First call", "Then", "Ratio")
     with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", options.commit], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", options.commit, "dcdp_jax"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        shutil.copytree(ROOT / "benchmarks", Path(earlier, "benchmarks"))
         for *work, _ in (WORK[row] for row in options.rows):
             turns = [[times(at, work) for at in (ROOT, earlier)] for _ in range(options.turns)]
             cells = [

@@ -7,8 +7,8 @@ import numpy as np
 import dcdp_jax as dcdp
 from dcdp_jax.datasets import mean_shift, precision_shift, regression_shift
 
-from . import noise
-from .harness import announce, heading, line
+from ..common.harness import announce, heading, line
+from ..series import noise
 
 CHANGES = 500
 FURTHER = ["gaussian", "graph", "var", "trend", "distribution"]

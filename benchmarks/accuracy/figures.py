@@ -5,7 +5,7 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from .harness import results_folder, timed
+from ..common.harness import results_folder, timed
 
 SWEEPS = [
     ("grid points Q (n = 20,000, δ = 5)", "grid", [25, 50, 100, 150, 200]),

@@ -6,8 +6,8 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from . import noise
-from .harness import announce, heading, line
+from ..common.harness import announce, heading, line
+from ..series import noise
 
 SIZES = {
     "mean": [(50, 1), (200, 1), (100_000, 1), (200, 20), (20_000, 20), (50, 1000), (500, 1000)],

@@ -11,8 +11,8 @@ import dcdp_jax as dcdp
 from dcdp_jax._calls import detect, programs
 from dcdp_jax.models import _regression
 
-from .harness import announce, duration, warm
-from .workloads import describe, simulate
+from ..common.harness import announce, duration, warm
+from ..common.workloads import describe, simulate
 
 WORK = [("mean", 100_000, 100), ("regression", 200, 100)]
 

@@ -10,7 +10,7 @@ import argparse
 
 import numpy as np
 
-from .harness import announce, heading, line
+from ..common.harness import announce, heading, line
 from .scenarios import answer
 
 ROWS = 500

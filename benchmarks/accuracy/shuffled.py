@@ -7,8 +7,8 @@ from sklearn import datasets
 
 import dcdp_jax as dcdp
 
-from . import data
-from .harness import announce, heading, line
+from ..common import data
+from ..common.harness import announce, heading, line
 
 MODELS = ["mean", "precision", "gaussian", "graph", "var", "trend", "distribution"]
 

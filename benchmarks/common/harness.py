@@ -17,7 +17,7 @@ import dcdp_jax as dcdp
 
 def results_folder():
     """Where pictures and JSON go. Git ignores it."""
-    folder = Path(__file__).parent / "results"
+    folder = Path(__file__).parents[1] / "results"
     folder.mkdir(exist_ok=True)
     return folder
 

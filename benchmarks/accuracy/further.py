@@ -14,9 +14,18 @@ from sklearn.metrics import adjusted_rand_score
 
 import dcdp_jax as dcdp
 
-from . import data, peers
-from . import further_series as made
-from .harness import announce, duration, heading, in_child, line, once_in_child, peak_bytes, timed
+from ..common import data, peers
+from ..common.harness import (
+    announce,
+    duration,
+    heading,
+    in_child,
+    line,
+    once_in_child,
+    peak_bytes,
+    timed,
+)
+from ..series import further as made
 
 PEER_SECONDS = 90  # for all its trials of one case; it is judged on those that it finishes
 NORMAL = ["ruptures_rs", "fastcpd_mean_variance", "skchange_gaussian"]
@@ -31,6 +40,10 @@ class Case(NamedTuple):
     peers: list
     trials: int = 100
     by_index: bool = False
+
+    @property
+    def name(self):
+        return self.model if isinstance(self.model, str) else "trend"
 
 
 def tables():
@@ -58,9 +71,9 @@ CASES = [
 ]
 
 
-def draws(case):
+def draws(case, seeds=None):
     if not isinstance(case.draw, str):
-        return [case.draw(np.random.default_rng(seed)) for seed in range(case.trials)]
+        return [case.draw(np.random.default_rng(seed)) for seed in seeds or range(case.trials)]
     runs = data.labelled_runs(case.draw)
     return [(X.to_numpy(float), np.flatnonzero(np.diff(ids)) + 1) for _, X, ids in runs]
 
@@ -135,7 +148,7 @@ def main():
     announce()
     heading("Model", "Series", "Trials", "Score", "Warm", "First call", "Peer", "Score", "Warm")
     for number, case in enumerate(CASES):
-        if (case.model if isinstance(case.model, str) else "trend") in models:
+        if case.name in models:
             race(number)
     if "graph" in models:
         first, wrong = once_in_child(named_pairs)

@@ -7,9 +7,10 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from . import figures, peers
-from .harness import announce, heading, in_child, line
-from .tables import NOISY_ROWS, PAPER_ROWS, oracle
+from ..common import peers
+from ..common.harness import announce, heading, in_child, line
+from ..series.paper import NOISY_ROWS, PAPER_ROWS, oracle
+from . import figures
 
 PEERS = [peers.skchange, peers.fastcpd, peers.changeforest]
 FEWEST_TRIALS = 25  # of a peer, however slow it is

@@ -9,8 +9,17 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from .harness import announce, duration, heading, line, once_in_child, peak_bytes, timed, warm
-from .workloads import describe, simulate
+from ..common.harness import (
+    announce,
+    duration,
+    heading,
+    line,
+    once_in_child,
+    peak_bytes,
+    timed,
+    warm,
+)
+from ..common.workloads import describe, simulate
 
 LARGE = [
     ("mean", 10**6, 100),

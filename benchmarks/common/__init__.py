@@ -1,0 +1,1 @@
+"""What all benchmarks share: timing, tables, real data and the peers."""

@@ -1,0 +1,1 @@
+"""Simulated series, each with its right answer."""

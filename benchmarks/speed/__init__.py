@@ -1,0 +1,1 @@
+"""Time and memory. Each command makes one table of docs/performance.md."""
