@@ -1,0 +1,1 @@
+"""Size, accuracy and steadiness in one run: `python -m benchmarks.scoreboard`."""
