@@ -70,7 +70,7 @@ class Null(NamedTuple):
 
     def length_odds(self, rows: Array, n: Array) -> Array:
         """What a segment pays for being short, in log odds. A split in the middle pays nothing."""
-        return self.shortness * quick_log((n / (4 * jnp.maximum(rows, 1))).astype(self.mean.dtype))
+        return self.shortness * quick_log((n / 4 / jnp.maximum(rows, 1)).astype(self.mean.dtype))
 
     def tail_charge(self, rows: Array, n: Array) -> Array:
         """What a segment pays for its tails, beyond those of half the series."""

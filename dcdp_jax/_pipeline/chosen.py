@@ -145,7 +145,9 @@ def _counted_out(
     feasible = jnp.isfinite(pick(layers.totals, count))
     rough = jnp.where(feasible, with_count(table, layers, count).points, even)
     dense = crowds(count, plan) & is_coarse(plan, n, task.min_size) & (not plan.exhaustive)
-    found = found._replace(converged=table.converged, crowded=found.crowded | dense)
+    found = found._replace(
+        converged=table.converged, crowded=found.crowded | dense, settled=jnp.array(True)
+    )
     return found, _rough(task, rough, 0 if plan.exhaustive else _SCANS)
 
 
@@ -161,8 +163,7 @@ def at_count(on: Runner, found: Found, sums: Any) -> Found:
 
 def without_changes(task: Task, engine: Engine, drifting: Array) -> tuple[Found, Any]:
     """The result and the sums of a search that ended with this engine, and found no change."""
-    none, no = Choice.none(task.series.n, task.plan.capacity, engine.lam.dtype), jnp.array(False)
-    found = Found(none, none.points, none.points, engine, engine.lam, ~no, ~no, no, drifting, no)
+    found = Found.none(task, engine, drifting, jnp.array(False))
     return found, summarise(task.series, engine, task.plan).stored
 
 

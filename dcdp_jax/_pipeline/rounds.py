@@ -64,15 +64,10 @@ def begin(task: Task) -> State:
         series, sample, engine, plan, min_size, task.settings.size("shortest")
     )
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
-    engine, yes = engine.begin(summary.whole), jnp.array(True)
+    engine = engine.begin(summary.whole)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
-    choice = Choice.none(series.n, plan.capacity, engine.lam.dtype)
-    nodes = jnp.full(plan.scouted, series.n)
-    found = Found(
-        choice, choice.points, nodes, engine, engine.lam, yes, yes, ~yes, drifting, repeats
-    )
-    return start_from(found, summary.stored, sample, None)
+    return start_from(Found.none(task, engine, drifting, repeats), summary.stored, sample, None)
 
 
 class _Round(NamedTuple):
@@ -268,4 +263,5 @@ def settle(on: Runner, start: State) -> tuple[Found, Any]:
     begun = start.progress._replace(next=np.int32(PROPOSE))
     first = State(start.found, begun, start.sums if start.reweighs else None)
     last = whole(on.loop(lambda state: on.read(state.progress.next) != STOP, one_round, first))
-    return last.found._replace(crowded=last.progress.crowded), last.sums
+    crowded, settled = last.progress.crowded, last.progress.settled
+    return last.found._replace(crowded=crowded, settled=settled), last.sums

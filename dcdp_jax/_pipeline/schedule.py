@@ -57,6 +57,7 @@ class Progress(NamedTuple):
     overflowed: Array  # whether there were too many of them
     unmasked: Array  # the number of changes when masked steps were last sought, or -1
     crowded: Array  # as in `Found`, were the search to end here
+    settled: Array  # likewise
 
     @property
     def early(self) -> Array:
@@ -177,6 +178,7 @@ def advance(task: Task, state: State, found: Found, signs: Signs) -> Progress:
         ceiling=jnp.where(fell, found.engine.noise, past.ceiling),
         proposed=jnp.where(past.number == 1, proposed, past.proposed),
         slow=signs.slow,
+        settled=still,
     )
 
 
@@ -201,6 +203,6 @@ def start_from(found: Found, sums: Any, sample: Sample | None, given: Array | No
     first, level = jnp.int32(PROPOSE), level_of(found.engine)
     never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
     progress = Progress(
-        first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1, no
+        first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1, no, no
     )
     return State(found, progress, sums, sample, given)

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     TOO_MANY_CHANGES = 3
     CROWDED_GRID = 4
     NOT_CONVERGED = 5
+    NOT_SETTLED = 6
 
     @property
     def message(self) -> str:
@@ -41,5 +42,9 @@ _MESSAGES = {
     Status.NOT_CONVERGED: (
         "A fit did not converge or gave a loss that is not finite, so the changes may be off. "
         "Raise min_size, drop nearly collinear columns, or turn on jax_enable_x64."
+    ),
+    Status.NOT_SETTLED: (
+        "The search ended before the noise level and the changes agreed, so weak changes may be "
+        "false or missing. Try a model that fits the series better, or pass n_changes."
     ),
 }

@@ -46,6 +46,16 @@ class Found(NamedTuple):
     crowded: Array  # the search has too little room for these changes
     drifting: Array  # for each score, whether it moves in a way that steps do not explain
     held: Array  # for each column, whether it repeats its readings
+    settled: Array  # the changes held still before the rounds ran out
+
+    @classmethod
+    def none(cls, task: Task, engine: Engine, drifting: Array, held: Array) -> "Found":
+        """No changes, and no trouble."""
+        n, plan, yes = task.series.n, task.plan, jnp.array(True)
+        choice, nodes = Choice.none(n, plan.capacity, engine.lam.dtype), jnp.full(plan.scouted, n)
+        return cls(
+            choice, choice.points, nodes, engine, engine.lam, yes, yes, ~yes, drifting, held, yes
+        )
 
 
 def _two_cells(task: Task) -> Array:

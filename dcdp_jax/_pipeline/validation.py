@@ -102,21 +102,26 @@ def half_size(held: Held, settings: Settings) -> Array:
     return jnp.maximum(settings.size("min_size"), 2 * held.model._fewest_rows(width) + 2)
 
 
-def _validate(task: Task, found: Found) -> State:
+def _validate(task: Task, found: Found) -> tuple[State, Array]:
     plan, tried = task.plan, candidates_from(found)
     shortest = half_size(task.held, task.settings)
-    scores, _ = held_out_scores(task.series, found.engine, plan, shortest, tried)
+    scores, converged = held_out_scores(task.series, found.engine, plan, shortest, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     none = Choice.none(task.series.n, plan.capacity, gamma.dtype)
     start = found._replace(engine=found.engine.replace(lam=lam, zeta=zeta), choice=none)
-    return start_from(start, None, None, gamma)
+    return start_from(start, None, None, gamma), converged
 
 
-def _still_crowded(_: Task, found: Found, before: Array) -> Found:
-    return found._replace(crowded=found.crowded | before)
+def _with_troubles(_: Task, final: Found, first: Found, converged: Array) -> Found:
+    """The final search, which rests on the first one and on the tables that scored candidates."""
+    return final._replace(
+        crowded=final.crowded | first.crowded,
+        settled=final.settled & first.settled,
+        converged=final.converged & converged,
+    )
 
 
 def cross_validated(on: Runner, found: Found, sums: Any) -> Found:
     """Choose gamma, zeta and lambda on alternate rows, then search all rows with them."""
-    final = settle(on, on(_validate, found)._replace(sums=sums))[0]
-    return on(_still_crowded, final, found.crowded)
+    start, converged = on(_validate, found)
+    return on(_with_troubles, settle(on, start._replace(sums=sums))[0], found, converged)

@@ -101,7 +101,8 @@ class Model(abc.ABC):
 
     # The rest is private. The built-in models override it for speed.
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         own = vars(cls).keys()
         if cls._engine is not Model._engine and own & {"fit", "loss"} and "_engine" not in own:
             raise TypeError(
