@@ -57,7 +57,7 @@ def _refined(
 ) -> tuple[Array, Array]:
     engine = literal_engine(series, held, program, 0 * zeta, zeta)
     summary = summarise(series, engine, program.plan)
-    return local_refinement(summary, engine, points, settings.size("min_size"), zoom=True)
+    return local_refinement(summary, engine, points, settings.size("min_size"), zoom=True)[::2]
 
 
 def load_literal(X: Any, y: Any, **options: Any) -> Problem:

@@ -17,6 +17,7 @@ from .._solvers.arrays import (
     once,
     pick,
     quick_log,
+    quotient,
     ratio,
     total,
 )
@@ -52,7 +53,7 @@ class Bounds(NamedTuple):
 
     def wildness(self, values: Array, index: Array, stretch: int) -> Array:
         """How many reaches out each row's wildest value lies."""
-        low, high, reach = (by_group(part, index, stretch) for part in self[:3])
+        low, high, reach = by_group(self[:3], index, stretch)
         beyond = greater(low - grouped(values), grouped(values) - high)
         slack = grouped(pick(self.slack, index)[:, None])
         # A column without noise has no reach, and its levels lie on the very bounds that they set.
@@ -65,7 +66,7 @@ class Bounds(NamedTuple):
 
         So a far wild value ends at the levels around it, where it says nothing.
         """
-        low, high, reach = (by_group(part, index, stretch) for part in self[:3])
+        low, high, reach = by_group(self[:3], index, stretch)
         room = reach + grouped(pick(self.slack, index)[:, None])
         inside = lesser(greater(grouped(values), low - room), high + room)
         back = lesser(greater(grouped(values) - inside, -reach), reach)
@@ -89,7 +90,7 @@ class Guard:
     def at(self, values: Array, index: Array) -> Array:
         """Values kept per stretch, at these aligned rows."""
         if values.shape[1] >= ALIGN:
-            return pick(values, index // self.stretch)
+            return pick(values, quotient(index, self.stretch))
         repeated = jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)
         return once(repeated).reshape(len(index), -1)
 
@@ -177,7 +178,7 @@ def watch(
     wild = jnp.clip(jnp.stack([jnp.max(size.wild), real.mean(size.wild)]), 1e-6, 0.5)
     chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
-    seen, noisy = probe(stream, n, layout, size.wild, brief), size.moving > 0
+    seen, noisy = probe(stream, n, layout, brief), size.moving > 0
     wide = seen.energy.shape[1] >= WIDE
     shared = shared_level(seen.energy, seen.mass, real) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared, real)

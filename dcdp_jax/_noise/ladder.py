@@ -34,8 +34,8 @@ def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
     share = excess / terms
     # Chernoff's exponent, by a series where the difference of the two terms would cancel.
     near = share**2 * (1 / 2 - share * (1 / 3 - share * (1 / 4 - share / 5)))
-    exponent = terms / 2 * jnp.where(share < 0.2, near, share - quick_log(1 + share))
-    return exponent - quick_log(1 + excess * lax.rsqrt(22 * terms))
+    exponent = terms / 2 * jnp.where(share < 0.2, near, share - jnp.log(1 + share))
+    return exponent - jnp.log(1 + excess * lax.rsqrt(22 * terms))
 
 
 def largest_odds(largest: Array, columns: Array | float) -> Array:
@@ -59,8 +59,7 @@ def quick_odds(null: Null, squares: Array) -> Array:
 
 def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
-    # A skewed column's variance is poorly known, and errs together with its means.
-    tamed, columns = tame(squares, jnp.maximum(null.dof / (1 + 2 * null.skew), 1)), null.columns
+    tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
     mean, half_variance = excess_moments(_MIDDLE**0.5)
     several = jnp.sum(greater(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, greater, lesser, once, ratio, total
+from .._solvers.arrays import constant, greater, lesser, once, quotient, ratio, total
 from .._solvers.columns import Real
 from . import null
 from .dependence import Spectrum, View, dependence, spectrum
@@ -118,18 +118,12 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
     )
 
 
-def _range(seen: Spectrum, deviations: Array | float) -> tuple[Array, Array]:
-    """The Allan variance less and plus so many standard errors."""
-    error = jnp.exp(deviations * jnp.sqrt(2 / jnp.maximum(seen.dof, 1e-2)))
-    known = seen.dof > 0
-    return jnp.where(known, seen.variance / error, 0), jnp.where(
-        known, seen.variance * error, jnp.inf
-    )
-
-
 def _cycles(seen: Spectrum, real: Real) -> Array:
     """Whether the Allan variance rises to a peak and falls again, as only that of a cycle does."""
-    low, high = _range(seen, 1.6 + jnp.sqrt(1.5 * jnp.log(real.number)))
+    deviations, known = 1.6 + jnp.sqrt(1.5 * jnp.log(real.number)), seen.dof > 0
+    error = jnp.exp(deviations * jnp.sqrt(2 / jnp.maximum(seen.dof, 1e-2)))
+    low = jnp.where(known, seen.variance / error, 0)
+    high = jnp.where(known, seen.variance * error, jnp.inf)
     later = constant(np.tri(len(low), k=-1, dtype=bool))[..., None]
     trough = jnp.min(jnp.where(later, high[:, None], jnp.inf), axis=0)
     return jnp.any((low > 1.5 * trough) & (low > 2 * high[0]), axis=0)
@@ -197,17 +191,16 @@ def guarded_law(
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     fits = gain.each * (changes + 1)
-    longest = jnp.maximum(n // jnp.maximum(2 * fits, 8), 2)
+    longest = jnp.maximum(quotient(n, jnp.maximum(2 * fits, 8)), 2)
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     unlike, real = terms.factor(gain.scores), gain.real
-    slow = dependence(allan, rows, n // fits, unlike, terms.expected, apart, real)
+    slow = dependence(allan, rows, quotient(n, fits), unlike, terms.expected, apart, real)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)
     live = marginal > terms.floor * (1 if apart else 0.01)  # a shared floor is for all together
-    # Whatever the templates say, the noise is no less than blocks of four rows or more surely show.
-    long_run = jnp.maximum(slow.variance, jnp.max(_range(allan, 3.0)[0][2:], axis=0))
+    long_run = slow.variance
     long_run *= jnp.clip(ratio(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
     if terms.kinship:
         slowest = jnp.max(jnp.where(live, ratio(slow.brief * long_run, marginal), 1))
@@ -234,8 +227,8 @@ def guarded_law(
         )
         own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied, real.part(terms.linear)
-        tails, skew = null.heavy_tails(linear, own[0], own[1], gain.threshold, excess, n, *form)
-        base = base._replace(tails=tails, skew=skew)
+        tails = null.heavy_tails(linear, own[0], own[1], gain.threshold, excess, n, *form)
+        base = base._replace(tails=tails)
     base = base._replace(overlap=gain.each * excess)
     if not apart:  # fits may have hidden half of the `expected` inflation, on the log scale
         base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
@@ -250,7 +243,7 @@ def guarded_law(
     )
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
-    walks = marginal > allan.variance[0] * jnp.maximum(n // (12 * fits), 8)
+    walks = marginal > allan.variance[0] * jnp.maximum(quotient(n, 12 * fits), 8)
     drifting = live & (
         (slow.odds > _EVIDENCE + jnp.log(real.number)) | walks | _cycles(allan, real)
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from .._solvers.arrays import quick_log, ratio, total
+from .._solvers.arrays import ratio, total
 from .._solvers.columns import Real
 from .._solvers.loops import count_up
 
@@ -48,7 +48,6 @@ class Null(NamedTuple):
     columns: Array  # how many z scores there are
     overlap: Array  # their `correlation`
     swell: Array  # the most that their variance may be on average
-    skew: Array  # their mean squared skew
 
     @property
     def breadth(self) -> Array:
@@ -70,7 +69,7 @@ class Null(NamedTuple):
 
     def length_odds(self, rows: Array, n: Array) -> Array:
         """What a segment pays for being short, in log odds. A split in the middle pays nothing."""
-        return self.shortness * quick_log((n / 4 / jnp.maximum(rows, 1)).astype(self.mean.dtype))
+        return self.shortness * jnp.log((n / 4 / jnp.maximum(rows, 1)).astype(self.mean.dtype))
 
     def tail_charge(self, rows: Array, n: Array) -> Array:
         """What a segment pays for its tails, beyond those of half the series."""
@@ -115,7 +114,6 @@ def gaussian_null(gain: Gain, dof: Array) -> Null:
         columns=zero + terms + free,
         overlap=zero,
         swell=zero + 1,
-        skew=zero,
     )
 
 
@@ -167,8 +165,8 @@ def heavy_tails(
     allowed: Array | float,
     multiplied: bool,
     real: Real,
-) -> tuple[Array, Array]:
-    """`Null.tails` and `skew` of columns with unit long-run variance in `count` rows; t: `Gain`.
+) -> Array:
+    """`Null.tails` of columns with unit long-run variance in `count` rows; t: `Gain`.
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
@@ -195,7 +193,7 @@ def heavy_tails(
     z = jnp.sqrt(2 * jnp.log(4.0 * width * n.astype(unit.dtype)))
     tails = jnp.stack([jnp.max(skew) * z**3 / 3, jnp.max(skew**2 / 36 + peaked / 12) * z**4])
     if real.size == 1:
-        return tails, shared
+        return tails
     tail, density = _tail(t)
     energy, rows = jnp.sum(unit**2, axis=1), jnp.max(real.only(count))
     alone = jnp.sum(fourth - second**2) + 2 * excess
@@ -203,7 +201,7 @@ def heavy_tails(
         1 + 3 * chance[0]
     )
     loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
-    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3]), shared
+    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3])
 
 
 def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:

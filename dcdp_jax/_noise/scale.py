@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._solvers.arrays import (
     exceeds,
@@ -27,8 +27,7 @@ _CORE = 4.0
 # The share of values outside the core from which they are noise too. One wild row in four leaves
 # about this share of the differences there.
 _MOST_WILD = 0.38
-# The autocorrelation from which noise counts as persistent, and the most that is allowed for.
-_PERSISTENT = (0.4, 0.98)
+_PERSISTENT = 0.4  # the autocorrelation up to which turning points tell the long-run variance
 _MARGIN = 1.5  # on the variance that turning points imply
 
 
@@ -43,10 +42,9 @@ class Size(NamedTuple):
 def typical_size(values: Array, valid: Array) -> Size:
     """The size of sampled values (rows, d), of which many may be wild.
 
-    It is that of the core. A column that crowds toward zero has no core, as the spread within it
-    shows. Its size grows with that spread, up to what the largest values of the runs suggest.
-    It then takes in any tail that no gap sets apart, because cutting much of one would make
-    neighbouring rows depend on each other.
+    It is that of the core, or, if much lies outside that, what the largest values of the runs
+    suggest. It then takes in any tail that no gap sets apart, because cutting much of one would
+    make neighbouring rows depend on each other.
     """
     size = jnp.where(valid, jnp.abs(values), 0)
 
@@ -56,15 +54,11 @@ def typical_size(values: Array, valid: Array) -> Size:
         return jnp.exp(ratio(logs, count)), ratio(total(size), count), count
 
     middle, _, count = means(size)
-    geometric, core, inside = means(jnp.where(size <= _CORE * middle, size, 0))
+    _, core, inside = means(jnp.where(size <= _CORE * middle, size, 0))
     peaks = means(jnp.max(size.reshape(-1, RUN, size.shape[1]), axis=1))[0]
     # The largest of a run of Gaussian values is about 2.5 deviations.
-    crowding = jnp.maximum(core / (2 * geometric), 1)
     outside = 1 - ratio(inside, count)
-    usual = jnp.where(
-        exceeds(_MOST_WILD, outside), jnp.minimum(core * crowding**3, peaks / 2.5), peaks / 2.5
-    )
-    usual = jnp.maximum(usual, core / 0.74)
+    usual = jnp.maximum(jnp.where(exceeds(_MOST_WILD, outside), 0, peaks / 2.5), core / 0.74)
     cells = total(jnp.broadcast_to(valid, size.shape).astype(size.dtype))
     # A few values among zeros are steps or glitches in a series without noise.
     noisy = count >= jnp.minimum(cells / 2, 6)
@@ -89,7 +83,7 @@ def step_size(sample: Sample, values: Array) -> Size:
 
 def rough_center(sample: Sample) -> Array:
     """The median of five rows: enough to keep float32 accurate under a large offset."""
-    five = pick(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) // 4)
+    five = pick(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) >> 2)
     return jnp.nan_to_num(median_of_five(list(five), gaps=True))
 
 
@@ -119,25 +113,16 @@ def _peakedness(sample: Sample, values: Array) -> Array:
     return jnp.maximum(*jnp.split(squares, 2)) * (2 / jnp.pi)
 
 
-def fast_variance(sample: Sample, values: Array, dependent: bool) -> tuple[Array, Array]:
-    """The least and the most long-run variance that each column has between its steps.
+def variance_between_steps(sample: Sample, variance: Array, dependent: bool) -> Array:
+    """The most long-run variance that each column has between frequent steps; inf if it has none.
 
-    If rows may be `dependent`, they are those of an AR(1) with the same differences at lags one and
-    two, or with as many turning points. The least is 0 unless a column clearly follows its last
-    value. The most is infinite unless it leaps, for only then can steps have passed for its noise.
+    `variance` is what differences of neighbours show. If rows may be `dependent`, they are those
+    of an AR(1) with as many turning points, which steps hardly change.
     """
-    (near, seen), far = (sample.steps(values * 0.5**0.5, lag) for lag in (1, 2))
-    size = typical_size(jnp.hstack([near, far[0]]), far[1][:, :1])
-    one, two = jnp.split(size.usual**2, 2)
-    turns = jnp.where(seen[1:] & seen[:-1], jnp.sign(near[1:]) * jnp.sign(near[:-1]), 0)
-    turning = 1 + 2 * jnp.sin(jnp.pi / 2 * ratio(total(turns), total(jnp.abs(turns))))
-    rho, error = two / one - 1, 3 * len(values) ** -0.5
-
-    def long_run(rho: Array) -> Array:
-        rho = jnp.clip(rho, 0, _PERSISTENT[1] * dependent)
-        return one * (1 + rho) / (1 - rho) ** 2
-
-    clear = (rho > _PERSISTENT[0] + error) & (turning > _PERSISTENT[0] - error) & dependent
-    leaps = _peakedness(sample, values) > 1 + error
-    least = jnp.where(clear, long_run(rho) * size.moving[: len(one)], 0)
-    return least, jnp.where(leaps & ~clear, _MARGIN * long_run(turning + error), jnp.inf)
+    steps, seen = sample.steps(sample.rows)
+    turns = jnp.where(seen[1:] & seen[:-1], jnp.sign(steps[1:]) * jnp.sign(steps[:-1]), 0)
+    rho = 1 + 2 * jnp.sin(jnp.pi / 2 * ratio(total(turns), total(jnp.abs(turns))))
+    error = 3 * lax.rsqrt(jnp.sum(sample.valid, dtype=rho.dtype))
+    leaps = (_peakedness(sample, sample.rows) > 1 + error) & ((rho < _PERSISTENT) | (not dependent))
+    rho = jnp.clip(rho + error, 0, 0.5 * dependent)
+    return jnp.where(leaps, _MARGIN * variance * (1 + rho) / (1 - rho) ** 2, jnp.inf)

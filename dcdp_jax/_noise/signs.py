@@ -3,7 +3,18 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import exceeds, indices, on_rows, once, pick, ratio, running_sum, total
+from .._solvers.arrays import (
+    exceeds,
+    indices,
+    on_rows,
+    once,
+    pick,
+    quotient,
+    quotient_up,
+    ratio,
+    running_sum,
+    total,
+)
 from .._solvers.loops import count_up, is_wide
 from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
@@ -30,7 +41,7 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
     change = jnp.where(along < 0.5, holder - 1, holder)
     ramps = jnp.where((change >= 0) & (change < count) & (along < 1), along - 0.5, 0)[:, None]
     # A change's places run from the middle of one segment to that of the next.
-    middles = -((view.rows[0] - (bounds[:-1] + bounds[1:]) // 2) // view.length)
+    middles = quotient_up(((bounds[:-1] + bounds[1:]) >> 1) - view.rows[0], view.length)
     terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
     sums, group = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), min(len(jumps), _GROUP)
     group = len(jumps) if is_wide() else group
@@ -49,7 +60,9 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
         return totals + total(jnp.stack([damped * z, damped * hill], axis=1))
 
     nothing = jnp.zeros((2, jumps.shape[1]), sums.dtype)
-    score, spread = count_up(0, 1 if group == len(jumps) else -(-count // group), add, nothing)
+    score, spread = count_up(
+        0, 1 if group == len(jumps) else quotient_up(count, group), add, nothing
+    )
 
     # Slow noise is what this looks for, so only the fast noise can explain it away.
     chance = spread * law.brief / variance
@@ -59,7 +72,7 @@ def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> 
         score >= jnp.max(score) / 2
     )
     # Where segments are hardly longer than places, only those that hide a change hold any.
-    sloping &= count < bounds[-1] // (2 * view.length)
+    sloping &= count < quotient(bounds[-1], 2 * view.length)
     # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
     gain = 6 * (score - 2 * jnp.sqrt(spread)) * (count > 2) / jnp.maximum(count, 1)
     return sloping, gain * variance

@@ -19,6 +19,8 @@ from .._solvers.arrays import (
     middle_two,
     once,
     pick,
+    quotient,
+    quotient_up,
     ratio,
     rough_log,
     total,
@@ -56,9 +58,9 @@ class Probe(NamedTuple):
     mass: Array  # the share of those differences that were seen, (stretches, 1 or c)
 
 
-def by_group(values: Array, index: Array, stretch: int) -> Array:
+def by_group(values: T, index: Array, stretch: int) -> T:
     """Values (stretches, c) at these aligned rows, shaped to broadcast on `grouped` rows."""
-    return pick(values, index[::ALIGN] // stretch)[:, None]
+    return pick(values, quotient(index[::ALIGN, None], stretch))
 
 
 def grouped(rows: Array) -> Array:
@@ -79,25 +81,20 @@ def around(values: Array, reach: int) -> list[Array]:
 def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     """`work(index)` for the rows of each chunk, joined."""
     size, chunks = layout.chunk, -(-layout.rows // layout.chunk)
-    parts = each(lambda k: work(k * size + indices(size)), or_all(-(-n // size), chunks), chunks, 1)
+    parts = each(
+        lambda k: work(k * size + indices(size)), or_all(quotient_up(n, size), chunks), chunks, 1
+    )
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 
-def probe(stream: Stream, n: Array, layout: Layout, wild: Array, brief: bool) -> Probe:
-    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`.
-
-    `wild` is the share of wild values in each column.
-    """
+def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
+    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
     size = min(layout.stretch, _PROBE)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
     index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
     values = once(stream(index))  # (size + 4, stretches, c)
     center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
-    # A median of five is wild with chance 10 wild^3. Where two of them would leave a false level
-    # in one series of a hundred, a third follows.
-    fooled = 10 * (10 * wild**3) ** 3 * n / layout.stretch > 0.01
-    center = jnp.where(fooled, median_of_five(around(center, 10)[::5], layout.gaps), center)
 
     before = values[1:-1]
     if layout.gaps:
@@ -110,7 +107,7 @@ def probe(stream: Stream, n: Array, layout: Layout, wild: Array, brief: bool) ->
     calm = greater(jnp.full_like(own, 0.1), lesser(own, steps[2:]))
     loudness = jnp.exp(total(rough_log(calm)) / size) * 3
     # Neighbours are mirrored at the ends, where a stretch would otherwise vouch for itself.
-    last, beside = (n - 1) // layout.stretch, indices(len(starts)) + constant(_BESIDE)
+    last, beside = quotient(n - 1, layout.stretch), indices(len(starts)) + constant(_BESIDE)
     beside = jnp.maximum(last - jnp.abs(last - jnp.abs(beside)), 0)
     nearby = middle_two(list(pick(once(loudness), beside)))[1]
     cut = once(REACH * greater(greater(nearby, loudness) if brief else nearby, 1))
@@ -168,7 +165,7 @@ def each_row(
     def chunk(index: Array) -> tuple[Array, Array | None]:
         padded = once(stream(index[0] - 1 + indices(len(index) + 2)))
         three = [grouped(padded[k : k + len(index)]) for k in range(3)]
-        low, high, free = (by_group(side, index, layout.stretch) for side in (*levels, least))
+        low, high, free = by_group((*levels, least), index, layout.stretch)
         least_of, most_of = (jnp.fmin, jnp.fmax) if layout.gaps else (lesser, greater)
         above, below = (
             functools.reduce(least_of, three) - high,

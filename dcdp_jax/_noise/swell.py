@@ -20,8 +20,6 @@ _GROWTH = 5.0
 # Segments of m rows may hide this over m of the variance, since nothing as long lies within them.
 _HIDDEN = 7.0
 _FEW_COLUMNS = 20  # in so many, the penalty already has room for half of that
-# So many faint changes leave the largest scales in view. Each doubling may hide this share more.
-_FAINT = (3, 0.25)
 # Blocks understate the long-run variance of dependent noise, so they may lower it only this far.
 _LEAST_SWELL = 0.98
 _MOST_ERROR = 0.035  # few columns are judged mainly by the largest, and get no more than this back
@@ -62,9 +60,3 @@ def common_error(
     swell = jnp.maximum(swell / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_SWELL)
     # Under white noise, chance growth adds about half an error on average.
     return lift, swell * (1 - jnp.minimum(error, _MOST_ERROR) / 2)
-
-
-def among(null: Null, faint: Array) -> Null:
-    """The null beside these changes, which only the ladder sees. Many may well be slow noise."""
-    doublings = jnp.log2(jnp.maximum(jnp.sum(faint, dtype=null.swell.dtype) / _FAINT[0], 1))
-    return null._replace(swell=null.swell * (1 + _FAINT[1] * doublings))

@@ -10,19 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._search.evidence import JUDGE
 from .._search.program import Choice, Layers, by_count, with_count
-from .._search.refinement import rescan, rescanned
-from .._search.scans import Scan
 from .._search.summary import summarise
 from .._search.table import Table, full_table, grid_points
 from .._search.windows import Windows
 from .._solvers.arrays import indices, pick
 from .._solvers.points import counted, merged, value_at
 from .._solvers.series import spread
-from ..models._engine import Engine, Segments
+from ..models._engine import Engine
 from . import shared
-from .shared import Trial
 from .steps import Found, crowds, is_coarse
 from .task import Runner, Task
 
@@ -63,14 +59,8 @@ def _rough(task: Task, points: Array, scans: int) -> _Polish:
     return _Polish(points, points, jnp.int32(scans), task.loose | (scans > 0))
 
 
-def _polishing(task: Task, segments: Segments, scans: Array) -> Scan:
-    dtype = task.settings.levels.dtype
-    return rescan(segments, task.series.n, task.min_size, scans == 0, dtype)
-
-
-def _polished(task: Task, state: _Polish, splits: Array) -> _Polish:
+def _polished(task: Task, state: _Polish, moved: Array) -> _Polish:
     release = state.scans == 0
-    moved = rescanned(state.points, splits, task.series.n, task.min_size, release)[0]
     going = state.scans + task.loose > 1
     return _Polish(jnp.where(release, state.points, moved), moved, state.scans - 1, going)
 
@@ -79,26 +69,26 @@ def _polish(on: Runner, engine: Engine, sums: Any, rough: _Polish) -> _Polish:
     """Move each point to its best row, keeping the count."""
 
     def scan_once(state: _Polish) -> _Polish:
-        request = on(_polishing, on(shared.fit, engine, sums, state.points), state.scans)
-        return on(_polished, state, on(shared.scan, engine, sums, request))
+        segments, release = on(shared.fit, engine, sums, state.points), on.read(state.scans) == 0
+        moved = on(shared.rescan, engine, sums, segments, release, np.False_)[0]
+        return on(_polished, state, moved)
 
     return on.loop(lambda state: state.going, scan_once, rough)
 
 
-def _in_cost_alone(task: Task, found: Found, end: _Polish, in_cost: Any) -> tuple[Found, Trial]:
+def _in_cost_alone(task: Task, found: Found, end: _Polish, in_cost: Any) -> Found:
     choice = Choice(end.points, counted(end.points, task.series.n), in_cost[0])
-    found = found._replace(choice=choice, dates=end.dates, converged=found.converged & in_cost[1])
-    return found, shared.trying(task, choice, found.gamma, found.drifting, JUDGE)
+    return found._replace(choice=choice, dates=end.dates, converged=found.converged & in_cost[1])
 
 
 def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
     engine = found.engine
     end = _polish(on, engine, sums, rough)
-    found, trial = on(_in_cost_alone, found, end, on(shared.cost_gains, engine, sums, end.points))
+    found = on(_in_cost_alone, found, end, on(shared.cost_gains, engine, sums, end.points))
     if not engine.has_ladder:
         return found
     segments = on(shared.fit, engine, sums, end.points)
-    return found._replace(choice=on(shared.ladder, engine, sums, segments, trial)[0])
+    return found._replace(choice=on(shared.test, found, sums, segments, end.points, np.False_)[0])
 
 
 def _rough_at_penalty(

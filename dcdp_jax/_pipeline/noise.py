@@ -1,6 +1,6 @@
 """The estimate step: what a model shows of its rows goes to the noise layer, and comes back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +9,22 @@ from jax import Array, lax
 from .._noise import factors, guard, ladder, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
-from .._noise.null import Null, gaussian_null, noisiest_product, shuffled_excess
-from .._noise.scale import fast_variance, step_size
+from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
+from .._noise.scale import step_size, variance_between_steps
 from .._noise.survey import in_chunks
+from .._search.mosum import mosum_candidates
 from .._search.plan import Plan
-from .._search.scout import scout
 from .._search.summary import Summary
 from .._solvers.arrays import greatest, indices, on_rows, once, pick, ratio, select
 from .._solvers.columns import Real
 from .._solvers.loops import each
 from .._solvers.points import edges
-from .._solvers.series import ALIGN, RUN, Sample, Series, scattered
+from .._solvers.series import ALIGN, Sample, Series, scattered
 from ..models._engine import Engine, Segments
 
 # A stretch loses at most this factor of its weight in one round, so that a change that is still
 # to be found does not pass for a loud stretch.
 _FADE = 4.0
-# From this many rows, cutting persistent noise into steps and joining them again takes too long.
-_LONG = 4096
 _SHUFFLES = 64  # draws of scattered rows; their spread is then known to a tenth
 
 
@@ -35,14 +33,14 @@ def _try_shuffles(sample: Sample, engine: Engine, plan: Plan, shortest: Array) -
     rows, weights = engine.clean(sample.rows, sample.index)
     weights, count = on_rows(sample.valid, weights), jnp.sum(sample.valid, dtype=jnp.int32)
     most, whole = plan.shortest, engine.summarise(rows, weights)
-    size, tasks = jnp.minimum(shortest, count // 2), 2 * _SHUFFLES + 1
+    size, tasks = jnp.minimum(shortest, count >> 1), 2 * _SHUFFLES + 1
 
     def cost(task: Array) -> Array:
         """That of all other rows, then that of the drawn ones; and last that of all rows."""
-        drawn, taken = pick((rows, weights), scattered(task // 2, most, size, count))
+        drawn, taken = pick((rows, weights), scattered(task >> 1, most, size, count))
         part = engine.summarise(drawn, on_rows((indices(most) < size) & (task < tasks - 1), taken))
         rest = engine.without(whole, part)
-        return engine.cost(select(task % 2 == 0, rest, part), None).own
+        return engine.cost(select(task & 1 == 0, rest, part), None).own
 
     costs = each(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.columns))
     gains = costs[-1] - costs[:-1:2] - costs[1::2]
@@ -154,28 +152,28 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holde
     return View(scores, fill, index, 1, holder)
 
 
-def scouted_nodes(
-    summary: Summary,
-    sample: Sample,
-    engine: Engine,
-    segments: Segments,
-    fits: Any,
-    brief: Array,
-    known: Null,
-    slow: Array,
+class Estimate(NamedTuple):
+    """The noise that some segments leave."""
+
+    law: law.Law
+    fits: Any  # from `Engine.gauge`
+    scores: Sample  # weighted, of the sampled rows
+
+
+def candidates(
+    summary: Summary, engine: Engine, segments: Segments, seen: Estimate
 ) -> tuple[Array, Array]:
-    """`scout` in what these segments leave, against the fast part of the noise in their `Law`."""
-    variance, width = brief + law.SILENCE, len(brief)
-    real = engine.gain(sample.rows).real
-    if summary.plan.rows >= _LONG:
-        few = Sample(*pick(sample[:2], slice(max(_LONG * 16 // width // RUN, 4) * RUN)), sample.n)
-        seen = _row_view(summary, few, engine, segments, fits)[0]
-        least, most = fast_variance(few, seen.scores, engine.mode.robust)
-        variance = jnp.maximum(jnp.minimum(variance, most) if engine.apart else variance, least)
-    elif engine.apart:  # a short segment can make its column seem more dependent than the others
+    """`mosum_candidates` in what these segments leave, against the fast part of its noise."""
+    fits, known, slow = seen.fits, seen.law.null, seen.law.slow
+    variance, gain = seen.law.brief + law.SILENCE, engine.gain(summary.read(0, ALIGN)[0])
+    width, real = len(variance), gain.real
+    if engine.apart:
+        # A short segment can make its column seem more dependent than the others.
         excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
         variance = jnp.minimum(variance, engine.noise * jnp.exp(real.mean(excess)))
-    unit = lax.rsqrt(variance)
+        most = variance_between_steps(seen.scores, engine.noise, engine.mode.robust)
+        variance = jnp.minimum(variance, most)
+    unit = lax.rsqrt(variance + law.SILENCE)
 
     def scores(start: Array | int, size: int) -> Array:
         rows, weights, index = summary.read(start, size)
@@ -187,8 +185,7 @@ def scouted_nodes(
         if engine.apart and engine.has_ladder:
             # Changes that are still to be found also make the columns seem correlated.
             overlap = jnp.minimum(known.overlap, jnp.where(slow, 1, jnp.inf))
-            each = engine.gain(sample.rows).each
-            counts = {"overlap": overlap / each, "columns": known.columns / each}
+            counts = {"overlap": overlap / gain.each, "columns": known.columns / gain.each}
             null = known._replace(**counts, swell=jnp.ones_like(overlap))
             return ladder.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
@@ -197,7 +194,7 @@ def scouted_nodes(
             largest if engine.apart else ladder.tame(largest, rows), real.number
         )
 
-    return scout(scores, width, summary.series.n, summary.plan, judge)
+    return mosum_candidates(scores, width, summary.series.n, summary.plan, judge)
 
 
 def _row_view(
@@ -230,15 +227,13 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
     return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block, holder)
 
 
-def estimate(
-    summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any
-) -> law.Law:
-    """The law of the noise that these segments leave, whose gauged fits these are."""
-    plan, n = summary.plan, summary.series.n
+def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segments) -> Estimate:
+    """The law of the noise that these segments leave."""
+    plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole)
     fine, terms = _row_view(summary, sample, engine, segments, fits)
-    gain = engine.gain(sample.rows)
+    gain, scores = engine.gain(sample.rows), sample._replace(rows=fine.scores)
     if engine.guard is None:
-        return law.plain_law(fine, gain, terms, engine.apart)
+        return Estimate(law.plain_law(fine, gain, terms, engine.apart), fits, scores)
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
@@ -246,4 +241,5 @@ def estimate(
         views[-1], edges(segments.points, n), segments.count, engine.jumps(fits), found
     )
     variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
-    return found._replace(variance=variance, drifting=found.drifting | sloping)
+    found = found._replace(variance=variance, drifting=found.drifting | sloping)
+    return Estimate(found, fits, scores)

@@ -11,6 +11,10 @@ from jax import Array
 from .._solvers.arrays import indices
 from ..models._engine import Engine
 
+# The `false_alarm` at which the noise is estimated, and to which `Calibration` is fitted.
+REFERENCE_LEVEL = 0.05
+# A gain of this many penalties is safe from any further change in the noise level.
+CLEAR = 3.0
 # The grid search proposes changes that reach this share of the penalty's excess over the null
 # mean, because a grid point loses some of the gain of the exact split.
 _PROPOSAL = 0.55
@@ -20,7 +24,6 @@ _STRICTEST = 16
 # One spare change matters most beside a few real ones, or beside hundreds that are all clear. The
 # strictness is least at half this count, where the right count is more often missed from below.
 _MIDDLING = 24
-_WIDE = 40  # terms of a gain, from which a small error in their variance can pass for a change
 _ENOUGH_ROWS = 100  # to tell several weak changes from dependent noise
 
 
@@ -35,7 +38,7 @@ def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, driftin
 
     A lone doubtful change among clear ones is likely to be a spare, since each of their segments
     has been searched for one. Several doubtful ones vouch for each other, unless a drift may have
-    made them. In many columns, more than three are rather a sign that the noise is understated.
+    made them.
     """
     mean, count = engine.null.mean, jnp.maximum(count, 1)
     doubtful = jnp.sum((indices(len(gains)) < count) & (gains - mean < _DOUBT * (gamma - mean)))
@@ -43,17 +46,19 @@ def strictness(engine: Engine, count: Array, gains: Array, gamma: Array, driftin
     lenient = jnp.minimum(most, jnp.maximum(_MIDDLING / count, count / _MIDDLING * 4))
     vouching = 1.5 * jnp.minimum(engine.null.dof / _ENOUGH_ROWS, 1) ** 2
     lenient = jnp.maximum(lenient / jnp.maximum(doubtful, 1).astype(vouching.dtype) ** vouching, 1)
-    width = engine.null.bulk / (engine.null.bulk + _WIDE)
-    wary = jnp.maximum(doubtful.astype(width.dtype) / 3, 1) ** (4 * width)
-    return (jnp.where(drifting, most, lenient) * wary).astype(gamma.dtype)
+    return jnp.where(drifting, most, lenient).astype(gamma.dtype)
 
 
-def default_penalty(
-    engine: Engine, n: Array, min_size: Array, false_alarm: Array, stricter: Array | int = 1
-) -> Array:
-    """The gain that a change must exceed, at a level of `false_alarm` / `stricter`."""
-    odds = _search_odds(engine, n, min_size) - jnp.log(false_alarm / stricter)
+def default_penalty(engine: Engine, n: Array, min_size: Array, stricter: Array | int = 1) -> Array:
+    """The gain that a change must exceed, at `REFERENCE_LEVEL` / `stricter`."""
+    odds = _search_odds(engine, n, min_size) - jnp.log(REFERENCE_LEVEL / stricter)
     return engine.null.quantile(jnp.maximum(odds, 0).astype(engine.lam.dtype))
+
+
+def at_level(engine: Engine, gamma: Array, false_alarm: Array) -> Array:
+    """The penalty that is to `false_alarm` what `gamma` is to `REFERENCE_LEVEL`."""
+    odds = engine.null.odds(gamma) + jnp.log(REFERENCE_LEVEL / false_alarm)
+    return engine.null.quantile(jnp.maximum(odds, 0))
 
 
 def proposal_penalty(engine: Engine, gamma: Array) -> Array:
@@ -62,6 +67,6 @@ def proposal_penalty(engine: Engine, gamma: Array) -> Array:
 
 
 def p_values(engine: Engine, n: Array, min_size: Array, gains: Array) -> Array:
-    """The `false_alarm` at which `default_penalty` for one change equals each gain."""
+    """The `false_alarm` at which the penalty for one change equals each gain."""
     odds = engine.null.odds(gains)
     return jnp.where(odds > 0, jnp.minimum(jnp.exp(_search_odds(engine, n, min_size) - odds), 1), 1)

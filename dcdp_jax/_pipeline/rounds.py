@@ -1,60 +1,28 @@
-"""The default search, in rounds: divide and conquer, then estimate the noise and select."""
+"""The default search: the paper's Algorithm 1, in rounds that also learn the noise."""
 
 import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._noise.law import SILENCE
 from .._noise.signs import held
-from .._search.evidence import GROW
 from .._search.program import Choice
 from .._search.summary import summarise
-from .._solvers import arrays
+from .._solvers.arrays import select
 from .._solvers.loops import like
 from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
-from . import noise, shared
+from . import noise, schedule, shared, steps
 from .baseline import about_whole_fit
-from .schedule import (
-    DECIDE,
-    PROPOSE,
-    RELEASE,
-    STOP,
-    Progress,
-    Signs,
-    State,
-    advance,
-    end_round,
-    follow,
-    level_of,
-    start_from,
-)
-from .shared import Trial
-from .steps import (
-    Found,
-    Selection,
-    conquer,
-    divide,
-    gains_anew,
-    scan_again,
-    select,
-    selected,
-)
+from .schedule import PROPOSE, RELEASE, STOP, State
+from .steps import Found
 from .task import Runner, Task
 
-# Nodes are scouted again once the fast noise has fallen to this share.
-_RESCOUT = 0.85
-# A column whose fast noise is under this share of its noise may hold a missed step.
-_MASKING = 0.7
 
-
-def begin(task: Task) -> State:
-    """Take a first look at the rows, and reduce them to sums."""
+def begin(task: Task) -> tuple[State, Any, Sample]:
+    """Take a first look at the rows. Returns the first state, their sums and a sample of them."""
     series, plan, min_size = task.series, task.plan, task.min_size
     sample = draw_sample(series, *plan.sample)
     engine = task.neutral().surveyed(series, plan.layout(plan.columns)).prepare(sample)
@@ -67,201 +35,118 @@ def begin(task: Task) -> State:
     engine = engine.begin(summary.whole)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
-    return start_from(Found.none(task, engine, drifting, repeats), summary.stored, sample, None)
+    return schedule.start(Found.none(task, engine, drifting, repeats)), summary.stored, sample
 
 
-class _Round(NamedTuple):
-    """What a round works with."""
-
-    found: Found  # as in the state, with this round's weights
-    sums: Any
-    segments: Segments | None  # its fits, if they were needed for those
-
-
-def _weigh(task: Task, state: State, segments: Segments) -> tuple[Engine, Any]:
+def _weigh(
+    task: Task, state: State, sums: Any, sample: Sample, segments: Segments
+) -> tuple[Engine, Any]:
     """Weigh the rows by the residuals of the changes so far, and sum them again."""
-    assert state.sample is not None
-    old, first = state.found.engine, state.progress.number == 0
-    summary = task.summary(old, state.sums)
-    engine = noise.reweigh(summary, state.sample, old, segments, task.min_size, first)
+    old, first = state.found.engine, state.number == 0
+    summary = task.summary(old, sums)
+    engine = noise.reweigh(summary, sample, old, segments, task.min_size, first)
     if engine.mode.robust:
         summary = summarise(task.series, engine, task.plan)
-    return like((engine, summary.stored), (old, state.sums))
+    return like((engine, summary.stored), (old, sums))
 
 
-def _opened(on: Runner, state: State) -> _Round:
-    if not state.reweighs:
-        return _Round(state.found, state.sums, None)
-    segments = on(shared.fit, state.found.engine, state.sums, state.found.choice.points)
-    engine, sums = on(_weigh, state, segments)
-    return _Round(state.found._replace(engine=engine), sums, segments)
+def _estimate(
+    task: Task, state: State, sums: Any, sample: Sample, segments: Segments
+) -> tuple[State, noise.Estimate]:
+    engine = state.found.engine
+    seen = noise.estimate(task.summary(engine, sums), sample, engine, segments)
+    return like(schedule.after_estimate(task, state, seen.law), state), seen
 
 
-def _propose(task: Task, state: State, now: _Round) -> State:
-    """Divide and conquer, at the present noise level. `_decide` always follows."""
-    found, summary, past = now.found, task.summary(now.found.engine, now.sums), state.progress
-    progress = past._replace(
-        next=jnp.int32(DECIDE), level=level_of(found.engine), known=found.choice.count
-    )
-    # In slow noise, a change that the new search passes over has most likely fitted that noise.
-    known = jnp.where(past.slow, task.series.n, found.choice.points)
-    found = conquer(task, summary, divide(task, summary, found, state.given), known)
-    return end_round(task, state, found, progress)
+def _add_candidates(
+    task: Task, state: State, first: Engine, sums: Any, segments: Segments, seen: noise.Estimate
+) -> State:
+    nodes, overflowed = noise.candidates(task.summary(first, sums), first, segments, seen)
+    return like(schedule.after_scan(task, state, first, seen.law, nodes, overflowed), state)
 
 
-class _Estimate(NamedTuple):
-    """The noise that the proposals leave, as far as the end of the round needs it."""
-
-    signs: Signs
-    release: Array  # whether all that counts is where the scan puts the changes that were `pinned`
-    brief: Array | None = None  # each column's fast noise, if it may hold a missed step
-    fast: Array | None = None  # the noise for a search with new nodes
-    scouts: Any = None  # whether to look for more nodes: at first, and when the fast noise falls
-    scouted: Any = None  # as in `Progress`, after that
-
-
-def _estimate(task: Task, past: Progress, sample: Sample | None, now: _Round) -> tuple[Any, ...]:
-    """The fits; the search at their noise; an `_Estimate`; the scan; and what `_scout` needs."""
-    (found, sums, segments), yes = now, jnp.array(True)
-    engine, release = found.engine, past.next == RELEASE
-    segments = segments or shared.fit(task, engine, sums, found.choice.points)
-    scan = scan_again(task, segments, release)
-    if sample is None:
-        return segments, found, _Estimate(Signs(yes, yes, yes), release), scan, None
-    summary = task.summary(engine, sums)
-    fits = engine.gauge(segments, summary.whole)
-    law = noise.estimate(summary, sample, engine, segments, fits)
-    followed, signs = follow(summary, found, law, past.ceiling)
-    level = engine.gain(sample.rows).real.mean(jnp.log(law.brief + SILENCE))
-    scouts = (level < past.scouted + math.log(_RESCOUT)) & past.early
-    seen = _Estimate(
-        signs,
-        release,
-        law.brief + law.floor if engine.apart and engine.has_ladder else None,
-        jnp.minimum(engine.noise, jnp.maximum(law.fast * law.variance, law.floor)),
-        scouts,
-        jnp.where(scouts, level, past.scouted),
-    )
-    return segments, like(followed, found), seen, scan, (fits, law.brief, law.null, law.slow)
-
-
-def _scout(task: Task, sample: Sample, now: _Round, lead: Any) -> tuple[Array, Array]:
-    assert now.segments is not None
-    summary = task.summary(now.found.engine, now.sums)
-    return noise.scouted_nodes(summary, sample, now.found.engine, now.segments, *lead)
-
-
-def _with_nodes(
-    task: Task, past: Progress, before: Found, seen: _Estimate, scouted: Any, after: Any
-) -> tuple[Any, Array]:
-    """What follows a decision, given the new nodes; and whether there are any.
-
-    The changes at them may have passed for slow noise. So the noise is kept low for a new search.
-    """
-    (found, progress), (nodes, overflowed) = after, scouted
-    engine = before.engine.replace(noise=seen.fast)
-    restart = (
-        before._replace(choice=found.choice, nodes=nodes, engine=engine),
-        past._replace(
-            next=jnp.int32(PROPOSE), calm=0 * past.calm, scouted=seen.scouted, overflowed=overflowed
-        ),
-    )
-    after = found, progress._replace(scouted=seen.scouted, overflowed=overflowed | before.crowded)
-    anew = seen.scouts & (nodes[0] < task.series.n) & found.finite
-    return arrays.select(anew, restart, after), anew
-
-
-def _conclude(
-    task: Task,
-    state: State,
-    now: _Round,
-    seen: _Estimate,
-    selection: Selection,
-    in_cost: Array,
-    scouted: Any,
-) -> tuple[State, Any]:
-    """The state after a decision; and whether to `_unmask` it, at what noise, and how."""
-    before, past, anew = now.found, state.progress, jnp.array(False)
-    found = selected(selection, in_cost, seen.release)
-    # Only the noise differs, and a host cannot see that the rest need not be copied.
-    engine = before.engine.replace(noise=found.engine.noise, null=found.engine.null)
-    found = found._replace(engine=engine, finite=task.summary(before.engine, now.sums).finite)
-    progress = advance(task, state, found, seen.signs)
-    after = found, progress
-    if scouted is not None:
-        after, anew = _with_nodes(task, past, before, seen, scouted, after)
-    released = before._replace(dates=found.dates), past._replace(next=jnp.int32(STOP))
-    state = end_round(task, state, *arrays.select(seen.release, released, after))
-    if seen.brief is None:
-        return state, None
-    low = jnp.minimum(found.engine.noise, seen.brief)
-    due = ((progress.next == STOP) | (progress.next == RELEASE)) & found.finite
-    due &= (found.choice.count > past.unmasked) & past.early
-    due &= jnp.any(low < _MASKING * found.engine.noise) & ~(seen.signs.slow | seen.release | anew)
-    found = state.found
-    return state, (due, low, shared.trying(task, found.choice, found.gamma, found.drifting, GROW))
-
-
-def _resume(_: Task, old: Choice, past: Progress, new: Choice) -> tuple[Choice, Progress]:
-    resumed = past._replace(next=jnp.int32(DECIDE), calm=0 * past.calm, unmasked=old.count)
-    choice = Choice(new.points, jnp.minimum(new.count, len(new.points)), old.gains)
-    return choice, arrays.select(choice.count > old.count, resumed, past)
-
-
-def _unmask(on: Runner, state: State, now: _Round, low: Array, trial: Trial) -> State:
-    """Before the search ends, try steps in place of the slow noise of a few columns.
-
-    A step that was missed early passes for slow noise in its column, which then hides it for good.
-    The next round estimates the noise with the step fitted, and drops it unless the noise falls.
-    """
-    found = state.found
-    more = on(shared.ladder, found.engine.replace(noise=low), now.sums, now.segments, trial)[0]
-    choice, progress = on(_resume, found.choice, state.progress, more)
-    return state._replace(found=found._replace(choice=choice), progress=progress)
-
-
-def _decide(on: Runner, state: State, now: _Round) -> State:
-    """Estimate the noise that the proposals leave, and select among them."""
-    segments, found, seen, scan, lead = on(_estimate, state.progress, state.sample, now)
-    now, scouted = now._replace(segments=segments), None
-    # A host starts all this before it waits to hear whether to scout.
-    selection = select(on, found, now.sums, segments, scan, seen.release, state.given)
-    if lead is not None and on.plan.scouted:
-        unscouted = found.nodes, state.progress.overflowed
-        scouted = on.either(
-            seen.scouts, lambda: on(_scout, state.sample, now, lead), lambda: unscouted
-        )
-    more = selection, gains_anew(on, selection, now.sums), scouted
-    after, masking = on(_conclude, State(*state[:2]), now._replace(segments=None), seen, *more)
-    if masking is None:
+def _learn(on: Runner, state: State, sums: Any, sample: Sample, segments: Segments) -> State:
+    """Estimate the noise that the segments leave. The first time, also scan it for candidates."""
+    after, seen = on(_estimate, state, sums, sample, segments)
+    if not on.plan.candidates:
         return after
-    return _branch(on, masking[0], lambda: _unmask(on, after, now, *masking[1:]), lambda: after)
+    return on.either(
+        on.read(state.number) == 1,
+        lambda: on(_add_candidates, after, state.found.engine, sums, segments, seen),
+        lambda: after,
+    )
 
 
-def _branch(on: Runner, flag: Any, yes: Callable[[], State], no: Callable[[], State]) -> State:
-    """`Runner.either`, through which the sums and the sample do not have to pass."""
-    return State(*on.either(flag, lambda: yes()[:2], lambda: no()[:2]))
+def _divide(task: Task, state: State, sums: Any, moved: Array, merged: Array) -> Found:
+    summary, proposes = task.summary(state.found.engine, sums), state.next == PROPOSE
+    return steps.divide(task, summary, state.found, (moved, merged), proposes, state.given)
 
 
-def settle(on: Runner, start: State) -> tuple[Found, Any]:
-    """Run rounds until the changes hold still. Returns them, and the sums that they rest on."""
+def _conquer(task: Task, state: State, sums: Any, coarse: Found) -> State:
+    found = steps.conquer(task, task.summary(coarse.engine, sums), coarse)
+    return like(schedule.after_proposal(state, found), state)
 
-    def whole(carried: State) -> State:
-        return State(*carried[:2], carried.sums or start.sums, start.sample, start.given)
 
-    def one_round(carried: State) -> State:
-        state = whole(carried)
-        now, proposes = _opened(on, state), on.read(state.progress.next) == PROPOSE
-        propose = functools.partial(on, _propose, state._replace(sums=None, sample=None), now)
-        if state.reweighs:
-            after = _branch(on, proposes, propose, lambda: _decide(on, state, now))
-            return after._replace(sums=now.sums)
-        proposed = whole(_branch(on, proposes, propose, lambda: state))
-        return _decide(on, proposed, _opened(on, proposed))
+def _conclude(task: Task, state: State, sums: Any, kept: Found, moved: Array, tested: Any) -> State:
+    found = steps.selected(task.summary(kept.engine, sums), kept, tested)
+    released = state._replace(found=state.found._replace(dates=moved), next=jnp.int32(STOP))
+    after = schedule.after_selection(task, state, found)
+    return select(state.next == RELEASE, *like((released, after), (state, state)))
 
-    # A host need not wait to hear how a search begins.
-    begun = start.progress._replace(next=np.int32(PROPOSE))
-    first = State(start.found, begun, start.sums if start.reweighs else None)
-    last = whole(on.loop(lambda state: on.read(state.progress.next) != STOP, one_round, first))
-    crowded, settled = last.progress.crowded, last.progress.settled
-    return last.found._replace(crowded=crowded, settled=settled), last.sums
+
+def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) -> State:
+    """Algorithm 1, in a round that proposes changes or in one that selects among them.
+
+    To propose is to divide on the grid and then refine, as in the paper. To select is to refine
+    with the fits of whole `segments`, divide among the results, and test those at any sparsity.
+    """
+    engine, points, step = state.found.engine, state.found.choice.points, on.read(state.next)
+    moved, merged = on.either(
+        step == PROPOSE,
+        lambda: (points, points),
+        lambda: on(shared.rescan, engine, sums, segments, step == RELEASE, np.True_),
+    )
+    divided = on(_divide, state, sums, moved, merged)
+
+    def selection() -> State:
+        tested = None
+        if engine.has_ladder:
+            tested = on(shared.test, divided, sums, segments, moved, np.True_)
+        return on(_conclude, state, sums, divided, moved, tested)
+
+    return on.either(step == PROPOSE, lambda: on(_conquer, state, sums, divided), selection)
+
+
+def _with_cost_gains(task: Task, found: Found, sums: Any) -> Choice:
+    in_cost = shared.cost_gains(task, found.engine, sums, found.choice.points)[0]
+    return found.choice._replace(gains=jnp.maximum(found.choice.gains, in_cost))
+
+
+def settle(on: Runner, start: State, sums: Any, sample: Sample | None = None) -> tuple[Found, Any]:
+    """Run rounds until the changes hold still. Returns them, and the sums that they rest on.
+
+    Without a `sample` the noise is taken as known.
+    """
+    reweighs = sample is not None and start.found.engine.reweighs
+
+    def one_round(carried: tuple[State, Any]) -> tuple[State, Any]:
+        state, now = carried[0], carried[1] if reweighs else sums
+        engine, learns = state.found.engine, on.read(state.learns)
+        segments = on(shared.fit, engine, now, state.found.choice.points)
+        if reweighs:
+            weigh = functools.partial(on, _weigh, state, now, sample, segments)
+            engine, now = on.either(learns, weigh, lambda: (state.found.engine, carried[1]))
+        weighed = known = state._replace(found=state.found._replace(engine=engine))
+        if sample is not None:
+            learn = functools.partial(_learn, on, weighed, now, sample, segments)
+            known = on.either(learns & (on.read(state.next) != PROPOSE), learn, lambda: weighed)
+        return divide_and_conquer(on, known, now, segments), now if reweighs else None
+
+    first = start, sums if reweighs else None
+    last, now = on.loop(lambda carried: on.read(carried[0].next) != STOP, one_round, first)
+    found, sums = last.found._replace(crowded=last.crowded), now if reweighs else sums
+    if found.engine.has_ladder:
+        anew = functools.partial(on, _with_cost_gains, found, sums)
+        choice = on.either(found.parted, anew, lambda: last.found.choice, seldom=True)
+        found = found._replace(choice=choice)
+    return found, sums

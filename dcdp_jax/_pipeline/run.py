@@ -63,7 +63,7 @@ def _checked(task: Task, found: Found) -> Outcome:
 
 def default_search(on: Runner) -> tuple[Found, Any]:
     """What the search under the default penalty finds, and its sums. Every rule begins with it."""
-    return rounds.settle(on, on(rounds.begin))
+    return rounds.settle(on, *on(rounds.begin))
 
 
 def find_changes(on: Runner, rule: str) -> Outcome:

@@ -3,10 +3,13 @@
 The noise level needs the segmentation and the segmentation needs the noise level. The search
 starts from a level that errs low and lets it rise by bounded steps, so it settles at the lowest
 level that its own residuals support. Starting high would let missed changes pass for noise.
+
+All that happens at one `false_alarm`. Any other is applied afterwards, with the noise held fixed,
+so that a smaller one cannot lead to a lower noise level and thereby to more changes.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,70 +17,63 @@ from jax import Array
 from .._noise.law import Law
 from .._search.program import Choice
 from .._search.refinement import pinned
-from .._search.summary import Summary
-from .._solvers import arrays
-from .._solvers.loops import like
+from .._solvers.arrays import exceeds, pick, select
 from .._solvers.points import rank
-from .._solvers.series import Sample
 from ..models._engine import Engine
-from .steps import (
-    CLEAR,
-    Found,
-    crowds,
-    is_coarse,
-)
+from .penalty import CLEAR, REFERENCE_LEVEL, at_level
+from .steps import Found, crowds, is_coarse
 from .task import Task
 
-# The most rounds. Three or four are usual; a trend, whose noise level keeps rising, takes more.
-_ROUNDS = 48
-# The changes hold still after this many selections in a row keep the count, or two move little.
-_CALM = 8
+# The most rounds. Two to four are usual; a drift, whose noise level keeps rising, takes more.
+_ROUNDS = 24
+_CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
-# The grid is searched again if the noise level has left this range, or if the levels of columns or
-# stretches have moved against each other by more than the square of its end.
-_STEADY = (0.7, 2.5)
+_FALL = 0.7  # the grid is searched again if the level has fallen to this share, or risen by `_RISE`
 
-# What the next round does.
-STOP, PROPOSE, DECIDE, RELEASE = range(4)
-
-
-class Progress(NamedTuple):
-    """What the rounds so far leave to the next."""
-
-    next: Any
-    number: Array  # of rounds so far
-    calm: Array  # progress toward `_CALM`
-    level: Array  # the noise level at the last search
-    known: Array  # the number of changes that it had among its nodes
-    ceiling: Array  # the most that the noise variance may be
-    proposed: Array  # the changes that the first search proposed, if the noise is nearly white
-    slow: Array  # as in the last `Law`
-    scouted: Array  # the log of the fast noise variance against which nodes were last scouted
-    overflowed: Array  # whether there were too many of them
-    unmasked: Array  # the number of changes when masked steps were last sought, or -1
-    crowded: Array  # as in `Found`, were the search to end here
-    settled: Array  # likewise
-
-    @property
-    def early(self) -> Array:
-        """Whether enough rounds are left to follow up new nodes or steps."""
-        return self.number < _ROUNDS - 2 * _CALM
+# What the next round does. `RELEASE` dates the changes that a default `min_size` holds back.
+STOP, PROPOSE, SELECT, RELEASE = range(4)
 
 
 class State(NamedTuple):
-    """A search between two steps."""
+    """A search between two rounds."""
 
     found: Found
-    progress: Progress
-    sums: Any = None  # `Summary.stored`
-    sample: Sample | None = None  # without one, the noise is taken as known
-    given: Array | None = None  # a gamma that stands in for the default one
+    next: Array
+    number: Array  # of rounds so far
+    learns: Array  # whether the noise is still being estimated
+    given: Array  # once it is not, the gamma; until then, negative
+    reference: Choice  # and the changes at `REFERENCE_LEVEL`
+    calm: Array  # progress toward `_CALM`
+    searched: Array  # the `level_of` the noise at the last proposal
+    known: Array  # the number of changes that this had among its nodes
+    level: Array  # the same after the last round
+    rising: Array  # whether `_RISE` holds the noise level back
+    slow: Array  # as in the last `Law`
+    dense: Array  # whether there were more candidates or proposals than the search has room for
+    crowded: Array  # as in `Found`, were the search to end here
 
-    @property
-    def reweighs(self) -> bool:
-        """Whether each round starts by weighing the rows."""
-        return self.sample is not None and self.found.engine.reweighs
+
+def start(found: Found, gamma: Array | None = None) -> State:
+    """The state before the first round. With a `gamma`, the noise is taken as known."""
+    zero, no, level = jnp.int32(0), jnp.array(False), level_of(found.engine)
+    given = jnp.full_like(found.gamma, -1) if gamma is None else gamma
+    return State(
+        found=found,
+        next=jnp.int32(PROPOSE),
+        number=zero,
+        learns=jnp.array(gamma is None),
+        given=given,
+        reference=found.choice,
+        calm=zero,
+        searched=level,
+        known=zero,
+        level=level,
+        rising=no,
+        slow=no,
+        dense=no,
+        crowded=no,
+    )
 
 
 def level_of(engine: Engine) -> Array:
@@ -94,115 +90,119 @@ def _evened(values: Array, engine: Engine) -> Array:
     return engine.real.only(values, engine.real.mean(values))
 
 
-class Signs(NamedTuple):
-    """What an estimate of the noise says about the search."""
-
-    settled: Array  # the level is no longer held back
-    white: Array  # as in `Law`
-    slow: Array
-
-
-def follow(summary: Summary, found: Found, law: Law, ceiling: Array) -> tuple[Found, Signs]:
+def after_estimate(task: Task, state: State, law: Law) -> State:
     """Move the noise toward this law."""
-    engine = found.engine
+    found, plan, old = state.found, task.plan, state.found.engine
     # Where shrinkage follows the noise level, fits made at too low a level understate it.
-    room = _RISE[0] if summary.plan.shape.closed_form else _RISE[1]
-    variance = jnp.minimum(law.variance, jnp.maximum(ceiling, law.floor))
+    room = _RISE[0] if plan.shape.closed_form else _RISE[1]
+    rise = _evened(law.variance / (room * old.noise), old)
+    noise = jnp.minimum(law.variance, jnp.maximum(_RISE[0] * old.noise, law.floor))
+    engine = old.replace(noise=noise, null=law.null._replace(shuffled=old.null.shuffled))
     # A few of many columns may be held back a little without harm.
-    rise = _evened(variance / (room * engine.noise), engine)
-    signs = Signs((jnp.mean(rise) <= 1) & (jnp.max(rise) <= CLEAR), law.white, law.slow)
-    level = jnp.minimum(variance, jnp.maximum(_RISE[0] * engine.noise, law.floor))
-    engine = engine.replace(noise=level, null=law.null._replace(shuffled=engine.null.shuffled))
-    return found._replace(engine=engine, drifting=law.drifting), signs
+    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR)
+    rising |= jnp.any(exceeds(level_of(engine), _RISE[0] * state.level))
+    dense = found.crowded
+    if plan.fixed:
+        dense = (dense | crowds(found.choice.count, plan)) & law.white & (state.number == 1)
+    found = found._replace(engine=engine, drifting=law.drifting)
+    return state._replace(found=found, rising=rising, slow=law.slow, dense=state.dense | dense)
 
 
-def _calm(calm: Array, before: Choice, after: Found, n: Array, min_size: Array) -> Array:
+def after_scan(
+    task: Task, state: State, first: Engine, law: Law, nodes: Array, overflowed: Array
+) -> State:
+    """If the scan gave any candidates, propose again in place of selecting.
+
+    The changes at them may have passed for slow noise, so that is left out of the `first` level.
+    """
+    fast = jnp.minimum(first.noise, jnp.maximum(law.fast * law.variance, law.floor))
+    found = state.found._replace(
+        nodes=nodes, engine=first.replace(noise=fast), drifting=jnp.zeros_like(law.drifting)
+    )
+    again = state._replace(found=found, next=jnp.int32(PROPOSE))
+    state = select(nodes[0] < task.series.n, again, state)
+    return state._replace(dense=state.dense | overflowed)
+
+
+def after_proposal(state: State, found: Found) -> State:
+    """A selection always follows."""
+    return state._replace(
+        found=found,
+        next=jnp.int32(SELECT),
+        number=state.number + 1,
+        calm=jnp.int32(0),
+        searched=level_of(found.engine),
+        known=state.found.choice.count,
+        level=level_of(found.engine),
+    )
+
+
+def _calm(calm: Array, before: Choice, after: Found, n: Array) -> Array:
     """How near a selection has brought the changes to holding still."""
     choice = after.choice
     same = choice.count == before.count
     # One that only dropped points, and left clear changes, needs no second look.
     nearest = jnp.maximum(rank(before.points, choice.points, before.count) - 1, 0)
-    stayed = jnp.all((choice.points == n) | (choice.points == arrays.pick(before.points, nearest)))
+    stayed = jnp.all((choice.points == n) | (choice.points == pick(before.points, nearest)))
     clear = jnp.all((choice.points == n) | (choice.gains > CLEAR * after.gamma))
     final = stayed & (same | clear & (2 * choice.count >= before.count))
-    # Among many changes, a few always waver between two places.
-    slight = 20 * jnp.sum(jnp.abs(choice.points - before.points) > min_size) <= choice.count
-    return jnp.where(final, _CALM, jnp.where(same, calm + jnp.where(slight, _CALM // 2, 1), 0))
+    return jnp.where(final, _CALM, jnp.where(same, calm + 1, 0))
 
 
-def _stale(engine: Engine, searched_at: Array, still: Array, crowded: Array) -> Array:
-    """Whether the noise has moved so far that the grid must be searched again."""
-    moved = _evened(jnp.log(level_of(engine) / searched_at), engine)
-    shift = jnp.exp(jnp.mean(moved))
-    uneven = arrays.exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_STEADY[1]))
-    most = jnp.where(crowded, _RISE[1], _STEADY[1])  # too low a level may be what crowded it
-    return uneven | still & ((shift < _STEADY[0]) | arrays.exceeds(shift, most))
+def _outdated(state: State, found: Found, still: Array) -> Array:
+    """Whether the grid must be searched again.
 
-
-def _fell(state: State, found: Found) -> Array:
-    """Whether the series, fitted whole, is less noisy than when its last changes were dropped.
-
-    Changes can only add to that noise, so they were judged too strictly. It does not follow if
-    the rows' weights have changed in between.
+    It must if the noise has moved far, or if the last search lacked a change so huge that its
+    rounding error would hide others.
     """
-    before = state.found
-    moved = _evened(jnp.log(found.engine.noise / before.engine.noise), found.engine)
-    fell = jnp.mean(moved) < math.log(_STEADY[0])
-    whole = (before.choice.count == 0) & (state.progress.number > 1)
-    return fell & whole & (not found.engine.reweighs)
-
-
-def _blinded(found: Found, known: Array) -> Array:
-    """Whether the last search lacked a change so huge that its rounding error would hide others."""
+    moved = _evened(jnp.log(level_of(found.engine) / state.searched), found.engine)
+    shift = jnp.exp(jnp.mean(moved))
+    uneven = exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_RISE[0]))
+    most = jnp.where(found.crowded, _RISE[1], _RISE[0])  # too low a level may have crowded it
     error = 4 * jnp.finfo(found.gamma.dtype).eps * jnp.max(found.choice.gains)
-    return (error > found.gamma) & (found.choice.count > known)
+    blinded = (error > found.gamma) & (found.choice.count > state.known)
+    return uneven | still & ((shift < _FALL) | exceeds(shift, most) | blinded)
 
 
-def advance(task: Task, state: State, found: Found, signs: Signs) -> Progress:
-    """What follows a decision for `found`: another, new proposals, or the end."""
-    before, past, level = state.found, state.progress, level_of(found.engine)
-    settled = signs.settled & ~jnp.any(arrays.exceeds(level, _RISE[0] * level_of(before.engine)))
-    calm = _calm(past.calm, before.choice, found, task.series.n, task.min_size) * settled
-    still, fell = calm >= _CALM, _fell(state, found)
-    again = fell | still & _blinded(found, past.known)
-    again |= _stale(found.engine, past.level, still, found.crowded)
-    again &= (past.number < _ROUNDS - _CALM) & (past.unmasked < 0)
-    done = still & ~again | (past.number + 1 >= _ROUNDS) | ~found.finite
-    proposed = jnp.where(before.crowded, task.plan.grid, before.choice.count) * signs.white
-    held_back = task.loose & jnp.any(pinned(found.choice.points, task.series.n, task.min_size))
-    return past._replace(
-        next=jnp.where(
-            done, jnp.where(held_back, RELEASE, STOP), jnp.where(again, PROPOSE, DECIDE)
-        ),
-        calm=jnp.where(again, 0, calm),
-        ceiling=jnp.where(fell, found.engine.noise, past.ceiling),
-        proposed=jnp.where(past.number == 1, proposed, past.proposed),
-        slow=signs.slow,
-        settled=still,
+def _crowded(task: Task, state: State, count: Array) -> Array:
+    """Whether changes are too dense. They end up as slow noise, or without guards as any noise."""
+    plan = task.plan
+    if plan.fixed:
+        dense = crowds(count, plan) | state.dense & state.slow
+        return dense & is_coarse(plan, task.series.n, task.min_size)
+    return state.dense & (state.slow | (not task.mode.robust) | (4 * count > plan.capacity))
+
+
+def after_selection(task: Task, state: State, found: Found) -> State:
+    """What follows: another selection, new proposals, the user's `false_alarm`, or the end."""
+    n, level = task.series.n, task.settings.levels[0]
+    calm = _calm(state.calm, state.found.choice, found, n) * ~state.rising
+    still, last = calm >= _CALM, state.number >= _ROUNDS
+    again = _outdated(state, found, still) & (state.number < _ROUNDS - 2 * _CALM)
+    done = still & ~again | (state.number + 1 >= _ROUNDS) | ~found.finite
+
+    # The `last` selection is at the user's level, and may not contradict the reference.
+    looser, stricter = exceeds(level, REFERENCE_LEVEL), exceeds(REFERENCE_LEVEL, level)
+    more = found.choice.count - state.reference.count
+    contrary = last & jnp.where(looser, more < 0, more > 0)
+    choice = select(contrary, state.reference, found.choice)
+    found = found._replace(
+        choice=choice,
+        dates=choice.points,
+        parted=found.parted | contrary,
+        settled=jnp.where(last, found.settled, still),
     )
-
-
-def end_round(task: Task, state: State, found: Found, progress: Progress) -> State:
-    """The state after a round, which notes whether the changes crowd the search."""
-    plan, slow = task.plan, progress.slow
-    if not plan.fixed:
-        # Changes that overflowed end up as slow noise, or without guards as any noise.
-        hidden = slow | (not task.mode.robust)
-        dense = progress.overflowed & (hidden | (4 * found.choice.count > plan.capacity))
-    else:  # changes too dense for the grid pass for slow noise, and then hide each other
-        dense = crowds(jnp.maximum(found.choice.count, progress.proposed * slow), plan)
-        dense &= is_coarse(plan, task.series.n, task.min_size)
-    progress = progress._replace(number=progress.number + 1, crowded=found.crowded | dense)
-    found, progress = like((found, progress), (state.found, state.progress))
-    return state._replace(found=found, progress=progress)
-
-
-def start_from(found: Found, sums: Any, sample: Sample | None, given: Array | None) -> State:
-    """The state before the first round."""
-    zero, unbounded = jnp.int32(0), jnp.full_like(found.engine.noise, jnp.inf)
-    first, level = jnp.int32(PROPOSE), level_of(found.engine)
-    never, no = jnp.full_like(found.gamma, jnp.inf), jnp.array(False)
-    progress = Progress(
-        first, zero, zero, level, zero, unbounded, zero, ~no, never, no, zero - 1, no, no
+    relevels = done & state.learns & found.finite & (looser | stricter)
+    held_back = task.loose & jnp.any(pinned(choice.points, n, task.min_size))
+    step = jnp.where(jnp.where(relevels, looser, again), PROPOSE, SELECT)
+    return state._replace(
+        found=found,
+        next=jnp.where(done & ~relevels, jnp.where(held_back, RELEASE, STOP), step),
+        number=jnp.where(relevels, _ROUNDS, state.number + 1),
+        learns=state.learns & ~done,
+        given=jnp.where(relevels, at_level(found.engine, found.gamma, level), state.given),
+        reference=choice,
+        calm=calm,
+        level=level_of(found.engine),
+        crowded=found.crowded | _crowded(task, state, choice.count),
     )
-    return State(found, progress, sums, sample, given)

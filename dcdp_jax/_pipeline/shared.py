@@ -1,21 +1,20 @@
 """The costly routines that the default search and the other rules have in common."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._search import evidence
+from .._search import evidence, refinement
 from .._search.program import Choice
-from .._search.refinement import fit_segments
-from .._search.scans import Scan, scan_windows
 from ..models._engine import Engine, Segments
+from .steps import Found, scan_limits
 from .task import Task
 
 
 def fit(task: Task, engine: Engine, sums: Any, points: Array) -> Segments:
     """`fit_segments`."""
-    return fit_segments(task.summary(engine, sums), engine, points)
+    return refinement.fit_segments(task.summary(engine, sums), engine, points)
 
 
 def cost_gains(task: Task, engine: Engine, sums: Any, points: Array) -> tuple[Array, Array]:
@@ -23,30 +22,20 @@ def cost_gains(task: Task, engine: Engine, sums: Any, points: Array) -> tuple[Ar
     return evidence.cost_gains(task.summary(engine, sums), engine, points)
 
 
-def scan(task: Task, engine: Engine, sums: Any, request: Scan) -> Array:
-    """The splits of `scan_windows`."""
-    return scan_windows(task.summary(engine, sums), engine, request)[0]
+def rescan(
+    task: Task, engine: Engine, sums: Any, segments: Segments, release: Array, local: Array
+) -> tuple[Array, Array]:
+    """`refinement.rescan`, within the `scan_limits` if it is `local`."""
+    reach, close = scan_limits(task)
+    limits = jnp.where(local, reach, task.series.n), jnp.where(local, close, 0)
+    summary = task.summary(engine, sums)
+    return refinement.rescan(summary, engine, segments, task.min_size, release, limits)
 
 
-class Trial(NamedTuple):
-    """A request for the ladder's opinion, in the terms of `Ladder.extend`."""
-
-    sure: Choice
-    others: Array
-    gamma: Array
-    drifting: Array
-    aim: Any
-
-
-def trying(task: Task, sure: Choice, gamma: Array, drifting: Array, aim: int) -> Trial:
-    """The request about these changes and no others."""
-    others = jnp.full(2 * len(sure.points), task.series.n)
-    return Trial(sure, others, gamma, drifting, aim)
-
-
-def ladder(
-    task: Task, engine: Engine, sums: Any, segments: Segments, trial: Trial
+def test(
+    task: Task, found: Found, sums: Any, segments: Segments, others: Array, revises: Array
 ) -> tuple[Choice, Array]:
-    """`Ladder.extend`."""
-    tests = evidence.Ladder(task.summary(engine, sums), engine, segments, trial.drifting)
-    return tests.extend(trial.sure, trial.others, trial.gamma, task.min_size, trial.aim)
+    """`Ladder.extend`, where the changes that were found are sure."""
+    engine = found.engine
+    tests = evidence.Ladder(task.summary(engine, sums), engine, segments, found.drifting)
+    return tests.extend(found.choice, others, found.gamma, task.min_size, revises)

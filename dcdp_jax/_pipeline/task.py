@@ -100,9 +100,8 @@ class Task(NamedTuple):
         return restore(self.series, engine, self.plan, sums)
 
     def penalty(self, engine: Engine, stricter: Array | int = 1) -> Array:
-        """The default penalty, at a `strictness`."""
-        false_alarm = self.settings.levels[0]
-        return default_penalty(engine, self.series.n, self.min_size, false_alarm, stricter)
+        """The default penalty at the reference level, and a `strictness`."""
+        return default_penalty(engine, self.series.n, self.min_size, stricter)
 
     def tracing(self) -> contextlib.AbstractContextManager[Any]:
         """The block in which routines are traced. A user's code is not `inlined`."""

@@ -18,7 +18,7 @@ from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import Held
 from .rounds import settle
-from .schedule import State, start_from
+from .schedule import State, start
 from .steps import Found
 from .task import Runner, Settings, Task
 
@@ -74,9 +74,9 @@ def held_out_scores(
             bounds = edges(points, n)
 
             def add(k: Array, total: Array) -> Array:
-                start, stop = pick(bounds, k + indices(2))
-                fit = tuned.shrunk(summary.interval(start, stop))
-                return total + contrast_sums(each_lane, tuned, fit, unsplit, start, stop)[0]
+                first, stop = pick(bounds, k + indices(2))
+                fit = tuned.shrunk(summary.interval(first, stop))
+                return total + contrast_sums(each_lane, tuned, fit, unsplit, first, stop)[0]
 
             return count_up(0, jnp.sum(points < n, dtype=jnp.int32) + 1, add, 0 * engine.lam)
 
@@ -108,8 +108,8 @@ def _validate(task: Task, found: Found) -> tuple[State, Array]:
     scores, converged = held_out_scores(task.series, found.engine, plan, shortest, tried)
     lam, zeta, gamma = best_candidate(scores, tried, jnp.ones_like(found.gamma))
     none = Choice.none(task.series.n, plan.capacity, gamma.dtype)
-    start = found._replace(engine=found.engine.replace(lam=lam, zeta=zeta), choice=none)
-    return start_from(start, None, None, gamma), converged
+    tuned = found._replace(engine=found.engine.replace(lam=lam, zeta=zeta), choice=none)
+    return start(tuned, gamma), converged
 
 
 def _with_troubles(_: Task, final: Found, first: Found, converged: Array) -> Found:
@@ -123,5 +123,5 @@ def _with_troubles(_: Task, final: Found, first: Found, converged: Array) -> Fou
 
 def cross_validated(on: Runner, found: Found, sums: Any) -> Found:
     """Choose gamma, zeta and lambda on alternate rows, then search all rows with them."""
-    start, converged = on(_validate, found)
-    return on(_with_troubles, settle(on, start._replace(sums=sums))[0], found, converged)
+    state, converged = on(_validate, found)
+    return on(_with_troubles, settle(on, state, sums)[0], found, converged)

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._input.layout import may_be_transposed, transposed
 from .._input.problem import Problem
+from .._pipeline.penalty import CLEAR
 from .._pipeline.run import Outcome
-from .._pipeline.steps import CLEAR
 from .._solvers.series import RUN
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows

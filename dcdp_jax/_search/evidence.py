@@ -5,7 +5,6 @@ change in far fewer or far more columns than that threshold suits. The tests of 
 a second opinion, and a change's gain is the larger of the two.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,27 +13,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._noise.ladder import rung_odds
-from .._noise.swell import among
-from .._solvers.arrays import first_min, indices, once, pick
+from .._solvers.arrays import first_min, indices, once, pick, quotient_up
 from .._solvers.columns import Real
 from .._solvers.loops import choose, each, strides
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
 from .program import Choice
 from .summary import Summary
-from .table import grid_points
-
-# What `Ladder.extend` does: all; only give the sure changes their gains; or add the grid's best
-# split of each segment, unjudged.
-REVISE, JUDGE, GROW = range(3)
+from .table import search_grid
 
 
-def _net(charge: Callable[[Array, Array], Array], rows: Array, n: Array) -> Array:
-    """What a split of [rows[0], rows[2]) at rows[1] adds to a charge on each segment."""
-    left, right, both = charge(
-        jnp.stack([rows[1] - rows[0], rows[2] - rows[1], rows[2] - rows[0]]), n
-    )
-    return left + right - both
+def _net(values: Array) -> Array:
+    """What a split adds to these values of the `_lengths`."""
+    return jnp.sum(values * jnp.array([1, 1, -1], values.dtype))
+
+
+def _lengths(rows: Array) -> Array:
+    """Of the two parts of [rows[0], rows[2]) that meet at rows[1], and of the whole."""
+    parts = jnp.diff(rows[:3])
+    return jnp.append(parts, jnp.sum(parts, dtype=parts.dtype))
 
 
 def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], Any]) -> Any:
@@ -48,7 +45,9 @@ def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], A
         marks = jax.vmap(summary.mark)(rows)
         return jax.vmap(lambda j: work(*pick((rows, marks), j + indices(4))))(indices(size))
 
-    groups = each(group, -(-counted(points, n) // size), -(-len(points) // size), 1, few=True)
+    groups = each(
+        group, quotient_up(counted(points, n), size), -(-len(points) // size), 1, few=True
+    )
     return jax.tree.map(lambda a: a.reshape(-1)[: len(points)], groups)
 
 
@@ -62,7 +61,7 @@ def cost_gains(summary: Summary, engine: Engine, points: Array) -> tuple[Array, 
         sides = (pick(parts, 0), pick(parts, 1)) if summary.plan.shape.closed_form else None
         own, converged, carried = jax.vmap(lambda part: engine.cost(part, sides))(parts)
         saved = own[2] - own[0] - own[1] + (0 if carried is None else carried[2])
-        return saved - _net(engine.null.charge, rows, n), jnp.all(converged)
+        return saved - _net(engine.null.charge(_lengths(rows), n)), jnp.all(converged)
 
     gains, converged = _each_change(summary, points, gain)
     return jnp.where(points < n, gains, 0), jnp.all(converged | (points == n))
@@ -90,12 +89,12 @@ class Ladder(NamedTuple):
     def _odds(self, rows: Array, marks: Any) -> Array:
         """The log odds of a change at the second of these rows, which have these marks."""
         summary, engine, segments, _ = self
-        null, n = engine.null, summary.series.n
+        null, n, lengths = engine.null, summary.series.n, _lengths(rows)
         left, right = (summary.between(pick(marks, k), pick(marks, k + 1)) for k in (0, 1))
-        fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) // 2))
+        fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) >> 1))
         squares = self._trusted(engine.squared_moves(left, right, fit))
-        odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge, rows, n)))
-        return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds, rows, n)
+        odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge(lengths, n))))
+        return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds(lengths, n))
 
     def _best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
         """For each segment, the grid point with the best odds, if they pass the bar.
@@ -103,7 +102,7 @@ class Ladder(NamedTuple):
         All rows are moved inward to the borders of blocks, whose sums are at hand.
         """
         plan, n = self.summary.plan, self.summary.series.n
-        grid = grid_points(n, plan.grid) & -plan.block
+        grid = search_grid(n, plan) & -plan.block
         holder = rank(points, grid, counted(points, n))
         start, stop = pick(edges(points, n), jnp.stack([holder, holder + 1]))
         inner = -(-start & -plan.block), grid, jnp.where(stop < n, stop & -plan.block, n)
@@ -119,7 +118,7 @@ class Ladder(NamedTuple):
         return merged(n, jnp.where((best == indices(plan.grid)) & (found >= bar), grid, n))
 
     def extend(
-        self, sure: Choice, others: Array, gamma: Array, min_size: Array, aim: Array | int
+        self, sure: Choice, others: Array, gamma: Array, min_size: Array, revises: Array
     ) -> tuple[Choice, Array]:
         """The `sure` changes, with those of the `others` and of the grid that pay `gamma`.
 
@@ -127,13 +126,13 @@ class Ladder(NamedTuple):
         pay twice together, as they would in the dynamic program.
 
         Also returns whether sure changes have new neighbours. Their gains are then at least their
-        `cost_gains`, which are left to the caller. The `aim` may ask for a part of all this.
+        `cost_gains`, which are left to the caller. Unless it `revises`, it only finds gains.
         """
         n, bar = self.summary.series.n, self.engine.null.odds(gamma)
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
 
-        def judge(tests: Ladder, rows: Array, marks: Any) -> tuple[Array, Array]:
-            odds, next_alone = jax.vmap(lambda k: tests._odds(*pick((rows, marks), k)))(
+        def judge(rows: Array, marks: Any) -> tuple[Array, Array]:
+            odds, next_alone = jax.vmap(lambda k: self._odds(*pick((rows, marks), k)))(
                 jnp.array([[0, 1, 2], [0, 2, 3]])
             )
             return odds, odds + next_alone < 2 * bar
@@ -142,31 +141,25 @@ class Ladder(NamedTuple):
             _, grown, points, _ = state
             gaps = jnp.diff(edges(points, n))
             free = (points < n) & ((is_sure(points) == 0) | (gaps[1:] == 0))
-            wary = self._replace(engine=self.engine.replace(null=among(self.engine.null, free)))
-            odds, paired = _each_change(self.summary, points, functools.partial(judge, wary))
+            odds, paired = _each_change(self.summary, points, judge)
             paired &= free & jnp.append(free[1:], False)
             weak = (odds < bar) | paired | jnp.pad(paired[:-1], (1, 0))
             weak |= jnp.minimum(gaps[:-1], gaps[1:]) < min_size
             key = jnp.pad(jnp.where(free & weak, odds, jnp.inf), 1, constant_values=jnp.inf)
             dropped = (key[1:-1] < key[:-2]) & (key[1:-1] <= key[2:])
-            growing = ~grown & ~jnp.any(dropped & (aim == REVISE))
-            revised = jnp.where(dropped & (aim == REVISE), n, points)
-            if not (isinstance(aim, int) and aim == JUDGE):
-                more = functools.partial(wary._best_splits, points, bar, min_size)
-                revised = choose(growing, lambda: filled(points, more(), n), lambda: revised)
-            revised = merged(n, revised)
-            return jnp.any(revised != points) & (aim == REVISE), grown | growing, revised, odds
+            growing, revised = ~grown & ~jnp.any(dropped), jnp.where(dropped & revises, n, points)
+            more = choose(
+                growing,
+                lambda: filled(points, self._best_splits(points, bar, min_size), n),
+                lambda: revised,
+            )
+            more = merged(n, more)
+            return jnp.any(more != points), grown | growing, more, odds
 
-        halves = jnp.split(jnp.where(is_sure(others) > 0, n, others), 2)
-        yes, points = jnp.array(True), merged(n, sure.points, *halves)
-        length = 1 if isinstance(aim, int) and aim != REVISE else 2
-        start: tuple[Array, ...] = (
-            yes,
-            yes & (aim == JUDGE),
-            points,
-            jnp.zeros(len(points), gamma.dtype),
-        )
-        _, _, points, odds = strides(lambda state: state[0], revise, start, length)
+        points = merged(n, sure.points, jnp.where(is_sure(others) > 0, n, others))
+        blank = jnp.zeros(len(points), gamma.dtype)
+        start: tuple[Array, ...] = jnp.array(True), ~revises, points, blank
+        _, _, points, odds = strides(lambda state: state[0], revise, start, 2)
         count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
         parted = (count > sure.count) & (sure.count > 0)
         gains = jnp.where(parted, gamma, value_at(sure.points, sure.gains, n)(points))

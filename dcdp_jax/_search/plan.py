@@ -125,8 +125,8 @@ class Plan:
         return [] if self.fixed else [finest << k for k in range((top // finest).bit_length())]
 
     @property
-    def scouted(self) -> int:
-        """The most nodes from scouting."""
+    def candidates(self) -> int:
+        """The most nodes that a scan adds to the grid."""
         return 2 * self.capacity if self.scales else 0
 
     def scout_stages(self, scores: int) -> tuple[list[int], list[int], int]:

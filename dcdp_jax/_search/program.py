@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, once, pick
-from .._solvers.loops import converge, count_up, is_wide, loop
+from .._solvers.arrays import first_min, indices, pick
+from .._solvers.loops import count_up, is_wide, loop
 from .table import Table
 
-_SWEEPS = 4  # relaxations of the whole table between convergence tests
-_SMALL = 128  # the nodes up to which a CPU does more work for fewer steps; twice on a GPU
+_SMALL = 256  # the nodes up to which an accelerator does more work for fewer steps
 
 
 class Choice(NamedTuple):
@@ -36,19 +35,6 @@ def _by_node(table: Table, gamma: Array, start: Array, first: Array | int) -> tu
         return best.at[right].set(pick(totals, left) + gamma), previous.at[right].set(left)
 
     return count_up(first, table.last + 1, extend, (start, jnp.zeros_like(table.nodes)))
-
-
-def _by_sweep(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple[Array, Array]:
-    """All nodes at once: as many steps as there are segments."""
-    costs = once(jnp.where(indices(len(start))[:, None] >= first, table.costs, jnp.inf))
-
-    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = jnp.minimum(state[0], jnp.min(state[0] + costs, axis=1) + gamma)
-        return best, jnp.all(best == state[0])
-
-    state = start, jnp.array(False)
-    (best, _), _ = converge(sweep, lambda s: s[1], state, block=_SWEEPS, limit=len(start))
-    return best, first_min(best + table.costs)
 
 
 def _by_squaring(
@@ -96,9 +82,8 @@ def relax(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple
 
     `start` has the costs up to the nodes before those, and then inf.
     """
-    wide = is_wide()
-    small, large = (_by_squaring, _by_sweep) if wide else (_by_sweep, _by_node)
-    return (small if len(start) <= _SMALL << wide else large)(table, gamma, start, first)
+    method = _by_squaring if is_wide() and len(start) <= _SMALL else _by_node
+    return method(table, gamma, start, first)
 
 
 def origin(table: Table) -> Array:

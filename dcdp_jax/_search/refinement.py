@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, once, pick
+from .._solvers.arrays import first_min, indices, once, pick, quotient
 from .._solvers.loops import each, loop, strides
 from .._solvers.points import counted, edges, merged
 from .._solvers.series import aligned, spread
@@ -58,7 +58,7 @@ def joint_split(
 
         splits = each(solve, size, size, max(plan.batch(2 * plan.shape.work), 8))
         best = first_min(jnp.where(jnp.isnan(splits.objective), jnp.inf, splits.objective))
-        at, gap = pick(tried, best), -((low - high) // (size - 2)) - 1
+        at, gap = pick(tried, best), quotient(high - low - 1, size - 2)
         return (jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)), pick(splits, best)
 
     state = jnp.minimum(start + margin, point), point, jnp.maximum(stop - margin, point)
@@ -67,21 +67,23 @@ def joint_split(
     return attempt(state)[1]
 
 
-def split_scan(
+def local_refinement(
     summary: Summary,
     engine: Engine,
     points: Array,
     margin: Array,
     zoom: bool = False,
     reach: Array | None = None,
-) -> tuple[Scan, Array]:
-    """Step 1 for every point: the scan that is step 2, and whether the fits converged.
+) -> tuple[Array, Array, Array]:
+    """Algorithm 3: in each point's window, fit both sides jointly and then scan every row.
 
-    With `reach`, no point moves further than that.
+    With `reach`, no point moves further than that. Returns the points, which may be out of order;
+    the evidence that `scan_windows` gives; and whether the fits converged.
     """
     n, plan, place = summary.series.n, summary.plan, indices(len(points))
     bounds, count = edges(points, n), counted(points, n)
-    start, stop = bounds[:-2] + (points - bounds[:-2]) // 3, bounds[2:] - (bounds[2:] - points) // 3
+    thirds = quotient(jnp.diff(bounds), 3)
+    start, stop = bounds[:-2] + thirds[:-1], bounds[2:] - thirds[1:]
 
     def split(k: Array) -> Split:
         return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
@@ -91,16 +93,8 @@ def split_scan(
     most = n if reach is None else reach
     low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
     scan = Scan(Window(low, high, points), count, splits.left, splits.right, (place, place))
-    return scan, jnp.all(splits.converged | (place >= count))
-
-
-def local_refinement(
-    summary: Summary, engine: Engine, points: Array, margin: Array, zoom: bool = False
-) -> tuple[Array, Array]:
-    """The paper's penalised local refinement: the points, unsorted, and whether it converged."""
-    scan, converged = split_scan(summary, engine, points, margin, zoom)
-    n, moved = summary.series.n, scan_windows(summary, engine, scan)[0]
-    return jnp.where(points < n, moved, n), converged
+    moved, evidence = scan_windows(summary, engine, scan)
+    return jnp.where(points < n, moved, n), evidence, jnp.all(splits.converged | (place >= count))
 
 
 def thin(points: Array, n: Array, min_size: Array) -> Array:
@@ -144,23 +138,23 @@ def pinned(points: Array, n: Array, min_size: Array) -> Array:
 
 
 def rescan(
+    summary: Summary,
+    engine: Engine,
     segments: Segments,
-    n: Array,
     min_size: Array,
     release: Array,
-    dtype: Any,
-    limits: tuple[Array, Array] | None = None,
-) -> Scan:
-    """The scan for each change with the fits of its two segments, keeping `min_size` everywhere.
+    limits: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Scan for each change with the fits of its two segments, keeping `min_size` everywhere.
 
     To `release` is to move only the `pinned` changes, and as near to their neighbours as they like.
 
-    With `limits`, no point moves further than the first. And each pair of changes within the second
+    No point moves further than the first of the `limits`. Each pair of changes within the second
     also gets a scan for the best single split between their outer segments, since the grid fences
-    off a cell that holds one strong change.
+    off a cell that holds one strong change. Returns the points, and each pair's split or else n.
     """
-    count, points = segments.count, segments.points
-    (reach, close), least = limits or (n, jnp.int32(0)), jnp.where(release, 1, min_size)
+    n, count, points = summary.series.n, segments.count, segments.points
+    (reach, close), least = limits, jnp.where(release, 1, min_size)
     task = indices(2 * len(points))
     merging = task >= count
     k = jnp.where(merging, task - count, task)
@@ -170,7 +164,7 @@ def rescan(
     def room(rows: Array, alone: Array) -> Array:
         """Neighbours move at once, so each has half of the room, or all of a little."""
         rows -= least
-        shared = jnp.maximum(rows // 2, jnp.minimum(rows, min_size + _SMALL))
+        shared = jnp.maximum(rows >> 1, jnp.minimum(rows, min_size + _SMALL))
         return jnp.minimum(
             jnp.where(alone | merging, rows, shared), jnp.where(merging, close, reach)
         )
@@ -182,21 +176,21 @@ def rescan(
     # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
     stiff = jnp.where(release, _MIXED, 1)
     fitted = first - stiff * (first - before), first, second, second + stiff * (after - second)
-    size = (1 / (1 / (first - before) + 1 / (after - second))).astype(dtype)
+    size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
     windows = Window(first - back, high, stay, fitted, size)
-    tasks = count if limits is None else jnp.maximum(2 * count - 1, 0)
-    return Scan(windows, tasks, segments.fits, segments.fits, (k, k + 1 + merging))
+    tasks, fits = jnp.maximum(2 * count - 1, 0), segments.fits
+    splits = scan_windows(summary, engine, Scan(windows, tasks, fits, fits, (k, k + 1 + merging)))[
+        0
+    ]
+    place = indices(len(points))
+    moved = _kept_apart(points, jnp.where(points < n, splits[: len(points)], n), n, least)
+    return moved, jnp.where(place < count - 1, pick(splits, count + place), n)
 
 
-def rescanned(
-    points: Array, splits: Array, n: Array, min_size: Array, release: Array
-) -> tuple[Array, Array]:
-    """Where a `rescan` put the points; and with `limits`, each pair's single split or else n."""
-    bounds, count, place = edges(points, n), counted(points, n), indices(len(points))
-    moved, least = jnp.where(points < n, splits[: len(points)], n), jnp.where(release, 1, min_size)
-    # Two that came too near each other fall back to their halves.
-    half = (jnp.diff(bounds) - least) // 2
+def _kept_apart(points: Array, moved: Array, n: Array, least: Array) -> Array:
+    """Two points that were moved too near each other fall back to their halves of the room."""
+    bounds = edges(points, n)
+    half = (jnp.diff(bounds) - least) >> 1
     clash = (jnp.diff(edges(moved, n)) < least) & (bounds[1:] < n)
     moved = jnp.where(clash[:-1], jnp.maximum(moved, points - half[:-1]), moved)
-    moved = jnp.where(clash[1:], jnp.minimum(moved, points + half[1:]), moved)
-    return moved, jnp.where(place < count - 1, pick(splits, count + place), n)
+    return jnp.where(clash[1:], jnp.minimum(moved, points + half[1:]), moved)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, indices, lesser, once, pick, row_sums
+from .._solvers.arrays import first_min, greater, indices, lesser, once, pick, quotient_up, row_sums
 from .._solvers.loops import loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
@@ -85,7 +85,7 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
         windows, resumed = pick(scan.windows, numbers), (lanes == 0) & (skipped > 0)
         starts = aligned(windows.low) + resumed * skipped * size
         wanted = (first + lanes < count) & (windows.low < windows.high)
-        needed = wanted * -((starts - windows.high) // size)
+        needed = wanted * quotient_up(windows.high - starts, size)
         offsets = jnp.sum(earlier * needed, axis=1, dtype=jnp.int32)
         owner = jnp.sum(offsets + needed <= lanes[:, None], axis=1, dtype=jnp.int32)
         owned = owner == lanes[:, None]  # (windows, pieces)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import indices, pick, running_sum
+from .._solvers.arrays import indices, pick, quotient, running_sum
 from .._solvers.loops import choose, each, staged, traced_once
 from .._solvers.ranges import range_join, range_table
 from .._solvers.series import ALIGN, Series, spread
@@ -123,7 +123,7 @@ def _sums(engine: Engine, rows: Array, weights: Array, start: Array) -> Any:
     sums, guard = engine.summarise(rows, weights), engine.guard
     if guard is None or not engine.apart:
         return sums
-    return engine.weighted(sums, pick(guard.weights, start // guard.stretch))
+    return engine.weighted(sums, pick(guard.weights, quotient(start, guard.stretch)))
 
 
 def _store(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None) -> _Stored:
@@ -189,7 +189,7 @@ def restore(
         )
 
     def border(point: Array) -> Any:
-        return pick((leading, corrections), lax.div(point, jnp.int32(plan.block)))
+        return pick((leading, corrections), quotient(point, plan.block))
 
     def mark(point: Array) -> Any:
         ahead, correction = border(point)
@@ -213,7 +213,7 @@ def _joined(
     exact = block == 1 or isinstance(start, _Border) and isinstance(stop, _Border)
     start, stop = jax.tree.leaves((start, stop))
     low, high = -(-start & -block), stop & -block
-    inner = range_join(table, low // block, high // block, engine.join)
+    inner = range_join(table, quotient(low, block), quotient(high, block), engine.join)
     if exact:
         return inner
 

@@ -11,10 +11,11 @@ from .._solvers.loops import each
 from .._solvers.points import counted, edges
 from .._solvers.series import spread
 from ..models._engine import Cost, Engine
+from .plan import Plan
 from .summary import Summary
 
 # On a CPU, batches of iterative solves stay this small because each waits for its slowest member.
-CPU_PAIRS = 96
+_CPU_PAIRS = 32
 
 
 class Table(NamedTuple):
@@ -30,6 +31,14 @@ def grid_points(n: Array, size: int) -> Array:
     """The paper's points floor(i n / (Q + 1)) for i = 1..Q, with Q cut to n - 1; padded with n."""
     steps = jnp.minimum(size + 1, n)
     return spread(0, n, jnp.minimum(indices(size) + 1, steps), steps)
+
+
+def search_grid(n: Array, plan: Plan) -> Array:
+    """The paper's grid if the user chose its size. Else one that a further row seldom moves."""
+    if plan.fixed:
+        return grid_points(n, plan.grid)
+    unit = 1 << jnp.maximum(27 - lax.clz(n), 0)  # n is rounded up to five binary digits
+    return jnp.minimum(grid_points(-(-n & -unit), plan.grid), n)
 
 
 def _triangle(k: Array) -> Array:
@@ -74,12 +83,10 @@ def pair_costs(
     last: Array,
     min_size: Array,
     credit: Array | None = None,
-    most: int = CPU_PAIRS,
 ) -> Table:
     """The table over sorted nodes up to the `last`. Intervals under `min_size` are forbidden.
 
-    Each node's `credit` is taken off the costs of the intervals that it ends. A CPU solves at
-    `most` so many at once, unless their costs are in closed form.
+    Each node's `credit` is taken off the costs of the intervals that it ends.
     """
     plan, n, size = summary.plan, summary.series.n, len(nodes)
     (between, cells), closed_form = summary.spans(nodes, last), plan.shape.closed_form
@@ -101,7 +108,9 @@ def pair_costs(
     # The last pairs are the shortest. Only a cost that is `carried` needs those that are forbidden.
     count = _triangle(last) if closed_form else jnp.max(number * allowed) + 1
     capacity = size * (size - 1) // 2
-    batch = plan.batch(plan.shape.work, max(2 * size // 16 * 16, 128) if closed_form else most)
+    batch = plan.batch(
+        plan.shape.work, max(2 * size // 16 * 16, 128) if closed_form else _CPU_PAIRS
+    )
     solved = _solve_all(solve, count, capacity, batch, plan.mesh)
 
     costs = pick(solved.own, number)

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, indices, pick, select
-from .._solvers.loops import choose, either, like, strides
+from .._solvers.arrays import first_min, indices, pick, quotient, select
+from .._solvers.loops import choose, either, like, loop
 from ..models._engine import Engine
 from .program import Choice, origin, path_back, relax
 from .summary import Summary
-from .table import CPU_PAIRS, Table, pair_costs
+from .table import Table, pair_costs
 
 # Of each kind of earlier node, a table keeps one for every so many places.
 _PLACES_PER_KEPT = 12
@@ -50,10 +50,9 @@ class _Walk(NamedTuple):
     table: Table  # the latest. Its `converged` covers them all.
 
 
-def _carry(table: Table, at: Array, best: Array, before: Array) -> _Carried:
+def _carry(table: Table, at: Array, best: Array, before: Array, most: Array) -> _Carried:
     """Keep the nodes that may yet start a segment, and the changes before those for their gains."""
-    place, most = indices(len(at)), max(len(at) // _PLACES_PER_KEPT, 1)
-    done = pick(at, table.last) + 1
+    place, done = indices(len(at)), pick(at, table.last) + 1
     alive = jnp.isfinite(best) & (place <= table.last)
     reach = jnp.minimum(best + pick(table.costs, table.last), jnp.finfo(best.dtype).max)
     ahead = (reach < reach[:, None]) | (reach == reach[:, None]) & (place < place[:, None])
@@ -81,8 +80,7 @@ class Windows(NamedTuple):
     min_size: Array
     size: int
     credit: Array | None = None  # what a change at each point gains on top
-    pairs: int = CPU_PAIRS  # as `pair_costs` takes it
-    tries: int = 1  # tables that an accelerator takes without asking whether it needs them
+    used: Array | None = None  # how many of its places a table uses, if not all
 
     def _advance(self, nodes: Array, last: Array, gamma: Array, walk: _Walk) -> _Walk:
         """Take in the next table. One that holds all the nodes is used again."""
@@ -90,9 +88,10 @@ class Windows(NamedTuple):
         place = indices(len(old.nodes))
         new, fresh = place >= old.count, old.done + place - old.count
         at = jnp.where(new, jnp.minimum(fresh, last), old.nodes)
-        end = jnp.minimum(old.count + last - old.done, len(place) - 1)
+        used = jnp.minimum(len(place), self.size if self.used is None else self.used)
+        end = jnp.minimum(old.count + last - old.done, used - 1)
         credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
-        given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit, self.pairs
+        given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit
         table = (choose if plan.shape.closed_form else either)(
             earlier.last == last, lambda: earlier, lambda: pair_costs(*given)
         )
@@ -107,7 +106,8 @@ class Windows(NamedTuple):
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, old.done, 0), links, found
         )
         table = table._replace(converged=table.converged & earlier.converged)
-        return _Walk(_carry(table, at, best, before), links, table)
+        most = jnp.maximum(quotient(used, _PLACES_PER_KEPT), 1)
+        return _Walk(_carry(table, at, best, before, most), links, table)
 
     def partition(
         self, gamma: Array, review: Review | None = None, notes: Any = ()
@@ -139,5 +139,5 @@ class Windows(NamedTuple):
         links = _Links(*(jnp.zeros(len(nodes) + size, kind) for kind in (jnp.int32, dtype)))
         walk = _Walk(start, links, blank)
         state: tuple[Any, ...] = yes, gamma, notes, Choice.none(n, plan.capacity, dtype), walk
-        _, _, notes, choice, walk = strides(lambda state: state[0], step, state, self.tries)
+        _, _, notes, choice, walk = loop(lambda state: state[0], step, state)
         return choice, walk.table.converged, notes

@@ -45,6 +45,16 @@ def ratio(top: Array | float, bottom: Array) -> Array:
     return top / jnp.where(bottom > 0, bottom, 1)
 
 
+def quotient(top: Array | int, bottom: Array | int) -> Array:
+    """top // bottom in int32, for numbers that are not negative: one operation, and not eleven."""
+    return jax.lax.div(*(jnp.asarray(a, jnp.int32) for a in (top, bottom)))
+
+
+def quotient_up(top: Array, bottom: int) -> Array:
+    """The same, rounded up."""
+    return quotient(top + (bottom - 1), bottom)
+
+
 def exceeds(value: Array | float, bar: Array | float) -> Array:
     """value > bar for a positive bar, where the two may be equal but for rounding error.
 

@@ -161,6 +161,10 @@ def converge(
     return state, finished
 
 
+def _batches(count: Array, batch: int) -> Array:
+    return lax.div(count + (batch - 1), jnp.asarray(batch, count.dtype))
+
+
 def each(
     work: Callable[[Array], S], count: Index, capacity: int, batch: int, few: bool = False
 ) -> S:
@@ -192,7 +196,8 @@ def each(
 
     empty = jax.tree.map(lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), shapes(zero))
     eager = few and is_wide()
-    out = count_up(int(eager), -(-count // batch), step, step(zero, empty) if eager else empty)
+    needed = -(-count // batch) if isinstance(count, int) else _batches(count, batch)
+    out = count_up(int(eager), needed, step, step(zero, empty) if eager else empty)
     return jax.tree.map(lambda a: a[:capacity], out)
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from .arrays import difference, indices, pick
+from .arrays import difference, indices, pick, quotient
 
 # Reads start at a multiple of this and have such a length, so that values kept per stretch of rows
 # can be looked up once for so many.
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     def steps(self, values: Array, lag: int = 1) -> tuple[Array, Array]:
         """Each row of `values` less that `lag` before it in its run, and where that is a number."""
         steps = difference(values, pick(values, jnp.maximum(indices(len(values)) - lag, 0)))
-        inside = self.valid & (indices(len(values)) % RUN >= lag)
+        inside = self.valid & (indices(len(values)) & (RUN - 1) >= lag)
         return steps, inside[:, None] & (steps == steps)
 
 
@@ -60,7 +60,8 @@ def aligned(row: Array) -> Array:
 def spread(start: Array | int, stop: Array, step: Array, steps: Array | int) -> Array:
     """start + floor(step * (stop - start) / steps), without overflow in int32."""
     span = stop - start
-    return start + step * (span // steps) + step * (span % steps) // steps
+    whole = quotient(span, steps)
+    return start + step * whole + quotient(step * (span - whole * steps), steps)
 
 
 def draw_sample(series: Series, runs: int, whole: bool) -> Sample:
@@ -81,4 +82,4 @@ def scattered(draw: Array, most: int, size: Array, count: Array) -> Array:
     start, stop = (spread(0, count, jnp.minimum(place + k, size), size) for k in (0, 1))
     mixed = ((draw * size + place + 1).astype(jnp.uint32) * jnp.uint32(2654435761)) >> 12
     mixed = (mixed * mixed * jnp.uint32(2654435761)) >> 12
-    return start + mixed.astype(jnp.int32) % jnp.maximum(stop - start, 1)
+    return start + lax.rem(mixed.astype(jnp.int32), jnp.maximum(stop - start, 1))

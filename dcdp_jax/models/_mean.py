@@ -13,7 +13,7 @@ from .._noise.ladder import best_threshold
 from .._noise.law import SILENCE, Terms
 from .._noise.null import Gain
 from .._noise.scale import rough_center
-from .._solvers.arrays import pick, ratio
+from .._solvers.arrays import pick, quotient, ratio
 from .._solvers.columns import Real
 from .._solvers.lasso import group_shrink
 from .._solvers.loops import choose
@@ -193,8 +193,8 @@ class MeanEngine(ColumnEngine):
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         sizes = segments.lengths[:, None].astype(rows.dtype)
         if self.guard is not None:
-            middles = jnp.append(segments.points, n) - (segments.lengths + 1) // 2
-            sizes *= jnp.minimum(pick(self.guard.weights, middles // self.guard.stretch), 1)
+            middles = jnp.append(segments.points, n) - ((segments.lengths + 1) >> 1)
+            sizes *= jnp.minimum(pick(self.guard.weights, quotient(middles, self.guard.stretch)), 1)
         squares = jnp.max(jnp.where(segments.live[:, None], sizes * segments.fits**2, 0), axis=0)
         # Below this variance, rounding error in means of this size would be a change.
         floor = (4 * jnp.finfo(rows.dtype).eps) ** 2 * squares + SILENCE

@@ -1,4 +1,4 @@
-"""Nodes that an even grid lacks: rows where the scores jump, at any scale.
+"""Nodes that an even grid lacks: the peaks of a multiscale moving sum (MOSUM) of the scores.
 
 At each scale b, and every b rows, the sum of the 2 b rows before is compared with that of the 2 b
 rows after. Peaks of that contrast become nodes. The dynamic program decides if they are changes.
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
+from .._solvers.arrays import constant, indices, on_rows, once, pick, quotient, quotient_up, ratio
 from .._solvers.loops import choose, each, loop, or_all
 from .._solvers.points import by_size, where_true
 from .._solvers.series import ALIGN
@@ -116,8 +116,11 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
         chosen, rows, scales = where_true(counting, most), n, n
         for stage in stages:
             here, places = (chosen >= 0) & (chosen < stage.strengths.size), len(stage.rows)
-            at, scale = pick((constant(stage.rows), constant(stage.scales)), chosen % places)
-            rows = jnp.where(here, chosen // places * stage.stride + at, rows)
+            chunk = quotient(chosen, places)
+            at, scale = pick(
+                (constant(stage.rows), constant(stage.scales)), chosen - chunk * places
+            )
+            rows = jnp.where(here, chunk * stage.stride + at, rows)
             scales, chosen = jnp.where(here, scale, scales), chosen - stage.strengths.size
         return jnp.append(_finest(rows, scales, n), jnp.full(room - most, n))
 
@@ -125,10 +128,10 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
-def scout(
+def mosum_candidates(
     scores: Callable[[Array | int, int], Array], width: int, n: Array, plan: Plan, judge: Judge
 ) -> tuple[Array, Array]:
-    """Sorted nodes, (plan.scouted,) padded with n; and whether there were too many.
+    """Sorted nodes, (plan.candidates,) padded with n; and whether there were too many.
 
     `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start.
     Rows are read a chunk at a time. Small scales are scanned there, and large ones on their sums.
@@ -141,7 +144,7 @@ def scout(
         seen = on_rows((index >= 0) & (index < n), scores(start, rows))
         return _merged(seen if finest == 2 and width >= ALIGN else once(seen), finest)
 
-    stages, chunks, seen = [], -(-plan.rows // size), -(-n // size)
+    stages, chunks, seen = [], -(-plan.rows // size), quotient_up(n, size)
     if small:
         halo = max(4 * small[-1], 8)
         at, scale = _places(size + 2 * halo, small)
@@ -164,4 +167,4 @@ def scout(
     if large:
         found = _peaks(sums, 0, n, large, judge)[0]
         stages.append(_Stage(found[None], *_places(plan.rows, large), 0))
-    return _nodes(stages, n, plan.scouted)
+    return _nodes(stages, n, plan.candidates)
