@@ -342,7 +342,6 @@ def test_sustained_runs_equal_plain_loops(run):
     )
 
 
-def test_the_quick_logarithms():
+def test_the_rough_logarithm():
     x = np.geomspace(1e-30, 1e30, 5001).astype(np.float32)
-    np.testing.assert_allclose(arrays.quick_log(jnp.array(x)), np.log(x, dtype=float), atol=2e-5)
     np.testing.assert_allclose(arrays.rough_log(jnp.array(x)), np.log(x, dtype=float), atol=0.031)

@@ -11,11 +11,12 @@ likelihood. The columns share a template unless one of them shows that it has it
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, once, pick, quick_log, quick_softmax, ratio, running_sum
+from .._solvers.arrays import constant, once, pick, ratio, running_sum
 from .._solvers.columns import Real
 from .._solvers.series import RUN
 
@@ -194,12 +195,12 @@ def dependence(
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
     level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)
-    level = once(quick_log(jnp.where(level > 0, level, 1)))
-    weights = quick_softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
+    level = once(jnp.log(jnp.where(level > 0, level, 1)))
+    weights = jax.nn.softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
         alike = real.only(constant(np.where(unlike, 0, 1 - _APART).astype(dtype)))
         support = alike[:, None] * weights / prior
-        shared = quick_softmax(jnp.log(prior) + jnp.sum(quick_log(support + _APART), axis=0))
+        shared = jax.nn.softmax(jnp.log(prior) + jnp.sum(jnp.log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
         others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
         weights = _learned(follows, others, prior, real) if apart else follows + others

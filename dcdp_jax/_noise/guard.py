@@ -16,7 +16,6 @@ from .._solvers.arrays import (
     octaves_over,
     once,
     pick,
-    quick_log,
     quotient,
     ratio,
     total,
@@ -151,8 +150,8 @@ def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
     A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
     `levels`, and heeds the probe's own cut only on average, and where those levels are high.
     """
-    pooled = once(quick_log(REACH**2 * ratio(levels, moving)) / 2)
-    logs = pooled, lesser(pooled, quick_log(seen.cut))
+    pooled = once(jnp.log(REACH**2 * ratio(levels, moving)) / 2)
+    logs = pooled, lesser(pooled, jnp.log(seen.cut))
     mean, base = (ratio(total(a * seen.mass), total(seen.mass)) for a in logs)
     reach = once(jnp.exp(pooled - mean + base))
     return reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))

@@ -7,7 +7,7 @@ threshold, and their sum. Each is turned into log odds against noise, and the be
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, greatest, indices, pick, quick_log
+from .._solvers.arrays import first_min, greatest, indices, pick
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
@@ -22,7 +22,7 @@ def tame(squares: Array, dof: Array) -> Array:
 
 def largest_of(squares: Array, count: Array | float) -> Array:
     """A z score that is no rarer than the largest of `count` squared ones on the last axis."""
-    return jnp.sqrt(greater(jnp.max(squares, axis=-1) - 2 * jnp.log(count), 0))
+    return jnp.sqrt(jnp.maximum(jnp.max(squares, axis=-1) - 2 * jnp.log(count), 0))
 
 
 def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
@@ -30,17 +30,15 @@ def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
 
     `squares` is the sum of the squared weights, and `top` the largest weight.
     """
-    terms, excess = jnp.maximum(squares / top**2, 1), greater(excess, 0) / top
+    terms, excess = jnp.maximum(squares / top**2, 1), jnp.maximum(excess, 0) / top
     share = excess / terms
-    # Chernoff's exponent, by a series where the difference of the two terms would cancel.
-    near = share**2 * (1 / 2 - share * (1 / 3 - share * (1 / 4 - share / 5)))
-    exponent = terms / 2 * jnp.where(share < 0.2, near, share - jnp.log(1 + share))
-    return exponent - jnp.log(1 + excess * lax.rsqrt(22 * terms))
+    exponent = terms / 2 * (share - jnp.log1p(share))  # Chernoff's
+    return exponent - jnp.log1p(excess * lax.rsqrt(22 * terms))
 
 
 def largest_odds(largest: Array, columns: Array | float) -> Array:
     """The log odds of the first test alone, whatever the columns' correlation."""
-    return largest / 2 - quick_log(columns * (1 + 0.15 * largest**0.5))
+    return largest / 2 - jnp.log(columns * (1 + 0.15 * largest**0.5))
 
 
 def _top(null: Null) -> Array:
@@ -61,12 +59,12 @@ def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
     tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
     mean, half_variance = excess_moments(_MIDDLE**0.5)
-    several = jnp.sum(greater(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
+    several = jnp.sum(jnp.maximum(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     return jnp.stack(
         [
-            largest_odds(greater(jnp.max(tamed, axis=-1) - charge, 0), columns),
+            largest_odds(jnp.maximum(jnp.max(tamed, axis=-1) - charge, 0), columns),
             _gamma_odds(several - charge, *spread),
             _sum_odds(null, jnp.sum(tamed, axis=-1) - charge * wider),
         ]

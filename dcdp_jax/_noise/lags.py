@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._solvers import logdet
-from .._solvers.arrays import constant, first_min, indices, on_rows, pick, ratio
+from .._solvers.arrays import constant, diagonal_of, first_min, indices, on_rows, pick, ratio
 from .._solvers.loops import count_up
 from .._solvers.moments import Moments
 from .._solvers.series import spread
@@ -51,10 +51,10 @@ def triangular_whitener(rows: Array, valid: Array, live: Array) -> tuple[Array, 
 def _costs(gram: Array, p: int) -> Array:
     """(lags,): Akaike's corrected criterion, from the Gram matrix of (1, present, lags)."""
     size, most = jnp.maximum(gram[0, 0], 1), (len(gram) - 1) // p - 1
-    moments = gram / size + _RIDGE * jnp.diag(jnp.diagonal(gram) / size + 1) / 10
+    moments = gram / size + _RIDGE * jnp.diag(diagonal_of(gram) / size + 1) / 10
     past = np.delete(np.arange(len(gram)), np.s_[1 : p + 1])
     joint, alone = (
-        jnp.cumsum(2 * jnp.log(jnp.diagonal(logdet.factor(matrix))))[::p]
+        jnp.cumsum(2 * jnp.log(diagonal_of(logdet.factor(matrix))))[::p]
         for matrix in (moments, moments[past][:, past])
     )
     used = (indices(most).astype(size.dtype) + 1) * p + (p + 3) / 2

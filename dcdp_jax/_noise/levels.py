@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import anew, greater, lesser, once, quick_log, ratio, rough_log
+from .._solvers.arrays import anew, once, ratio, rough_log
 from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import ALIGN
@@ -55,10 +55,10 @@ def pool(level: Array, mass: Array, shared: Array, columns: Real) -> tuple[Array
     twice_shape = 1 / jnp.maximum(unlike, 1e-3) - 1
     grain = jnp.min(jnp.where(level * mass > 0, level * mass, 1), axis=0)
     # Tiny values in between are no moves.
-    grain = greater(grain, (1 + 2 * twice_shape) ** -4 / ALIGN)
+    grain = jnp.maximum(grain, (1 + 2 * twice_shape) ** -4 / ALIGN)
 
     def safe(energy: Array, mass: Array) -> Array:
-        return greater(ratio(greater(energy, grain), mass), QUIETEST)
+        return jnp.maximum(ratio(jnp.maximum(energy, grain), mass), QUIETEST)
 
     def widen(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         own, stride = state
@@ -70,16 +70,16 @@ def pool(level: Array, mass: Array, shared: Array, columns: Real) -> tuple[Array
         other = once(jnp.stack([later, earlier], axis=1))
 
         def fit(group: Array) -> Array:
-            return group[1] * quick_log(safe(*group))
+            return group[1] * jnp.log(safe(*group))
 
         groups = jnp.log(size * columns.number / stride.astype(level.dtype))
         unit, alone = once((twice_shape / (_ALIKE + groups), fit(own)))
         evidence = unit * (fit(own[:, None] + other) - alone - fit(other))
-        share = once(lesser(greater(2 - evidence, 0), 1))
+        share = once(jnp.minimum(jnp.maximum(2 - evidence, 0), 1))
         return anew(own + (share[0] * other[:, 0] + share[1] * other[:, 1]), own), 3 * stride
 
     start = jnp.stack([level * mass, mass]), jnp.int32(1)
     pooled = count_up(0, math.ceil(math.log(size, 3)), widen, start)[0]
     assumed = safe(*pooled) * shared
     beside = around(jnp.where(mass > 0, assumed, 0), 1)[::2]
-    return ratio(*pooled) * shared, greater(assumed, greater(*beside))
+    return ratio(*pooled) * shared, jnp.maximum(assumed, jnp.maximum(*beside))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import greater, indices, lesser, quick_log, ratio
+from .._solvers.arrays import diagonal_of, greater, indices, lesser, ratio
 from .._solvers.loops import count_up
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -13,7 +13,7 @@ _PARTS = 8
 
 def correlations(covariance: Array) -> Array:
     """Those between distinct columns, kept short of 1, with zeros on the diagonal."""
-    unit = ratio(1.0, jnp.sqrt(jnp.diagonal(covariance)))
+    unit = ratio(1.0, jnp.sqrt(diagonal_of(covariance)))
     apart = 1 - jnp.eye(len(unit), dtype=unit.dtype)
     return greater(lesser(covariance * jnp.outer(unit, unit) * apart, 0.9999), -0.9999)
 
@@ -21,7 +21,7 @@ def correlations(covariance: Array) -> Array:
 def fisher(covariance: Array) -> Array:
     """Fisher's transform of those. From m Gaussian rows each has variance 1 / (m - 3)."""
     r = correlations(covariance)
-    return (quick_log(1 + r) - quick_log(1 - r)) / 2
+    return (jnp.log(1 + r) - jnp.log(1 - r)) / 2
 
 
 def unsteady_pairs(sample: Sample, values: Array) -> Array:

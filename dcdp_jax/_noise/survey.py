@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._solvers.arrays import (
     constant,
@@ -26,7 +26,7 @@ from .._solvers.arrays import (
     total,
 )
 from .._solvers.columns import Real
-from .._solvers.loops import each, or_all
+from .._solvers.loops import count_up, each, or_all
 from .._solvers.series import ALIGN
 from .scale import REACH
 
@@ -134,17 +134,20 @@ def _opening(excess: Array, run: Array, longest: int) -> Array:
     `excess` is what each row keeps together with its two neighbours.
     """
 
-    run = jnp.maximum(run, 3)
+    run, size = jnp.maximum(run, 3), len(excess)
 
-    def over(values: Array, extreme: Callable[..., Array], offsets: range, used: Array) -> Array:
-        padded = once(jnp.pad(values, longest))
-        best, *others = (padded[longest + offset :][: len(values)] for offset in offsets)
-        for k, other in enumerate(others, 1):
-            best = jnp.where(k < used, extreme(best, other), best)
-        return once(best)
+    def least(values: Array, length: Array, direction: int) -> Array:
+        """Over so many places from each one on, in spans that double."""
 
-    kept = over(excess, lesser, range(longest - 2), run - 2)  # by the run whose second row this is
-    return over(kept, greater, range(1, 1 - longest, -1), run)
+        def double(k: Array, so_far: Array) -> Array:
+            shift = direction * jnp.clip(length - (1 << k), 0, 1 << k)
+            padded = jnp.pad(so_far, longest)
+            return jnp.minimum(so_far, lax.dynamic_slice_in_dim(padded, longest + shift, size))
+
+        return count_up(0, or_all(32 - lax.clz(length - 1), longest.bit_length()), double, values)
+
+    kept = least(jnp.append(excess[1:], 0), run - 2, 1)  # by the run that starts at each row
+    return -least(-kept, run, -1)
 
 
 def each_row(

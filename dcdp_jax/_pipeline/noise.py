@@ -157,7 +157,8 @@ class Estimate(NamedTuple):
 
     law: law.Law
     fits: Any  # from `Engine.gauge`
-    scores: Sample  # weighted, of the sampled rows
+    sample: Sample
+    scores: Array  # of its rows, weighted
 
 
 def candidates(
@@ -165,13 +166,14 @@ def candidates(
 ) -> tuple[Array, Array]:
     """`mosum_candidates` in what these segments leave, against the fast part of its noise."""
     fits, known, slow = seen.fits, seen.law.null, seen.law.slow
-    variance, gain = seen.law.brief + law.SILENCE, engine.gain(summary.read(0, ALIGN)[0])
+    variance, gain = seen.law.brief + law.SILENCE, engine.gain(seen.sample.rows)
     width, real = len(variance), gain.real
     if engine.apart:
         # A short segment can make its column seem more dependent than the others.
         excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
         variance = jnp.minimum(variance, engine.noise * jnp.exp(real.mean(excess)))
-        most = variance_between_steps(seen.scores, engine.noise, engine.mode.robust)
+        scored = seen.sample._replace(rows=seen.scores)
+        most = variance_between_steps(scored, engine.noise, engine.mode.robust)
         variance = jnp.minimum(variance, most)
     unit = lax.rsqrt(variance + law.SILENCE)
 
@@ -231,9 +233,9 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     """The law of the noise that these segments leave."""
     plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole)
     fine, terms = _row_view(summary, sample, engine, segments, fits)
-    gain, scores = engine.gain(sample.rows), sample._replace(rows=fine.scores)
+    gain = engine.gain(sample.rows)
     if engine.guard is None:
-        return Estimate(law.plain_law(fine, gain, terms, engine.apart), fits, scores)
+        return Estimate(law.plain_law(fine, gain, terms, engine.apart), fits, sample, fine.scores)
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
@@ -242,4 +244,4 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     )
     variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
     found = found._replace(variance=variance, drifting=found.drifting | sloping)
-    return Estimate(found, fits, scores)
+    return Estimate(found, fits, sample, fine.scores)

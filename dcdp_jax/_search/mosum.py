@@ -11,9 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, indices, on_rows, once, pick, quotient, quotient_up, ratio
-from .._solvers.loops import choose, each, loop, or_all
-from .._solvers.points import by_size, where_true
+from .._solvers.arrays import (
+    constant,
+    indices,
+    on_rows,
+    once,
+    pick,
+    quotient_up,
+    ratio,
+    running_sum,
+)
+from .._solvers.loops import each, loop, or_all
+from .._solvers.points import by_size, rank
 from .._solvers.series import ALIGN
 from .plan import Plan
 
@@ -73,6 +82,10 @@ class _Stage(NamedTuple):
     scales: np.ndarray
     stride: int  # rows from one chunk to the next
 
+    def places(self, values: np.ndarray, stride: int) -> Array:
+        """Values for the places of the first chunk, for all chunks."""
+        return (constant(values) + stride * indices(len(self.strengths))[:, None]).ravel()
+
 
 def _bar(stages: list[_Stage], most: int) -> tuple[Array, Array, Array]:
     """The strength from which at most so many peaks count; how many do; and how many are clear."""
@@ -110,21 +123,17 @@ def _finest(rows: Array, scales: Array, n: Array) -> Array:
 def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
     room = _PEAKS_PER_NODE * size
     bar, count, clear = _bar(stages, room)
+    rows = jnp.concatenate([stage.places(stage.rows, stage.stride) for stage in stages])
+    scales = jnp.concatenate([stage.places(stage.scales, 0) for stage in stages])
+    strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
+    seen = running_sum((strengths > bar).astype(jnp.float32)).astype(jnp.int32)
 
     def gather(most: int) -> Array:
-        counting = jnp.concatenate([stage.strengths.ravel() > bar for stage in stages])
-        chosen, rows, scales = where_true(counting, most), n, n
-        for stage in stages:
-            here, places = (chosen >= 0) & (chosen < stage.strengths.size), len(stage.rows)
-            chunk = quotient(chosen, places)
-            at, scale = pick(
-                (constant(stage.rows), constant(stage.scales)), chosen - chunk * places
-            )
-            rows = jnp.where(here, chunk * stage.stride + at, rows)
-            scales, chosen = jnp.where(here, scale, scales), chosen - stage.strengths.size
-        return jnp.append(_finest(rows, scales, n), jnp.full(room - most, n))
+        chosen = rank(seen, indices(most), jnp.int32(len(seen)))
+        at = jnp.where(indices(most) < count, pick(rows, chosen), n)
+        return jnp.append(_finest(at, pick(scales, chosen), n), jnp.full(room - most, n))
 
-    nodes = choose(count > 0, lambda: by_size(count, room, gather), lambda: jnp.full(room, n))
+    nodes = by_size(count, room, gather)
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 

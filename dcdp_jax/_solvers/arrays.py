@@ -27,7 +27,20 @@ def pick(tree: T, index: Array | int | slice) -> T:
     """Index every leaf of a pytree on its first axis. A traced index must not be negative."""
     if isinstance(index, int | slice):
         return jax.tree.map(lambda a: a[index], tree)
-    return jax.tree.map(lambda a: a.at[index].get(mode="clip", wrap_negative_indices=False), tree)
+    starts = jax.lax.expand_dims(jnp.asarray(index), [-1])
+
+    def take(a: Array) -> Array:
+        rest = tuple(range(starts.ndim - 1, starts.ndim + a.ndim - 2))
+        axes = jax.lax.GatherDimensionNumbers(rest, (0,), (0,))
+        return jax.lax.gather(a, starts, axes, (1, *a.shape[1:]), mode="clip")
+
+    return jax.tree.map(take, tree)
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal`, in two operations and not twenty."""
+    rows, columns = matrix.shape
+    return jax.lax.slice_in_dim(matrix.ravel(), 0, min(rows, columns) * columns, columns + 1)
 
 
 def stacked(*trees: T) -> T:
@@ -172,21 +185,6 @@ def octaves_over(values: Array, base: Array) -> Array:
         jax.lax.bitcast_convert_type(a.astype(jnp.float32), jnp.int32) for a in (values, base)
     )
     return jnp.maximum(ours - theirs, 0).astype(values.dtype) * 2.0**-23
-
-
-def quick_log(values: Array) -> Array:
-    """The logarithm of positive values to within 2e-5. On a CPU, `jnp.log` takes far longer."""
-    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
-    mantissa = jax.lax.bitcast_convert_type(bits & 0x7FFFFF | 0x3F800000, jnp.float32)
-    z = (mantissa - 2**0.5) / (mantissa + 2**0.5)  # the log is 2 artanh(z), plus half an octave
-    octaves = (bits >> 23).astype(jnp.float32) - 126.5
-    return (octaves * math.log(2) + z * (2 + z * z * (2 / 3 + 0.4 * z * z))).astype(values.dtype)
-
-
-def quick_softmax(logs: Array) -> Array:
-    """`jax.nn.softmax`, with each exponential taken as a power: good to 2% down to e^-4."""
-    powers = greater(1 + (logs - jnp.max(logs, axis=-1, keepdims=True)) / 512, 0.9) ** 512
-    return powers / jnp.sum(powers, axis=-1, keepdims=True)
 
 
 def middle_two(values: list[Array], gaps: bool = False) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import logdet
-from .arrays import ratio, select
+from .arrays import diagonal_of, ratio, select
 from .lasso import Quadratic
 from .least_squares import on_support
 from .loops import converge
@@ -58,7 +58,7 @@ def graphical_lasso(correlation: Array, alpha: Array, tolerance: Array | float) 
         lower = logdet.factor(covariance)
         root = logdet.invert(lower)
         inverse, log_det = root.T @ root, logdet.log_det(lower)
-        diagonal = jnp.diagonal(inverse)
+        diagonal = diagonal_of(inverse)
         free = jnp.where(edges(covariance, inverse) | (room == 0), 0, inverse)
         gap = jnp.sum(free**2 / jnp.outer(diagonal, diagonal))
         # Rounding error leaves this much, the more the worse the matrix is conditioned.
@@ -72,7 +72,7 @@ def graphical_lasso(correlation: Array, alpha: Array, tolerance: Array | float) 
         length = jnp.where(bend > 0, ratio(jnp.sum(move**2), bend), 2 * old.length)
         new = new._replace(length=length, best=jnp.maximum(old.best, new.log_det))
         # A long step may lose a little ground. One that leaves the cone gives NaN.
-        slack = jnp.maximum(old.gap, 0) + 16 * eps * jnp.sum(jnp.diagonal(old.inverse))
+        slack = jnp.maximum(old.gap, 0) + 16 * eps * jnp.sum(diagonal_of(old.inverse))
         shorter = old._replace(length=_BACK_OFF * old.length)
         return select(new.log_det >= old.best - slack, new, shorter)
 
@@ -93,7 +93,7 @@ def sparse_precision(correlation: Array, alpha: Array) -> Array:
     fixed = lax.stop_gradient(correlation)
     eps = jnp.finfo(fixed.dtype).eps
     precision, covariance, _, _ = graphical_lasso(fixed, lax.stop_gradient(alpha), eps**1.5)
-    variances, shape = jnp.diagonal(covariance), covariance.shape
+    variances, shape = diagonal_of(covariance), covariance.shape
 
     def curvature(flat: Array) -> Array:
         half = jnp.dot(covariance, flat.reshape(shape), precision="highest")

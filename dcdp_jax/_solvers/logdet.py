@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import constant, indices, once
+from .arrays import constant, diagonal_of, indices, once
 from .loops import is_wide, staged
 
 # LAPACK, one matrix at a time, suits larger matrices and smaller batches.
@@ -93,7 +93,7 @@ def whitener(covariance: Array) -> Array:
 
 def log_det(lower: Array) -> Array:
     """The log determinant of L L'."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+    return 2 * jnp.sum(jnp.log(diagonal_of(lower)))
 
 
 @jax.custom_batching.custom_vmap

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import indices, pick, running_sum
+from .arrays import indices, pick
 from .loops import count_up, either, is_wide
 
 # Most lists hold no more points than this, however many they have room for.
@@ -32,12 +32,6 @@ def filled(points: Array, more: Array, n: Array) -> Array:
 
 def _used(points: Array, n: Array) -> Array:
     return jnp.max(jnp.where(points < n, indices(len(points)) + 1, 0))
-
-
-def where_true(flags: Array, size: int) -> Array:
-    """The indices of the first `size` true flags, padded with the number of flags."""
-    seen = running_sum(flags.astype(jnp.float32)).astype(jnp.int32)
-    return rank(seen, indices(size), jnp.int32(len(flags)))
 
 
 def _is_short(room: int) -> bool:

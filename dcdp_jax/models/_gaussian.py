@@ -12,7 +12,7 @@ from .._noise.pairs import fisher
 from .._noise.scale import rough_center
 from .._noise.whitening import Whitening, step_whitening
 from .._solvers import logdet
-from .._solvers.arrays import ratio
+from .._solvers.arrays import diagonal_of, ratio
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
 from ._engine import Calibration, Engine, Mode
@@ -90,7 +90,7 @@ class GaussianEngine(PrecisionEngine):
 
     def estimate(self, interval: Moments) -> Normal:
         covariance = interval.scatter / interval.size
-        return self._normal(interval.mean, covariance, jnp.diagonal(covariance))
+        return self._normal(interval.mean, covariance, diagonal_of(covariance))
 
     def z_scores(self, left: Moments, right: Moments) -> Array:
         """For each column, the largest move among its mean, its variance and its correlations."""
@@ -98,7 +98,7 @@ class GaussianEngine(PrecisionEngine):
 
         def side(interval: Moments) -> tuple[Array, Array]:
             covariance = colouring @ self._covariance(interval) @ colouring.T
-            variances, size = jnp.diagonal(covariance), jnp.maximum(interval.size - 3, 1)
+            variances, size = diagonal_of(covariance), jnp.maximum(interval.size - 3, 1)
             spreads = fisher(covariance) + jnp.diag(jnp.log(variances)) * 0.5**0.5
             errors = jnp.column_stack([variances, jnp.ones_like(spreads)]) / size
             return jnp.column_stack([colouring @ interval.mean, spreads]), errors

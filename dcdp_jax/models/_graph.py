@@ -16,7 +16,7 @@ from .._noise.null import Gain
 from .._noise.pairs import correlations, fisher, unsteady_pairs
 from .._noise.whitening import grain, standardised, tamed
 from .._solvers import logdet
-from .._solvers.arrays import constant, pick, quick_log, ratio, stacked
+from .._solvers.arrays import constant, diagonal_of, pick, ratio, stacked
 from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -44,7 +44,7 @@ def _threshold(p: int) -> float:
 
 def _correlation(covariance: Array) -> tuple[Array, Array]:
     """The correlation matrix, and the factors that turn the covariance into it."""
-    unit = lax.rsqrt(jnp.diagonal(covariance))
+    unit = lax.rsqrt(diagonal_of(covariance))
     return covariance * jnp.outer(unit, unit), jnp.outer(unit, unit)
 
 
@@ -112,7 +112,7 @@ class LiteralGraphEngine(PrecisionEngine):
         solved = graphical_lasso(correlation, lam * lax.rsqrt(size) * factors, eps**1.5)
         lower = logdet.factor(solved.covariance / factors)
         fit = Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
-        return fit, size * (solved.loss - jnp.sum(jnp.log(jnp.diagonal(factors)))), solved.converged
+        return fit, size * (solved.loss - jnp.sum(jnp.log(diagonal_of(factors)))), solved.converged
 
     def cost(self, interval: Array, parts: None) -> Cost:
         return Cost(*self._solve(interval, self.lam)[1:])
@@ -165,7 +165,7 @@ class GraphEngine(PrecisionEngine):
         (correlation, factors), t = _correlation(covariance), _threshold(p)
         baseline = graphical_lasso(correlation, t * lax.rsqrt(count), _BASELINE_TOLERANCE)
         variances, vectors = logdet.leading(baseline.covariance, p)
-        roots, unit = jnp.sqrt(jnp.maximum(variances, RIDGE)), jnp.sqrt(jnp.diagonal(factors))
+        roots, unit = jnp.sqrt(jnp.maximum(variances, RIDGE)), jnp.sqrt(diagonal_of(factors))
         whitener = (vectors / roots) @ vectors.T * unit
         colouring = (vectors * roots) @ vectors.T / unit[:, None]
         if p > _WORKING:
@@ -178,7 +178,7 @@ class GraphEngine(PrecisionEngine):
             colouring=colouring,
             ridge=RIDGE * whitener @ whitener.T,
             grain=(whitener * grain(sample, rows)) @ whitener.T,
-            rank=jnp.maximum(jnp.sum(jnp.diagonal(covariance) > 2 * RIDGE, dtype=count.dtype), 1),
+            rank=jnp.maximum(jnp.sum(diagonal_of(covariance) > 2 * RIDGE, dtype=count.dtype), 1),
             lam=t + 0 * self.lam,
             zeta=t + 0 * self.lam,
         )
@@ -219,7 +219,7 @@ class GraphEngine(PrecisionEngine):
             lam * jnp.sqrt(self.noise / size),
             (_ERROR / size) ** 2,
         )
-        logs = jnp.sum(jnp.log(jnp.diagonal(covariance))) + (solved.loss - len(solved.precision))
+        logs = jnp.sum(jnp.log(diagonal_of(covariance))) + (solved.loss - len(solved.precision))
         bias = self.rank * (logdet.wishart_bias(size, jnp.ones_like(size), 1) + 1)
         return (size * logs - bias) / self.noise, solved.converged
 
@@ -242,7 +242,7 @@ class GraphEngine(PrecisionEngine):
         """The squared z scores of the variances (p,) and of the pairs (p, p), and their counts."""
         sizes = [jnp.maximum(fit.size - 2, 1) for fit in (left, right)]
         unit = 1 / (self.noise * (1 / sizes[0] + 1 / sizes[1]))
-        before, after = (jnp.log(jnp.diagonal(fit.covariance)) for fit in (left, right))
+        before, after = (jnp.log(diagonal_of(fit.covariance)) for fit in (left, right))
         shift = 1 / (sizes[1] + 2) - 1 / (sizes[0] + 2)  # the mean of a log variance's error
         zs, pairs = jnp.stack([fisher(fit.covariance) for fit in (left, right)]), self._pairs
         moves = jnp.triu(zs[1] - zs[0]) ** 2 * unit
@@ -276,7 +276,7 @@ class GraphEngine(PrecisionEngine):
         links = ratio(
             (linked | linked.T).astype(rows.dtype), jnp.maximum(degrees, degrees[:, None])
         )
-        variances = [jnp.diagonal(fit.covariance) for fit in (left, right)]
+        variances = [diagonal_of(fit.covariance) for fit in (left, right)]
         common = jnp.sqrt(variances[0]) * jnp.sqrt(variances[1])
 
         def form(fit: Fit, variance: Array) -> tuple[Array, Array]:
@@ -286,7 +286,7 @@ class GraphEngine(PrecisionEngine):
             tied = links * r / (1 - r**2)
             matrix = jnp.diag(1 + jnp.sum(tied * r, axis=1)) - tied
             matrix *= jnp.outer(lax.rsqrt(variance), lax.rsqrt(variance))
-            level = jnp.sum(jnp.log(variance / common)) + jnp.sum(links * quick_log(1 - r**2)) / 2
+            level = jnp.sum(jnp.log(variance / common)) + jnp.sum(links * jnp.log(1 - r**2)) / 2
             return matrix, level + jnp.sum(matrix * self.grain)
 
         (first, low), (second, high) = map(form, (left, right), variances)
@@ -297,9 +297,9 @@ class GraphEngine(PrecisionEngine):
     def estimate(self, interval: Array) -> Normal:
         size, mean, second = self._moments(interval)
         covariance = self.colouring @ (second - jnp.outer(mean, mean)) @ self.colouring.T
-        squares = self.colouring**2 @ jnp.diagonal(second)
+        squares = self.colouring**2 @ diagonal_of(second)
         rounding = 4 * jnp.finfo(size.dtype).eps * squares
-        ridge = jnp.where(jnp.diagonal(covariance) > rounding, 0, RIDGE * jnp.maximum(squares, 1))
+        ridge = jnp.where(diagonal_of(covariance) > rounding, 0, RIDGE * jnp.maximum(squares, 1))
         precision = _sparse(covariance + jnp.diag(ridge), size) / jnp.outer(self.scale, self.scale)
         return Normal(precision, self.center + self.scale * (self.colouring @ mean))
 
@@ -309,7 +309,7 @@ class GraphEngine(PrecisionEngine):
         def side(interval: Array) -> tuple[Array, Array]:
             fit = self.refit(interval)
             moved = self.whitener.T @ fit.covariance @ self.whitener
-            return moved, (jnp.outer(*[jnp.diagonal(moved)] * 2) + moved**2) / fit.size
+            return moved, (diagonal_of(moved) * diagonal_of(moved)[:, None] + moved**2) / fit.size
 
         (before, first), (after, second) = side(left), side(right)
         return jnp.triu((before - after) * lax.rsqrt(self.noise * (first + second)))

@@ -245,7 +245,8 @@ class MeanEngine(ColumnEngine):
         z = jnp.stack([self._z(left), self._z(right)])
         both = Sums(left.size + right.size, left.total + right.total, None)
         apart = self.squared_moves(left, right, self.baseline)
-        joint, single, threshold = jnp.hypot(*z), jnp.abs(self._z(both)), self.zeta / 2
+        joint, single = jnp.sqrt(jnp.sum(z * z, axis=0)), jnp.abs(self._z(both))
+        threshold = self.zeta / 2
         # The gain over no split, arranged so that a far-off baseline does not cancel it away.
         gain = jnp.where(
             single > threshold,

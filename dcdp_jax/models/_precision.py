@@ -12,7 +12,7 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import constant, indices, once, pick, ratio, stacked
+from .._solvers.arrays import constant, diagonal_of, indices, once, pick, ratio, stacked
 from .._solvers.columns import Real
 from .._solvers.loops import count_up
 from .._solvers.series import Sample
@@ -188,7 +188,7 @@ class PrecisionEngine(Engine):
             whitener=whitener,
             ridge=ridge,
             grain=(whitener * grain) @ whitener.T,
-            rank=jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * jnp.diagonal(ridge), 1))), 1),
+            rank=jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * diagonal_of(ridge), 1))), 1),
         )
 
     def plain(self) -> Self:
@@ -221,15 +221,15 @@ class PrecisionEngine(Engine):
         """Scores use only the columns' scales: whitening a short segment would hide its noise."""
 
         def one(fit: Fit) -> _Gauge:
-            variances, p = jnp.diagonal(fit.covariance), self.real.number
+            variances, p = diagonal_of(fit.covariance), self.real.number
             correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
             spread = jnp.sum(self.real.only(correlation**2)) - p * (p - 1) / jnp.maximum(
                 fit.size, 1
             )
             moments = fit.covariance - self.ridge - self.grain
-            beside = jnp.diagonal(self._beside(correlation))
+            beside = diagonal_of(self._beside(correlation))
             center = fit.mean * self.means
-            seconds = jnp.diagonal(moments), jnp.diagonal(self._beside(moments))
+            seconds = diagonal_of(moments), diagonal_of(self._beside(moments))
             products = variances * self._beside(variances) * (1 + beside**2)
             deviations = jnp.sqrt(variances) if self.means else jnp.ones_like(variances)
             units = 1 / jnp.stack([deviations, 2**0.5 * variances, jnp.sqrt(products)])
@@ -278,7 +278,7 @@ class PrecisionEngine(Engine):
     def score_sums(self, fit: _Gauge, interval: Any) -> tuple[Array, Array]:
         interval = self._gram(interval, fit.center)
         gram, size = interval[:-1, :-1], interval[-1, -1]
-        sums = interval[-1, :-1], jnp.diagonal(gram), jnp.diagonal(self._beside(gram))
+        sums = interval[-1, :-1], diagonal_of(gram), diagonal_of(self._beside(gram))
         return self._scores(fit, *sums, size), size
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
@@ -351,7 +351,7 @@ class PrecisionEngine(Engine):
         moments = interval / interval[-1, -1]
         mean = moments[-1, :-1]
         covariance = moments[:-1, :-1] - jnp.outer(mean, mean)
-        return self._normal(mean, covariance, jnp.diagonal(moments)[:-1])
+        return self._normal(mean, covariance, diagonal_of(moments)[:-1])
 
     def _normal(self, mean: Array, covariance: Array, squares: Array) -> Normal:
         """Whitened moments in the data's units. `squares` are those that were summed."""
@@ -376,7 +376,7 @@ class PrecisionEngine(Engine):
             fit = self.refit(interval)
             root, spare = fit.root @ self.whitener, jnp.maximum(fit.size - self.rank - 1, 1)
             precision = root.T @ root * spare / fit.size
-            diagonal = jnp.diagonal(precision)
+            diagonal = diagonal_of(precision)
             return precision, (jnp.outer(diagonal, diagonal) + precision**2) / spare
 
         (before, first), (after, second) = side(left), side(right)

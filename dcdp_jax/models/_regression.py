@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -13,7 +14,17 @@ from jax import Array, lax
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
-from .._solvers.arrays import anew, exceeds, indices, on_rows, once, pick, ratio, stacked
+from .._solvers.arrays import (
+    anew,
+    diagonal_of,
+    exceeds,
+    indices,
+    on_rows,
+    once,
+    pick,
+    ratio,
+    stacked,
+)
 from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
@@ -158,25 +169,37 @@ def _product(gram: _Masked | Array, slopes: Array) -> Array:
     return sums[..., :-1] - gram.means * sums[..., -1:]
 
 
-def _paired(first: Any, second: Any) -> _Masked | Array:
-    if not isinstance(first, _Masked):
-        return stacked(first, second)
-    return _Masked(*first[:2], *stacked(first[2:], second[2:]))
-
-
 class _Problem(NamedTuple):
     """Least squares on one interval, with the intercept profiled out."""
 
-    quadratic: Quadratic
+    linear: Array
+    diagonal: Array
     size: Array
     means: Array  # of X and y
     squares: Array  # of y about its mean
     rounding: Array  # the optimality residual that rounding error alone can cause
     gram: _Masked | Array
 
+    @property
+    def quadratic(self) -> Quadratic:
+        """The problem in the slopes."""
+        return Quadratic(functools.partial(_product, self.gram), self.linear, self.diagonal)
+
     def complete(self, slopes: Array) -> Array:
         """Append the intercept that goes with these slopes."""
         return jnp.append(slopes, self.means[-1] - self.means[:-1] @ slopes)
+
+
+# The axes of two problems on `Rows`, which share their design.
+_STACKED = _Problem._make([0] * 6 + [_Masked._make([None, None, 0, 0])])
+
+
+def _on_both(work: Callable[[Any], Any], left: Any, right: Any, out_axes: Any = 0) -> Any:
+    """`work` on two intervals at once. `Rows` share their rows."""
+    if not isinstance(left, Rows):
+        return jax.vmap(work)(stacked(left, right))
+    weights = stacked(left.weights, right.weights)
+    return jax.vmap(lambda own: work(Rows(left.rows, own)), out_axes=out_axes)(weights)
 
 
 def _residuals(params: Array, rows: Array) -> Array:
@@ -343,7 +366,7 @@ class RegressionEngine(Engine):
             )
         else:
             size, sums = interval[-1, -1], interval[-1, :-1]
-            cross, squares = interval[-2, :-1], jnp.diagonal(interval)[:-1]
+            cross, squares = interval[-2, :-1], diagonal_of(interval)[:-1]
             means = ratio(sums, size) * self.intercept
             gram = interval[:-2, :-2] - jnp.outer(sums[:-1], means[:-1])
 
@@ -353,8 +376,7 @@ class RegressionEngine(Engine):
         spread = jnp.where(spread > 64 * eps * squares, spread, 0)
         lost = jnp.sum(jnp.where(spread > 0, ratio(squares, spread), 0)[:-1])
         rounding = (8 * eps) ** 2 * squares[-1] * (1 + lost)
-        quadratic = Quadratic(functools.partial(_product, gram), cross[:-1], spread[:-1])
-        return _Problem(quadratic, size, means, cross[-1], rounding, gram)
+        return _Problem(cross[:-1], spread[:-1], size, means, cross[-1], rounding, gram)
 
     def _level(self, rows: Array) -> Array:
         """The noise variance by which a fit to so many rows is shrunk."""
@@ -392,32 +414,24 @@ class RegressionEngine(Engine):
             errors = jnp.where(sizes > 0, jnp.maximum(variance, self.noise / 2) / sizes, jnp.inf)
             return jnp.append(ratio(linear - image, diagonal), level), errors
 
-        (before, first), (after, second) = side(left), side(right)
+        (before, after), (first, second) = _on_both(side, left, right)
         return (after - before) ** 2 / (first + second)
 
     def split(self, left: Rows | Array, right: Rows | Array) -> Split:
         """A group lasso in sqrt(m) * beta, which ties each coefficient's two sides together."""
-        sides = self._problem(left), self._problem(right)
-        shrink = lax.rsqrt(jnp.maximum(jnp.stack([side.size for side in sides]), 1e-6))[:, None]
-
-        both = _paired(sides[0].gram, sides[1].gram)
+        sides = _on_both(self._problem, left, right, _STACKED)
+        shrink = lax.rsqrt(jnp.maximum(sides.size, 1e-6))[:, None]
 
         def product(pair: Array) -> Array:
-            return shrink * _product(both, pair * shrink)
+            return shrink * _product(sides.gram, pair * shrink)
 
-        linear = shrink * jnp.stack([side.quadratic.linear for side in sides])
-        diagonal = shrink**2 * jnp.stack([side.quadratic.diagonal for side in sides])
-        weight = self.zeta * jnp.sqrt(self._level(jnp.minimum(sides[0].size, sides[1].size)))
-        tolerance = self._tolerance(sides[0]) + self._tolerance(sides[1])
-        pair, image, converged = group_lasso(
-            Quadratic(product, linear, diagonal), weight, tolerance
-        )
-        objective = sides[0].squares + sides[1].squares + jnp.sum(pair * (image - 2 * linear))
-        objective += weight * jnp.sum(jnp.hypot(*pair))
-        slopes = pair * shrink
-        return Split(
-            sides[0].complete(slopes[0]), sides[1].complete(slopes[1]), objective, converged
-        )
+        both = Quadratic(product, shrink * sides.linear, shrink**2 * sides.diagonal)
+        weight = self.zeta * jnp.sqrt(self._level(jnp.min(sides.size)))
+        pair, image, converged = group_lasso(both, weight, jnp.sum(self._tolerance(sides)))
+        objective = jnp.sum(sides.squares) + jnp.sum(pair * (image - 2 * both.linear))
+        objective += weight * jnp.sum(jnp.sqrt(jnp.sum(pair**2, axis=0)))
+        fits = jax.vmap(_Problem.complete)(sides._replace(gram=None), pair * shrink)
+        return Split(fits[0], fits[1], objective, converged)
 
     def refit(self, interval: Rows | Array) -> Array:
         return self._refit(interval, 1.0)
@@ -430,8 +444,7 @@ class RegressionEngine(Engine):
         problem = self._problem(interval)
         if isinstance(gram := problem.gram, _Masked) and len(gram.means) <= _FORMED:
             centered = gram.design[:, :-1] - gram.means
-            product = functools.partial(_product, (gram.weights * centered.T) @ centered)
-            problem = problem._replace(quadratic=problem.quadratic._replace(product=product))
+            problem = problem._replace(gram=(gram.weights * centered.T) @ centered)
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
         level = _KEEP * jnp.log(self.real.number) * self._level(problem.size)
         cut = bar * level * quadratic.diagonal

@@ -19,7 +19,17 @@ from .._noise.pairs import fisher
 from .._noise.scale import REACH, locate
 from .._noise.whitening import grain, tamed
 from .._solvers import logdet
-from .._solvers.arrays import constant, greater, indices, lesser, on_rows, pick, ratio, stacked
+from .._solvers.arrays import (
+    constant,
+    diagonal_of,
+    greater,
+    indices,
+    lesser,
+    on_rows,
+    pick,
+    ratio,
+    stacked,
+)
 from .._solvers.lasso import Quadratic, lasso
 from .._solvers.least_squares import on_support
 from .._solvers.loops import count_up
@@ -309,7 +319,7 @@ class VAREngine(Engine):
         """The fit, its cost, and whether it converged."""
         p, size, allowed = self.p, jnp.maximum(interval.size, 2), self._allowed
         covariance, eps = self._covariance(interval), jnp.finfo(size.dtype).eps
-        unit = lax.rsqrt(jnp.diagonal(covariance))
+        unit = lax.rsqrt(diagonal_of(covariance))
         correlation = covariance * jnp.outer(unit, unit)
         # A ridge worth half a row for each coefficient that chance lets in leaves short intervals
         # as little room to fit noise as long ones have (Bartlett's correction, to first order).
@@ -333,7 +343,7 @@ class VAREngine(Engine):
         fit = _Fit(interval.mean, root, logs, used, unit[:p], size)
         columns = jnp.sum(self.live[-p:], dtype=size.dtype)
         if self.mode.literal:
-            units = self.scale[-p:] / jnp.diagonal(self.whitener)[-p:]
+            units = self.scale[-p:] / diagonal_of(self.whitener)[-p:]
             level = columns + 2 * jnp.sum(jnp.where(self.live[-p:], jnp.log(units), 0))
             return fit, interval.size * (jnp.sum(logs) + level), jnp.all(converged)
         bias = columns * (logdet.wishart_bias(size, jnp.ones_like(size), 1, 1) + 2)
@@ -399,7 +409,7 @@ class VAREngine(Engine):
         (fit, usual), size = gauged, interval.size
         crossed = fit.root @ interval.about(fit.mean)[:-1]
         squares = jnp.sum(crossed[:, :-1] * fit.root, axis=1) - size * usual
-        return self._scores(squares, jnp.diagonal(crossed) * fit.own, crossed[:, -1]), size
+        return self._scores(squares, diagonal_of(crossed) * fit.own, crossed[:, -1]), size
 
     def jumps(self, fits: tuple[_Fit, Array]) -> Array:
         """Only the innovations' variances count."""
@@ -455,7 +465,7 @@ class VAREngine(Engine):
         def spread(interval: Moments) -> Array:
             own = innovations(interval)
             covariance = own @ self._covariance(interval) @ own.T
-            return fisher(covariance) + jnp.diag(jnp.log(jnp.diagonal(covariance))) * 0.5**0.5
+            return fisher(covariance) + jnp.diag(jnp.log(diagonal_of(covariance))) * 0.5**0.5
 
         moves = self._moves(
             left, right, innovations(both), jnp.eye(len(colouring), dtype=both.size.dtype)
@@ -474,7 +484,7 @@ class VAREngine(Engine):
         covariance = colouring @ (interval.scatter / interval.size) @ colouring.T
         fixed, root = lax.stop_gradient((covariance, self.refit(lax.stop_gradient(interval)).root))
         noises = jnp.sum((colouring[-p:, -p:] @ logdet.invert(root[:, -p:])) ** 2, axis=1)
-        spreads = jnp.diagonal(fixed)[:-p] * self.live[:-p]
+        spreads = diagonal_of(fixed)[:-p] * self.live[:-p]
 
         def problem(matrix: Array, k: Array) -> Quadratic:
             return Quadratic(lambda b: matrix[:-p, :-p] @ b, pick(matrix[-p:, :-p], k), spreads)
