@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, once, pick, ratio, running_sum
+from .._solvers.arrays import constant, exceeds, once, pick, ratio, running_sum
 from .._solvers.columns import Real
 from .._solvers.series import RUN
 
@@ -32,6 +32,7 @@ _FITTED, _MARGIN = 3.0, 2.0
 # Slow noise is priced at blocks of this share of the series, and of at least this many rows. A
 # random walk has no long-run variance, and this leaves it a few changes.
 _HORIZON = (1 / 40, 8)
+_STEPS = 8  # to an octave, in the table of slow variances
 _MOST_DIFFERENCES = 4096  # at one scale
 
 
@@ -114,14 +115,14 @@ def _autoregression(rho: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     return (4 * of_sum(b) - of_sum(2 * b)) / (2 * b)
 
 
-class _Ladder(NamedTuple):
-    """The templates, for each length of segments from 2 rows up, half an octave apart."""
+class _Templates(NamedTuple):
+    """Models of noise, by the Allan variances of their fast and of their slow part."""
 
-    curves: np.ndarray  # (lengths, scales, templates): the Allan variance of residuals
-    # (lengths, 5, templates): the log of the variance that a template stands for; the log of the
-    # fast share of that; its prior chance; whether it has nothing slow; and whether that variance
-    # falls well short of its long-run variance.
-    facts: np.ndarray
+    fast: np.ndarray  # (scales, templates)
+    slow: np.ndarray
+    growth: np.ndarray  # (lengths, templates): the slow part's, at the `_lengths`
+    brief: np.ndarray  # (templates,): the long-run variance of the fast part
+    cross: np.ndarray  # the scale at which the two parts are equal; 0 if nothing is slow
 
 
 def _parts(rows: int, b: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
@@ -136,32 +137,48 @@ def _parts(rows: int, b: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float
 
 
 @functools.cache
-def _ladder(rows: int, scales: tuple[int, ...]) -> _Ladder:
-    lengths = 2 ** np.arange(1, np.log2(rows) + 0.5, 0.5)
-    horizon = max(rows * _HORIZON[0], _HORIZON[1])
-    b = np.concatenate([scales, lengths / 2, [horizon, 4, rows]]).round()
-    fast, slow, cross = map(np.array, zip(*_parts(rows, b), strict=True))
-    own, is_fast = slice(len(scales)), cross == 0
-    white = is_fast & (fast[:, 0] == 1)
-    curves, facts = [], []
-    for k, m in enumerate(lengths):
-        # Segments chosen to fit slow noise take out more of it than their length suggests.
-        fitted = _FITTED * (1 - min(1.5 * m / rows, 1)) / m
-        lasting = np.maximum(fast[:, own] - fast[:, :1], 0) * (1 - 1 / (1 + (fitted * b[own]) ** 2))
-        curves.append((fast[:, own] - lasting + slow[:, own] / (1 + (fitted * b[own]) ** 2)).T)
-        # Noise that alternates cancels in long segments. Its price is that of short ones.
-        left = slow[:, len(scales) + k] / (1 + (fitted * m / 2) ** 2)
-        added = np.minimum(_MARGIN * left, np.minimum(slow[:, len(scales) + k], slow[:, -3]))
-        brief = np.maximum(fast[:, -2], fast[:, -1])
-        price = brief + added
-        growing = (slow[:, -1] > 1.5 * slow[:, -3]) & (added > fast[:, -1] / 2)
-        # The more changes there are, the likelier it is that noise which is not white is slow.
-        visible = ~is_fast & (cross <= max(m / 5, 1))
-        odds = visible / visible.sum() * _SLOW * max(rows / m / 1.5, 1) ** 2
-        odds += (is_fast & ~white) / (is_fast.sum() - 1)
-        prior = white * _WHITE + odds / odds.sum() * (1 - _WHITE) + 1e-12
-        facts.append([np.log(price), np.log(brief / price), prior, is_fast, growing])
-    return _Ladder(np.array(curves), np.array(facts))
+def _templates(rows: int, scales: tuple[int, ...]) -> _Templates:
+    lengths = 2 ** np.arange(0, np.log2(rows) + 1, 1 / _STEPS)
+    b = np.concatenate([scales, lengths.round(), [4, 2**30]])
+    fast, slow, cross = (np.array(a).T for a in zip(*_parts(rows, b), strict=True))
+    # Noise that alternates cancels in long segments. Its price is that of short ones.
+    own, brief = len(scales), fast[-2:].max(axis=0)
+    return _Templates(fast[:own], slow[:own], slow[own:-2], brief, cross)
+
+
+class _Rivals(NamedTuple):
+    """What each template implies for one series and one number of segments."""
+
+    curves: Array  # (scales, templates): the Allan variance of the residuals
+    price: Array  # the variance that it stands for
+    brief: Array  # the fast part of that
+    prior: Array
+    possible: Array  # in so many rows
+    is_fast: Array  # whether it has nothing slow
+    growing: Array  # whether the `price` falls well short of its long-run variance
+
+
+def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
+    """For n of at most so many `rows`, in segments of m."""
+    tables = _templates(rows, scales)
+    fast, slow, growth, brief, cross = (constant(a.astype(m.dtype)) for a in tables)
+    is_fast, white = tables.cross == 0, np.arange(len(cross)) == np.flatnonzero(_FAST == 0)
+
+    # Segments chosen to fit slow noise take out more of it than their length suggests.
+    fitted = _FITTED * jnp.maximum(1 - 1.5 * m / n, 0) / m
+    left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
+    curves = fast - jnp.maximum(fast - fast[:1], 0) * (1 - left) + slow * left
+    lengths = jnp.stack([m / 2, jnp.maximum(n * _HORIZON[0], _HORIZON[1]), n])
+    own, horizon, whole = pick(growth, (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32))
+    added = jnp.minimum(own * jnp.minimum(_MARGIN / (1 + (fitted * m / 2) ** 2), 1), horizon)
+
+    # The more changes there are, the likelier it is that noise which is not white is slow.
+    visible = (cross > 0) & ~exceeds(cross, jnp.maximum(m / 5, 1))
+    odds = visible * (_SLOW * jnp.maximum(n / m / 1.5, 1) ** 2 / jnp.sum(visible, dtype=m.dtype))
+    odds += constant(((is_fast & ~white) / (is_fast.sum() - 1)).astype(m.dtype))
+    prior = jnp.where(constant(white), _WHITE, odds * ((1 - _WHITE) / jnp.sum(odds)) + 1e-12)
+    growing = (whole > 1.5 * horizon) & (added > brief / 2)
+    return _Rivals(curves, brief + added, brief, prior, exceeds(n, 6 * cross), cross == 0, growing)
 
 
 def _learned(follows: Array, others: Array, prior: Array, real: Real) -> Array:
@@ -174,33 +191,37 @@ def _learned(follows: Array, others: Array, prior: Array, real: Real) -> Array:
 def dependence(
     seen: Spectrum,
     rows: int,
-    length: Array,
+    n: Array,
+    fits: Array,
     unlike: np.ndarray,
     expected: Array | float,
     apart: bool,
     real: Real,
 ) -> Dependence:
-    """Weigh the templates for about `rows` rows, in segments of this mean length.
+    """Weigh the templates for n of at most `rows` rows, to which so many numbers are fitted.
 
     A scale without dof is ignored. Columns that are `unlike` the others share no template.
     A fast template's prior grows with the cube of its inflation, up to the `expected` one.
     With `apart`, each column will be judged against its own variance.
     """
     dtype = seen.variance.dtype
-    ladder = tuple(constant(table.astype(dtype)) for table in _ladder(rows, seen.scales))
-    rung = jnp.maximum(jnp.round(2 * jnp.log2(length.astype(dtype))).astype(jnp.int32) - 2, 0)
-    curves, (price, share, prior, fast, growing) = pick(ladder, rung)
-    prior *= jnp.exp(3 * fast * jnp.clip(price, 0, jnp.log(expected)))
+    n = n.astype(dtype)
+    curves, price, brief, prior, possible, fast, growing = _rivals(
+        seen.scales, rows, n, jnp.maximum(n / fits.astype(dtype), 2)
+    )
+    price, share = jnp.log(price), jnp.log(brief / price)
+    prior *= jnp.exp(jnp.where(fast, 3 * jnp.clip(price, 0, jnp.log(expected)), 0))
     prior /= jnp.sum(prior)
+    logs = jnp.where(possible, jnp.log(prior), -jnp.inf)
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
     level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)
     level = once(jnp.log(jnp.where(level > 0, level, 1)))
-    weights = jax.nn.softmax(jnp.log(prior) - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
+    weights = jax.nn.softmax(logs - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
         alike = real.only(constant(np.where(unlike, 0, 1 - _APART).astype(dtype)))
         support = alike[:, None] * weights / prior
-        shared = jax.nn.softmax(jnp.log(prior) + jnp.sum(jnp.log(support + _APART), axis=0))
+        shared = jax.nn.softmax(logs + jnp.sum(jnp.log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
         others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
         weights = _learned(follows, others, prior, real) if apart else follows + others
@@ -208,6 +229,6 @@ def dependence(
     if apart:  # of many columns, the one whose variance is most understated sets the false alarms
         doubt = jnp.sum(weights * (level + price - logs[:, None]) ** 2, axis=1)
         logs += _CAUTION * jnp.log(real.number) * jnp.minimum(doubt, 0.5)
-    share, slow, quick = jnp.stack([share, growing, fast]) @ weights.T
+    share, slow, quick = jnp.stack([share, growing.astype(dtype), fast.astype(dtype)]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)
     return Dependence(unit * jnp.exp(logs), jnp.exp(share), dof[:, 0], odds)

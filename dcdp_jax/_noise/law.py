@@ -195,7 +195,7 @@ def guarded_law(
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     unlike, real = terms.factor(gain.scores), gain.real
-    slow = dependence(allan, rows, quotient(n, fits), unlike, terms.expected, apart, real)
+    slow = dependence(allan, rows, n, fits, unlike, terms.expected, apart, real)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = ratio(total(fine.scores**2), count)

@@ -5,23 +5,36 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import exceeds, indices, median_of_five, on_rows, pick, ratio, running_sum
+from .._solvers.arrays import exceeds, indices, median_of_five, pick, ratio, running_sum
 from .survey import Layout, Stream, around
 
 _CLEAR = 1.5  # a stretch has a slope of its own from this many errors of one reading off the usual
 
 
 class Track(NamedTuple):
-    """A continuous path that is straight within each stretch of rows."""
+    """A continuous path with one bend in each stretch of rows. Each field is (stretches, p)."""
 
-    starts: Array  # (stretches,): times
-    heights: Array  # (stretches, p): at those
-    slopes: Array  # (stretches, p)
+    times: Array  # of the bends
+    heights: Array
+    before: Array  # the slopes at earlier and at later times
+    after: Array
 
     def at(self, stretch: Array, times: Array) -> Array:
         """The path (..., p) at these times, which lie in these stretches."""
-        start, height, slope = pick(self, stretch)
-        return height + slope * (times - start)[..., None]
+        bend, height, before, after = pick(self, stretch)
+        later = times[..., None] - bend
+        return height + jnp.where(later < 0, before, after) * later
+
+
+def _joined(slopes: Array, starts: Array, lengths: Array, rises: Array) -> Track:
+    """In each stretch, bend from one neighbour's slope to the other's where the `rises` say."""
+    before, _, after = around(slopes, 1)
+    turn = before - after
+    early = lengths * jnp.clip(jnp.nan_to_num((rises / lengths - after) / turn), 0, 1)
+    totals = jnp.nan_to_num(after * lengths + turn * early)
+    heights = jnp.pad(running_sum(totals), ((1, 0), (0, 0)))[:-1] + before * early
+    sides = jnp.where(lengths < 0, jnp.stack([after, before]), jnp.stack([before, after]))
+    return Track(starts + early, heights, *sides)
 
 
 def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tuple[Array, Track]:
@@ -43,8 +56,8 @@ def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tupl
         return pick(jnp.sort(jnp.where((starts < n)[:, None], column, jnp.inf), axis=0), last // 2)
 
     usual, error = middle(smooth), middle(jnp.abs(readings - around(readings, 1)[0]))
-    slopes = on_rows(
-        starts < n, jnp.where(exceeds(jnp.abs(smooth - usual), _CLEAR * error), smooth - usual, 0)
-    )
-    rises = jnp.nan_to_num(slopes * (times(starts + size) - times(starts))[:, None])
-    return usual, Track(times(starts), jnp.pad(running_sum(rises), ((1, 0), (0, 0)))[:-1], slopes)
+    slopes = jnp.where(exceeds(jnp.abs(smooth - usual), _CLEAR * error), smooth - usual, 0)
+    slopes = pick(slopes, jnp.minimum(indices(len(starts)), last))
+    first, lengths = times(starts)[:, None], (times(starts + size) - times(starts))[:, None]
+    rises = values(starts + size) - values(starts) - usual * lengths
+    return usual, _joined(slopes, first, lengths, rises)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers import logdet
-from .._solvers.arrays import on_rows, ratio, total
+from .._solvers.arrays import on_rows, pick, ratio, total
 from .._solvers.loops import count_up
 from .._solvers.series import RUN, Sample
 from .scale import REACH, locate, rough_center, step_size
@@ -18,6 +18,7 @@ class Whitening(NamedTuple):
     center: Array
     scale: Array
     matrix: Array
+    inverse: Array
     grain: Array  # (d,): the variance of each standardised column's rounding
 
 
@@ -76,17 +77,34 @@ def tamed(rows: Array, power: float = 0.5, columns: Any = None) -> Array:
     return rows * jnp.maximum(energy / (5 * columns + (2 * REACH) ** 2), 1) ** -power
 
 
-def _whitener(rows: Array, valid: Array, ridge: float, columns: Any = None) -> Array:
-    rows = tamed(rows, columns=columns)
-    covariance = rows.T @ rows / jnp.sum(valid, dtype=rows.dtype)
-    return logdet.whitener(covariance + ridge * jnp.eye(len(rows.T), dtype=rows.dtype))
+def column_order(sample: Sample, rows: Array) -> Array:
+    """The columns of a standardised sample from the smoothest to the roughest, and constants last.
+
+    Whatever depends on the order of the columns takes them in this one, which the data decide.
+    """
+    rows = jnp.clip(rows, -2 * REACH, 2 * REACH)
+    steps, valid = sample.steps(rows)
+    sizes = total(on_rows(sample.valid, jnp.abs(rows)))
+    moves = total(jnp.where(valid, jnp.abs(steps), 0))
+    return jnp.argsort(jnp.where(moves > 0, moves / sizes, jnp.inf)).astype(jnp.int32)
+
+
+def _whitener(
+    rows: Array, valid: Array, order: Array, ridge: float, columns: Any = None
+) -> tuple[Array, Array]:
+    """The Cholesky whitener of the columns in this order, and its inverse."""
+    identity, rows = jnp.eye(len(order), dtype=rows.dtype), tamed(rows, columns=columns)
+    shuffle = pick(identity, order)
+    rows @= shuffle.T
+    lower = logdet.factor(rows.T @ rows / jnp.sum(valid, dtype=rows.dtype) + ridge * identity)
+    return logdet.invert(lower) @ shuffle, shuffle.T @ lower
 
 
 def whitening(sample: Sample, ridge: float, columns: Any) -> Whitening:
     """Whiten by the sample's covariance, with `ridge` added to the standardised diagonal."""
     center, scale, rows = standardised(sample, ridge)
-    whitener = _whitener(rows, sample.valid, ridge, columns)
-    return Whitening(center, scale, whitener, grain(sample, rows))
+    maps = _whitener(rows, sample.valid, column_order(sample, rows), ridge, columns)
+    return Whitening(center, scale, *maps, grain(sample, rows))
 
 
 def step_whitening(sample: Sample, ridge: float) -> Whitening:
@@ -94,5 +112,6 @@ def step_whitening(sample: Sample, ridge: float) -> Whitening:
     center, size = rough_center(sample), step_size(sample, sample.rows)
     rows = _cut((sample.rows - center) / size.usual)
     steps, valid = sample.steps(rows * 0.5**0.5)
-    whitener = _whitener(jnp.where(valid, steps, 0), valid[:, 0], ridge)
-    return Whitening(center, size.usual, whitener, grain(sample, rows))
+    order = column_order(sample, rows - total(on_rows(sample.valid, rows)) / jnp.sum(sample.valid))
+    maps = _whitener(jnp.where(valid, steps, 0), valid[:, 0], order, ridge)
+    return Whitening(center, size.usual, *maps, grain(sample, rows))

@@ -10,7 +10,7 @@ from .._solvers.series import RUN
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
 from .curves import curves
-from .drifts import CAUSES, REMEDIES, drifts
+from .drifts import CAUSES, REMEDIES, cycles, drifts
 
 _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
 _FEWEST_STAIRS = 4
@@ -18,6 +18,8 @@ _FEWEST_STAIRS = 4
 _WANDER_ODDS = (12.0, 1.5)
 _MOST_JUMPS = 0.025  # the share of the rows at which a level may jump unreported
 _SLOW = 8.0  # such jumps leave a noise variance at least this many times that of the usual moves
+
+_CLUSTERING = 2.5  # standard errors, beyond those that pay for the number of columns
 
 _HELD = (
     "held readings: most rows repeat the one before, so there is less evidence than there are "
@@ -113,6 +115,25 @@ def _restless(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(restless)
 
 
+def _volatile(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether changes were found by a model that sees the spread, where volatility clusters."""
+    model, n = problem.options.model, min(problem.n, MOST_ROWS)
+    if model._levels or model.needs_y or not (model._by_column and _weak(outcome).any()):
+        return []
+    parts = np.split(tamed_rows(problem, np.arange(n)), outcome.points[outcome.points < n])
+    noise = np.concatenate([(a - a.mean(axis=0)) / (a.std(axis=0) + 1e-30) for a in parts])
+    if len(noise) < RUN:
+        return []
+    z, names = causes.clustering(noise), column_names(problem)
+    bar = _CLUSTERING + np.sqrt(2 * np.log(len(z)))
+    order = [k for k in np.argsort(-z) if z[k] >= min(bar, z.max())]
+    return [
+        f"There is clustered volatility in {listed([names[k] for k in order])}: large values "
+        "follow large ones, so a reported change may be only a passing spell. "
+        + REMEDIES["spread"]["walk"]
+    ] * bool(z.max() > bar or z.sum() > _CLUSTERING * 2 * np.sqrt(len(z)))
+
+
 def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a change was dated so near another, or an end, that the rows between fit no model."""
     fewest = problem.options.model._fewest_rows(problem.source.p)
@@ -156,7 +177,8 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
         texts.append(f"In {listed([names[k] for k in held])} there are {_HELD}")
     if problem.options.model._timed:
         return texts + curves(problem, outcome)
-    # These would also pass for a drift.
-    tails = _heavy_tails(problem, outcome) or _restless(problem, outcome)
-    slow = drifts(problem, outcome) if outcome.facts[3] and not tails else []
-    return texts + (tails or slow or _surges(problem, outcome) or _wanders(problem, outcome))
+    # The first two would also pass for a drift. One cause is enough.
+    for concern in _heavy_tails, _restless, drifts, cycles, _surges, _wanders:
+        if cause := concern(problem, outcome):
+            break
+    return texts + cause + _volatile(problem, outcome)

@@ -4,6 +4,7 @@ import numpy as np
 
 _LEAP = 7.0  # in median moves: about five deviations of a Gaussian one
 
+_LAGS = 10  # over which a large value may foretell others
 _PADDING = 8  # frequencies tried for each one that the rows resolve
 _PEAK = 8.0  # a cycle has this many times the power of any frequency near it
 _SLOW = 4.0  # a slow series has this many times the Allan variance in long blocks as in short ones
@@ -89,6 +90,22 @@ def surging(noise: np.ndarray) -> np.ndarray:
     chance = np.sqrt(2 * np.log(2 * noise.shape[1]) / len(noise))
     skew, lagged = np.mean(unit**3, axis=0), np.mean(unit[1:] * unit[:-1], axis=0)
     return (np.abs(skew) > 1 + chance) & (lagged > 1 / 3 + chance)
+
+
+def clustering(noise: np.ndarray) -> np.ndarray:
+    """For each column of noise (m, d), a z score for large values being followed by large ones.
+
+    It is that of the autocorrelations of the sizes, less what those of the values explain: for a
+    Gaussian series, their squares.
+    """
+
+    def lagged(x: np.ndarray) -> np.ndarray:
+        unit = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-30)
+        return np.array([np.mean(unit[k:] * unit[:-k], axis=0) for k in range(1, _LAGS + 1)])
+
+    linear = lagged(noise) ** 2
+    excess = np.sum(lagged(np.abs(noise)) - linear, axis=0) / (1 + 2 * linear.sum(axis=0))
+    return excess * np.sqrt(len(noise) / _LAGS)
 
 
 def lasting_jumps(column: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from .._pipeline.run import Outcome
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
 
+_INFLATED = 2.0  # noise with this many times the variance that its steps show may hide a cycle
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
 
 CAUSES = {
@@ -89,6 +90,8 @@ def _steps_apart(view: View, rows: np.ndarray, parts: list[np.ndarray]) -> tuple
 
 def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     """One message for each kind of drift."""
+    if not outcome.facts[3]:
+        return []
     n, (names, view) = problem.n, _suspects(problem, outcome)
     points = np.asarray(outcome.points)[: outcome.facts[0]]
     points = points[: len(points) * (len(points) <= _MOST_STEPS)]
@@ -132,10 +135,29 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     others = max(len(order) - 2 * MOST_COLUMNS, 0)
     texts: list[str] = []
     for (kind, length), members in sorted(found.items(), key=lambda item: -len(item[1])):
-        what, remedy = CAUSES[kind], REMEDIES[subject][kind]
-        texts.append(
-            f"There is {what.format(period=length)} in {listed(members, others * (not texts))}. "
-            "Steps do not fit that, so a reported change may be only part of it, and a real one "
-            f"may be missed. {remedy}"
-        )
+        texts.append(_message(subject, kind, length, listed(members, others * (not texts))))
     return texts
+
+
+def _message(subject: str, kind: str, length: float, names: str) -> str:
+    return (
+        f"There is {CAUSES[kind].format(period=length)} in {names}. Steps do not fit that, so a "
+        f"reported change may be only part of it, and a real one may be missed. "
+        + REMEDIES[subject][kind]
+    )
+
+
+def cycles(problem: Problem, outcome: Outcome) -> list[str]:
+    """A cycle or a swing that the search has not flagged, but has taken for persistent noise."""
+    model, engine = problem.options.model, outcome.engine
+    if model.needs_y or not model._by_column or np.max(np.asarray(engine.noise)) < _INFLATED:
+        return []
+    rows = tamed_rows(problem, np.arange(min(problem.n, MOST_ROWS)))
+    roughness = np.diff(rows, axis=0).var(axis=0) / (rows.var(axis=0) + 1e-30)
+    k, points = np.argmin(np.where(roughness > 0, roughness, np.inf)), outcome.points
+    parts = np.split(rows[:, k], points[points < len(rows)])
+    left = np.concatenate([part - part.mean() for part in parts])
+    # Taking out the steps leaves a cycle too, as long as a segment.
+    length = causes.period(left, 3 * len(parts))
+    text = _message("level", "cycle" if length else "swing", length, column_names(problem)[k])
+    return [text] * bool(length or causes.swings(left))

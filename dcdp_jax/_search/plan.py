@@ -61,6 +61,7 @@ class Plan:
 
     rows: int  # the padded length
     width: int  # of a row, with y and with any padding
+    columns: int  # that the search works on, padded even if the rows are not
     shape: Shape
     grid: int
     capacity: int  # the most changes that the search holds
@@ -71,11 +72,6 @@ class Plan:
     wide: bool  # prefer few large operations to less work
     mesh: Any = None  # devices that share the cost table
     padded: bool = False  # whether X may have fewer columns than the `width` has room for
-
-    @property
-    def columns(self) -> int:
-        """The columns that the search works on, which the model makes of the input's `width`."""
-        return self.shape.columns or self.width
 
     @property
     def room(self) -> int:
@@ -265,10 +261,11 @@ def make_plan(
 ) -> Plan:
     """Plan a search of n rows, with a default grid that has room for `changes`.
 
-    Its columns are padded if the model allows, unless they must be `exact`.
+    Its columns are padded if the model allows, unless they must be `exact`. No other size
+    depends on that.
     """
     rows, p = bucket(n), width - model.needs_y
-    if padded := bool(model._step) and is_padded(p) and not exact:
+    if padded := bool(model._step) and is_padded(p):
         width += padded_count(p, model._step) - p
     shape = model._shape(rows, width)
     grid = grid_size or (rows if rows <= 64 and shape.closed_form else shape.grid)
@@ -285,7 +282,8 @@ def make_plan(
     fixed, passing = grid_size is not None, min(memory_budget or math.inf, _PASS_BYTES[wide])
     return Plan(
         rows,
-        width,
+        p + model.needs_y if exact else width,
+        shape.columns or width,
         shape,
         grid,
         capacity,
@@ -295,5 +293,5 @@ def make_plan(
         int(passing) // itemsize,
         wide,
         mesh,
-        padded,
+        padded and not exact,
     )

@@ -14,6 +14,7 @@ from jax import Array, lax
 from .._noise.ladder import largest_of, tame
 from .._noise.law import Terms
 from .._noise.pairs import unsteady_pairs
+from .._noise.whitening import column_order
 from .._solvers import logdet
 from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
 from .._solvers.series import Sample
@@ -143,6 +144,7 @@ class Distribution(Model):
             **fields,
             baseline=zero,
             knots=jnp.zeros((_KNOTS, width), dtype),
+            order=indices(width),
             pairs=jnp.zeros((2, width, _pairs(width)), dtype),
             mixing=jnp.eye(width, dtype=dtype) if 1 < width <= _BLENDED else None,
             projection=jnp.zeros((made, _directions(width)), dtype),
@@ -176,6 +178,7 @@ class DistributionEngine(MeanEngine):
     calibration: ClassVar[Calibration] = Calibration(1.36, 0.15, -0.82)
 
     knots: Array  # (knots, p): values of the series, ascending
+    order: Array  # (p,): the `column_order`, in which all that follows takes the columns
     pairs: Array  # (2, p, pairs): picks each product's two columns, or none
     mixing: Array | None  # (p, p): decorrelates the scores of a few columns
     projection: Array  # from all that `_expanded` makes to its leading directions
@@ -191,7 +194,7 @@ class DistributionEngine(MeanEngine):
 
     def _expanded(self, raw: Array) -> tuple[Array, Array]:
         """The features to be projected, and those that stay as they are."""
-        scores, p = self._normal_scores(raw), raw.shape[-1]
+        scores, p = jnp.take(self._normal_scores(raw), self.order, -1, mode="clip"), raw.shape[-1]
         products = (scores @ self.pairs[0]) * (scores @ self.pairs[1])
         shapes = jnp.cos(_RIPPLE * scores[..., : _shapes(p)])
         scores = scores if self.mixing is None else scores @ self.mixing
@@ -218,6 +221,8 @@ class DistributionEngine(MeanEngine):
             return jnp.where(valid, steps, 0)
 
         scores = ranked._normal_scores(sample.rows)
+        ranked = ranked.replace(order=column_order(sample, scores))
+        scores = pick(scores.T, ranked.order).T
         if self.mixing is not None:
             ranked = ranked.replace(mixing=_decorrelation(steps_of(scores)))
         steps = steps_of(ranked._expanded(sample.rows)[0])

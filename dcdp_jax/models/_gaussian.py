@@ -11,7 +11,6 @@ from .._noise.ladder import largest_of, tame
 from .._noise.pairs import fisher
 from .._noise.scale import rough_center
 from .._noise.whitening import Whitening, step_whitening
-from .._solvers import logdet
 from .._solvers.arrays import diagonal_of, ratio
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -94,7 +93,7 @@ class GaussianEngine(PrecisionEngine):
 
     def z_scores(self, left: Moments, right: Moments) -> Array:
         """For each column, the largest move among its mean, its variance and its correlations."""
-        colouring, p = logdet.invert(self.whitener), len(self.center)
+        colouring, p = self.colouring, len(self.center)
 
         def side(interval: Moments) -> tuple[Array, Array]:
             covariance = colouring @ self._covariance(interval) @ colouring.T

@@ -14,7 +14,7 @@ from .._noise.ladder import best_threshold, rung_odds
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.pairs import correlations, fisher, unsteady_pairs
-from .._noise.whitening import grain, standardised, tamed
+from .._noise.whitening import column_order, grain, standardised, tamed
 from .._solvers import logdet
 from .._solvers.arrays import constant, diagonal_of, pick, ratio, stacked
 from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
@@ -96,7 +96,7 @@ class Graph(NormalModel):
     def _engine(self, width: int, dtype: Any, mode: Mode) -> Engine:
         if mode.literal:
             return LiteralGraphEngine.unscaled(width, dtype, mode)
-        return GraphEngine.unscaled(width, dtype, mode, colouring=jnp.eye(width, dtype=dtype))
+        return GraphEngine.unscaled(width, dtype, mode)
 
 
 @jax.tree_util.register_dataclass
@@ -140,8 +140,6 @@ class GraphEngine(PrecisionEngine):
 
     clips: ClassVar[bool] = True
 
-    colouring: Array  # the inverse of the whitener
-
     @property
     def has_ladder(self) -> bool:
         return len(self.center) > 1
@@ -168,9 +166,11 @@ class GraphEngine(PrecisionEngine):
         roots, unit = jnp.sqrt(jnp.maximum(variances, RIDGE)), jnp.sqrt(diagonal_of(factors))
         whitener = (vectors / roots) @ vectors.T * unit
         colouring = (vectors * roots) @ vectors.T / unit[:, None]
+        order = column_order(sample, rows)
         if p > _WORKING:
-            order = jnp.argsort(-jnp.max(unsteady_pairs(sample, calm @ whitener.T), axis=1))
-            whitener, colouring = pick(whitener, order), pick(colouring.T, order).T
+            odds = jnp.max(unsteady_pairs(sample, calm @ whitener.T), axis=1)
+            order = pick(order, jnp.argsort(-pick(odds, order)))
+        whitener, colouring = pick(whitener, order), pick(colouring.T, order).T
         return self.replace(
             center=center,
             scale=scale,

@@ -147,21 +147,22 @@ class PrecisionEngine(Engine):
     means: ClassVar[int] = 0  # 1 if each segment has a mean of its own
 
     whitener: Array  # (p, p)
+    colouring: Array  # its inverse
     ridge: Array  # (p, p): `RIDGE`, whitened
     grain: Array  # (p, p): the variance of the data's rounding, whitened
     rank: Array
 
     @classmethod
-    def unscaled(cls, width: int, dtype: Any, mode: Mode, **more: Any) -> Self:
+    def unscaled(cls, width: int, dtype: Any, mode: Mode) -> Self:
         """An engine that leaves the rows as they are."""
         identity = jnp.eye(width, dtype=dtype)
         return cls(
             **Engine.neutral(width, dtype, mode),
             whitener=identity,
+            colouring=identity,
             ridge=0 * identity,
             grain=0 * identity,
             rank=jnp.asarray(width, dtype),
-            **more,
         )
 
     def _whitening(self, sample: Sample) -> Whitening:
@@ -180,12 +181,13 @@ class PrecisionEngine(Engine):
         return rows - center if self.means else rows
 
     def prepare(self, sample: Sample) -> Self:
-        center, scale, whitener, grain = self._whitening(sample)
+        center, scale, whitener, colouring, grain = self._whitening(sample)
         ridge = RIDGE * whitener @ whitener.T
         return self.replace(
             center=center,
             scale=scale,
             whitener=whitener,
+            colouring=colouring,
             ridge=ridge,
             grain=(whitener * grain) @ whitener.T,
             rank=jnp.maximum(jnp.round(jnp.sum(1 - jnp.minimum(2 * diagonal_of(ridge), 1))), 1),
@@ -357,7 +359,7 @@ class PrecisionEngine(Engine):
         """Whitened moments in the data's units. `squares` are those that were summed."""
         # XLA's GPU compiler cannot tile these products if vmap leaves one factor shared by all.
         unshared = 0 * lax.stop_gradient(covariance)
-        whitener, colouring = self.whitener + unshared, logdet.invert(self.whitener) + unshared
+        whitener, colouring = self.whitener + unshared, self.colouring + unshared
         # The search's ridge would swamp a quiet segment, so this one is only the segment's own
         # rounding error. A column with nothing left above that error keeps the search's.
         spread = jnp.sum(colouring @ covariance * colouring, axis=1)

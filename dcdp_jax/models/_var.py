@@ -17,7 +17,7 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.pairs import fisher
 from .._noise.scale import REACH, locate
-from .._noise.whitening import grain, tamed
+from .._noise.whitening import column_order, grain, tamed
 from .._solvers import logdet
 from .._solvers.arrays import (
     constant,
@@ -157,6 +157,7 @@ class VAR(Model):
             p=width,
             chooses=self.lags is None,
             lags=jnp.int32(self._most(width)),
+            order=indices(width),
             whitener=jnp.eye(d, dtype=dtype),
             floor=jnp.zeros((d, d), dtype),
             live=jnp.ones(d, bool),
@@ -231,6 +232,7 @@ class VAREngine(Engine):
     p: int = static()
     chooses: bool = static()
     lags: Array
+    order: Array  # (p,): the `column_order`, in which all below takes the columns
     whitener: Array  # (d, d)
     floor: Array  # (d, d): the variance of the data's rounding, whitened
     live: Array  # (d,): the columns that move, less the lags that are not in use
@@ -247,7 +249,8 @@ class VAREngine(Engine):
         return self.live & self.live[-self.p :, None] & (place < place[-self.p :, None])
 
     def columns(self, raw: Array) -> Array:
-        return jnp.roll(raw, -self.p, axis=-1)
+        blocks = jnp.roll(indices(raw.shape[-1] // self.p), -1) * self.p
+        return jnp.take(raw, (blocks[:, None] + self.order).ravel(), -1, mode="clip")
 
     def standardise(self, raw: Array) -> Array:
         return super().standardise(raw) @ (self.whitener * self.live[:, None]).T
@@ -260,11 +263,14 @@ class VAREngine(Engine):
 
     def prepare(self, sample: Sample) -> Self:
         p, most = self.p, len(self.live) // self.p - 1
-        center, scale = (
-            jnp.tile(a, most + 1) for a in locate(sample._replace(rows=sample.rows[:, :p]))
-        )
-        rows = Engine.standardise(self.replace(center=center, scale=scale), sample.rows)
-        lags = self.lags
+        present = sample._replace(rows=sample.rows[:, :p])
+        center, scale = locate(present)
+        order = self.order
+        if not self.mode.literal:
+            order = column_order(present, (present.rows - center) / scale)
+        center, scale = (jnp.tile(pick(a, order), most + 1) for a in (center, scale))
+        ordered, lags = self.replace(center=center, scale=scale, order=order), self.lags
+        rows = Engine.standardise(ordered, sample.rows)
         if self.chooses and most > 1:
             lags = chosen_lags(rows, sample.valid & (sample.index >= most), p)
         valid, place = sample.valid & (sample.index >= lags), indices(len(center))
@@ -276,9 +282,8 @@ class VAREngine(Engine):
         rounding = (2 * jnp.finfo(scale.dtype).eps) ** 2 * (1 + (center / scale) ** 2) + _SILENT
         if not self.mode.literal:
             rounding += jnp.tile(grain(sample, rows[:, -p:]), most + 1) * (place >= most * p)
-        ready = self.replace(
+        ready = ordered.replace(
             center=center + scale * mean,
-            scale=scale,
             lags=lags,
             whitener=whitener,
             floor=(whitener * rounding) @ whitener.T,
@@ -475,7 +480,8 @@ class VAREngine(Engine):
             self.noise * self.null.top * sum(1 / jnp.maximum(a.size - 3, 1) for a in (left, right))
         )
         squares = jnp.hstack([moves * lagged, (spread(right) - spread(left)) ** 2 / unit])
-        return largest_of(tame(squares, both.size), (jnp.sum(lagged) + p).astype(unit.dtype))
+        largest = largest_of(tame(squares, both.size), (jnp.sum(lagged) + p).astype(unit.dtype))
+        return pick(largest, jnp.argsort(self.order))
 
     def estimate(self, interval: Moments) -> Dynamics:
         """Least squares on the lags that a lasso selects, in the columns as they are."""
@@ -507,4 +513,9 @@ class VAREngine(Engine):
         intercept = mean[-p:] - slopes @ (mean + shift)[:-p]
         coefficients = slopes.reshape(p, -1, p).transpose(1, 0, 2)
         fit = Dynamics(coefficients, intercept, noise, self.lags.astype(noise.dtype))
-        return _in_units(fit, self.center[-p:], self.scale[-p:])
+        fit, back = _in_units(fit, self.center[-p:], self.scale[-p:]), jnp.argsort(self.order)
+        return fit._replace(
+            coefficients=fit.coefficients[:, back][..., back],
+            intercept=fit.intercept[back],
+            covariance=fit.covariance[back][:, back],
+        )
