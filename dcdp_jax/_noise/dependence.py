@@ -25,13 +25,12 @@ _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 8
 # chance that a column does not follow the others.
 _WHITE, _SLOW, _APART = 0.5, 0.33, 0.1
 _PRIOR_COLUMNS = 20  # the weight of that last chance, against what the columns show
-_CAUTION = 0.3  # times ln(columns) times its variance over the templates, a log variance is raised
 # Segments of m rows leave slow noise only at scales under m over the first of these, and its price
 # is the second times what they leave.
 _FITTED, _MARGIN = 3.0, 2.0
-# Slow noise is priced at blocks of this share of the series, and of at least this many rows. A
-# random walk has no long-run variance, and this leaves it a few changes.
-_HORIZON = (1 / 40, 8)
+# Slow noise is priced at blocks of a quarter of the mean segment, but within these shares of the
+# series. A random walk has no long-run variance, and this leaves it a few changes.
+_HORIZON = (1 / 40, 1 / 8)
 _STEPS = 8  # to an octave, in the table of slow variances
 _MOST_DIFFERENCES = 4096  # at one scale
 
@@ -168,7 +167,8 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     fitted = _FITTED * jnp.maximum(1 - 1.5 * m / n, 0) / m
     left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
     curves = fast - jnp.maximum(fast - fast[:1], 0) * (1 - left) + slow * left
-    lengths = jnp.stack([m / 2, jnp.maximum(n * _HORIZON[0], _HORIZON[1]), n])
+    reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[1])
+    lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), n])
     own, horizon, whole = pick(growth, (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32))
     added = jnp.minimum(own * jnp.minimum(_MARGIN / (1 + (fitted * m / 2) ** 2), 1), horizon)
 
@@ -226,9 +226,6 @@ def dependence(
         others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
         weights = _learned(follows, others, prior, real) if apart else follows + others
     logs = jnp.sum(weights * (level + price), axis=1)
-    if apart:  # of many columns, the one whose variance is most understated sets the false alarms
-        doubt = jnp.sum(weights * (level + price - logs[:, None]) ** 2, axis=1)
-        logs += _CAUTION * jnp.log(real.number) * jnp.minimum(doubt, 0.5)
     share, slow, quick = jnp.stack([share, growing.astype(dtype), fast.astype(dtype)]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)
     return Dependence(unit * jnp.exp(logs), jnp.exp(share), dof[:, 0], odds)

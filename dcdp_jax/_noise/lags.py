@@ -11,10 +11,21 @@ import numpy as np
 from jax import Array
 
 from .._solvers import logdet
-from .._solvers.arrays import constant, diagonal_of, first_min, indices, on_rows, pick, ratio
+from .._solvers.arrays import (
+    constant,
+    diagonal_of,
+    first_min,
+    indices,
+    median_of_five,
+    on_rows,
+    pick,
+    ratio,
+    total,
+)
 from .._solvers.loops import count_up
 from .._solvers.moments import Moments
-from .._solvers.series import spread
+from .._solvers.series import RUN, spread
+from .scale import REACH
 from .whitening import tamed
 
 _PASSES = 3  # each resolves a further factor of `_RIDGE`, and sees wild rows more sharply
@@ -25,6 +36,7 @@ _PRICE = 2.0  # of each coefficient, once, on top of Akaike's in each segment
 _ROWS_PER_PREDICTOR = 4  # for a second lag that only a few coefficients ask for
 _SPARSE_FROM = 6  # columns
 _CLEAR = 30.0  # a sum of four squared z scores that chance all but never gives
+_FAR = 16.0  # mean steps from row to row
 _WALKING = 30.0  # a direction is like a random walk if it crosses its range under this many times
 
 
@@ -98,11 +110,23 @@ def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
     return jnp.max(jnp.where(clear & affordable, lags, 1))
 
 
+def _recentred(rows: Array, valid: Array, p: int) -> Array:
+    """The rows about their local level, in columns whose far levels would hide the noise."""
+    groups = rows.reshape(-1, RUN // 2, rows.shape[1] // p, p)
+    step = ratio(total(on_rows(valid, jnp.abs(rows[:, -p:] - rows[:, :p]))), jnp.sum(valid))
+    rough = median_of_five([groups[:, k, -1] for k in range(3, RUN // 2, 6)])
+    away = groups[:, :, -1] - rough[:, None]
+    level = rough + jnp.mean(jnp.where(jnp.abs(away) < REACH * step, away, 0), axis=1)
+    far = jnp.where(jnp.max(jnp.abs(level), axis=0) > _FAR * step, level, 0)
+    return (groups - far[:, None, None]).reshape(rows.shape)
+
+
 def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
     """How many lags the series needs between its changes; at least one.
 
     Changes that a fit to the whole series misses would pass for long memory, or cancel.
     """
+    rows = _recentred(rows, valid, p)
     mean, whitener = triangular_whitener(rows, valid, jnp.ones(rows.shape[1], bool))
     white, parts = tamed(on_rows(valid, rows - mean) @ whitener.T, 1), _PARTS
     while parts > 1 and len(rows) < parts * (3 * p + 6):

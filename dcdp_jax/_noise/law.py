@@ -65,7 +65,7 @@ class Law(NamedTuple):
     null: Null
     drifting: Array  # (d,): the scores that are slower than the variance allows for
     brief: Array  # (d,): the long-run variance of each score, without its slow part
-    fast: Array  # the share of `variance` that is not slow
+    fast: Array  # `variance` without its slow part
     white: Array  # whether the noise is nearly white from row to row
     slow: Array  # whether the long-run variance is over twice what differences show
 
@@ -112,7 +112,7 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
         base,
         jnp.zeros_like(live),
         jnp.maximum(brief, terms.floor),
-        fast,
+        jnp.maximum(fast * variance, terms.floor),
         yes,
         ~yes,
     )
@@ -251,5 +251,7 @@ def guarded_law(
         _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
     )
     brief = jnp.maximum(slow.brief * long_run, terms.floor)
-    fast = _share(slow.brief * long_run, long_run, terms, apart)
+    fast = jnp.maximum(
+        _share(slow.brief * long_run, long_run, terms, apart) * variance, terms.floor
+    )
     return Law(variance, terms.floor, base, drifting, brief, fast, near < _NEARLY_WHITE, far > 2)

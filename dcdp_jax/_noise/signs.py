@@ -15,7 +15,7 @@ from .._solvers.arrays import (
     running_sum,
     total,
 )
-from .._solvers.loops import count_up, is_wide
+from .._solvers.columns import Real
 from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
@@ -23,59 +23,75 @@ from .law import Law
 
 # The z score from which steps count as gradual. Choosing their places biases it downward.
 _SLOPING = 1.8
-_GROUP = 32  # changes that a CPU takes at once
+_DAMPING = 6.0  # no single change counts for a larger z score than half of this
+_DEVIATIONS = 2.0  # standard errors that are taken off an estimate of a slope's size
 
 
-def gradual(view: View, bounds: Array, count: Array, jumps: Array, law: Law) -> tuple[Array, Array]:
-    """The columns whose steps are stairs on a hill, and the variance that those steps amount to.
+def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
+    """The sums of t^2 and of t times the scores in each half of each segment, (K + 1, 2, ...).
 
-    On a hill, the residuals rise toward each step up and start low after it. `bounds` are the
-    edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each change. Columns
-    also count together, since each may slope faintly.
+    t runs from -1/2 to 1/2 along a segment.
     """
-    variance = law.variance
-    # Each place counts for the nearest change.
-    holder = rank(bounds[1:-1], view.rows, count)
-    start, stop = (pick(bounds, holder + k).astype(variance.dtype) for k in (0, 1))
+    dtype, holder = view.scores.dtype, rank(bounds[1:-1], view.rows, count)
+    start, stop = pick(bounds.astype(dtype), jnp.stack([holder, holder + 1]))
     along = (view.rows + 0.5 - start) / (stop - start)
-    change = jnp.where(along < 0.5, holder - 1, holder)
-    ramps = jnp.where((change >= 0) & (change < count) & (along < 1), along - 0.5, 0)[:, None]
-    # A change's places run from the middle of one segment to that of the next.
-    middles = quotient_up(((bounds[:-1] + bounds[1:]) >> 1) - view.rows[0], view.length)
+    ramps = jnp.where(along < 1, along - 0.5, 0)[:, None]
     terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
-    sums, group = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0)))), min(len(jumps), _GROUP)
-    group = len(jumps) if is_wide() else group
+    sums = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0))))
+    rows = jnp.stack([bounds[:-1], (bounds[:-1] + bounds[1:]) >> 1, bounds[1:]], axis=1)
+    parts = jnp.diff(pick(sums, quotient_up(rows - view.rows[0], view.length)), axis=1)
+    size, pull = jnp.split(parts, [view.fill.shape[1]], axis=2)
+    return jnp.where(size > 8 * jnp.finfo(dtype).eps * sums[-1, : size.shape[2]], size, 0), pull
 
-    def add(k: Array, totals: Array) -> Array:
-        changes = k * group + indices(group + 1)
-        parts = jnp.diff(once(pick(sums, jnp.maximum(pick(middles, changes), 0))), axis=0)
-        size, pull = jnp.split(parts, [view.fill.shape[1]], axis=1)
-        rounding = 8 * jnp.finfo(size.dtype).eps * sums[-1, : size.shape[1]]
-        size = jnp.where(size > rounding, size, 0)
-        z = pull * lax.rsqrt(jnp.where(size > 0, size, 1) * variance)
-        # What z would be on a hill. No single change may decide.
-        hill = on_rows(changes[:-1] < count, pick(jumps, changes[:-1]))
-        hill *= jnp.sqrt(size * view.length / variance)
-        damped = hill / (1 + (hill / 6) ** 2)
-        return totals + total(jnp.stack([damped * z, damped * hill], axis=1))
 
-    nothing = jnp.zeros((2, jumps.shape[1]), sums.dtype)
-    score, spread = count_up(
-        0, 1 if group == len(jumps) else quotient_up(count, group), add, nothing
-    )
+def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tuple[Array, Array]:
+    """By the slopes from the middle of each segment to that of the next, given as z scores.
 
+    On a hill, the residuals rise toward each step up and start low after it. Columns also count
+    together, since each may slope faintly.
+    """
+    hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
+    damped = hill / (1 + (hill / _DAMPING) ** 2)
+    score, spread = total(damped * z), total(damped * hill)
     # Slow noise is what this looks for, so only the fast noise can explain it away.
-    chance = spread * law.brief / variance
+    chance = spread * law.brief / law.variance
     tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
     sloping = score > (_SLOPING + 1.15 * jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
     sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
         score >= jnp.max(score) / 2
     )
-    # Where segments are hardly longer than places, only those that hide a change hold any.
-    sloping &= count < quotient(bounds[-1], 2 * view.length)
     # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
-    gain = 6 * (score - 2 * jnp.sqrt(spread)) * (count > 2) / jnp.maximum(count, 1)
-    return sloping, gain * variance
+    return sloping, 6 * (score - _DEVIATIONS * jnp.sqrt(spread)) / jnp.maximum(count, 1)
+
+
+def _slopes(size: Array, z: Array, real: Real) -> Array:
+    """By the slopes within segments, in either direction. No single one may decide."""
+    segments = jnp.maximum(total((size > 0).astype(z.dtype)), 1)
+    mean, variance = (2 / jnp.pi) ** 0.5, 1 - 2 / jnp.pi  # of the size of a normal z
+    chance = mean + jnp.sqrt(variance * (_DEVIATIONS**2 + 2 * jnp.log(real.number)) / segments)
+    return (total(jnp.abs(z)) / segments) ** 2 - chance**2
+
+
+def gradual(
+    view: View, bounds: Array, count: Array, jumps: Array, law: Law, real: Real
+) -> tuple[Array, Array]:
+    """The columns that slope between their steps, and the noise variance that this amounts to.
+
+    `bounds` are the edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each
+    change. Against that variance, a step that only follows a slope gains too little to be kept.
+    """
+    sizes, pulls = _half_segments(view, bounds, count)
+
+    def z_scores(size: Array, pull: Array) -> Array:
+        return jnp.where(size > 0, pull * lax.rsqrt(size * law.variance), 0)
+
+    size, pull = (a[:-1, 1] + a[1:, 0] for a in (sizes, pulls))
+    sloping, stairs = _stairs(size * view.length, z_scores(size, pull), jumps, count, law)
+    size, pull = (jnp.sum(a, axis=1) for a in (sizes, pulls))
+    slopes = _slopes(size, z_scores(size, pull), real)
+    # Where segments are hardly longer than places, only those that hide a change hold any.
+    resolved = count < quotient(bounds[-1], 2 * view.length)
+    return (sloping | (slopes > 1)) & resolved, jnp.maximum(stairs, slopes) * law.variance
 
 
 def held(sample: Sample) -> Array:

@@ -239,9 +239,9 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
-    sloping, steps = signs.gradual(
-        views[-1], edges(segments.points, n), segments.count, engine.jumps(fits), found
-    )
-    variance = jnp.maximum(found.variance, steps) if engine.apart else found.variance
-    found = found._replace(variance=variance, drifting=found.drifting | sloping)
-    return Estimate(found, fits, sample, fine.scores)
+    bounds, jumps = edges(segments.points, n), engine.jumps(fits)
+    sloping, least = signs.gradual(views[-1], bounds, segments.count, jumps, found, gain.real)
+    if engine.apart:
+        floor, variance = (jnp.maximum(a, least) for a in (found.floor, found.variance))
+        found = found._replace(floor=floor, variance=variance)
+    return Estimate(found._replace(drifting=found.drifting | sloping), fits, sample, fine.scores)

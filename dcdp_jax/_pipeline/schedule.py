@@ -115,7 +115,7 @@ def after_scan(
 
     The changes at them may have passed for slow noise, so that is left out of the `first` level.
     """
-    fast = jnp.minimum(first.noise, jnp.maximum(law.fast * law.variance, law.floor))
+    fast = jnp.minimum(first.noise, law.fast)
     found = state.found._replace(
         nodes=nodes, engine=first.replace(noise=fast), drifting=jnp.zeros_like(law.drifting)
     )

@@ -44,7 +44,7 @@ _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed 
 
 def _shapes(p: int) -> int:
     """The columns that get a wave of their own. Random ones would blur the shape of each."""
-    return p * (1 < p <= _SHAPED)
+    return p * (p <= _SHAPED)
 
 
 def _directions(p: int) -> int:
