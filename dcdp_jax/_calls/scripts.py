@@ -1,8 +1,7 @@
 """Running a script on the host, with each routine as a small program of its own.
 
 XLA keeps only one core busy for much of a compilation, so small programs that compile side by side
-are ready sooner than one large one. A routine is compiled once, however many steps and rules call
-it, and one that is seldom wanted only when it is.
+are ready sooner than one large one. A routine is compiled once, whichever rules call it.
 """
 
 import functools
@@ -116,9 +115,7 @@ class _Host(Runner):
     def read(self, value: Any) -> Any:
         return np.asarray(value)
 
-    def either(
-        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
-    ) -> T:
+    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         return yes() if self.read(flag) else no()
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -137,11 +134,8 @@ class _Rehearsal(_Host):
     def read(self, value: Any) -> Any:
         return np.zeros(value.shape, value.dtype)
 
-    def either(
-        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
-    ) -> T:
-        if not seldom:
-            yes()
+    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        yes()
         return no()
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

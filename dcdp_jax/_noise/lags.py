@@ -110,15 +110,20 @@ def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
     return jnp.max(jnp.where(clear & affordable, lags, 1))
 
 
-def _recentred(rows: Array, valid: Array, p: int) -> Array:
-    """The rows about their local level, in columns whose far levels would hide the noise."""
+def _recentred(rows: Array, valid: Array, p: int) -> tuple[Array, Array]:
+    """The rows less any level so far off that it would hide the noise; and which stay valid.
+
+    Those that reach across a jump to such a level do not.
+    """
     groups = rows.reshape(-1, RUN // 2, rows.shape[1] // p, p)
     step = ratio(total(on_rows(valid, jnp.abs(rows[:, -p:] - rows[:, :p]))), jnp.sum(valid))
     rough = median_of_five([groups[:, k, -1] for k in range(3, RUN // 2, 6)])
     away = groups[:, :, -1] - rough[:, None]
     level = rough + jnp.mean(jnp.where(jnp.abs(away) < REACH * step, away, 0), axis=1)
-    far = jnp.where(jnp.max(jnp.abs(level), axis=0) > _FAR * step, level, 0)
-    return (groups - far[:, None, None]).reshape(rows.shape)
+    far = jnp.abs(level) > _FAR * step
+    groups -= jnp.where(far, level, 0)[:, None, None]
+    across = jnp.any(jnp.any(far, axis=0) & (jnp.abs(groups) > 2 * _FAR * step), axis=(2, 3))
+    return groups.reshape(rows.shape), valid & ~across.ravel()
 
 
 def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
@@ -126,7 +131,7 @@ def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
 
     Changes that a fit to the whole series misses would pass for long memory, or cancel.
     """
-    rows = _recentred(rows, valid, p)
+    rows, valid = _recentred(rows, valid, p)
     mean, whitener = triangular_whitener(rows, valid, jnp.ones(rows.shape[1], bool))
     white, parts = tamed(on_rows(valid, rows - mean) @ whitener.T, 1), _PARTS
     while parts > 1 and len(rows) < parts * (3 * p + 6):

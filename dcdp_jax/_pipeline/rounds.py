@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from .._noise.signs import held
-from .._search.program import Choice
 from .._search.summary import summarise
 from .._solvers.arrays import select
 from .._solvers.loops import like
@@ -16,9 +15,11 @@ from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise, schedule, shared, steps
 from .baseline import about_whole_fit
-from .schedule import PROPOSE, RELEASE, STOP, State
+from .schedule import FINISH, PROPOSE, STOP, State
 from .steps import Found
 from .task import Runner, Task
+
+_KEEP_ALL = -1e4  # a gamma that is below any gain
 
 
 def begin(task: Task) -> tuple[State, Any, Sample]:
@@ -77,9 +78,14 @@ def _learn(on: Runner, state: State, sums: Any, sample: Sample, segments: Segmen
     )
 
 
-def _divide(task: Task, state: State, sums: Any, moved: Array, merged: Array) -> Found:
-    summary, proposes = task.summary(state.found.engine, sums), state.next == PROPOSE
-    return steps.divide(task, summary, state.found, (moved, merged), proposes, state.given)
+def _divide(task: Task, state: State, sums: Any, moved: Array, joint: Array) -> Found:
+    found, last = state.found, state.next == FINISH
+    # To finish, all changes are kept where they are, and only their gains are wanted.
+    refined = select(
+        last, (found.choice.points, jnp.full_like(joint, task.series.n)), (moved, joint)
+    )
+    given, summary = jnp.where(last, _KEEP_ALL, state.given), task.summary(found.engine, sums)
+    return steps.divide(task, summary, found, refined, state.next == PROPOSE, given)
 
 
 def _conquer(task: Task, state: State, sums: Any, coarse: Found) -> State:
@@ -89,9 +95,11 @@ def _conquer(task: Task, state: State, sums: Any, coarse: Found) -> State:
 
 def _conclude(task: Task, state: State, sums: Any, kept: Found, moved: Array, tested: Any) -> State:
     found = steps.selected(task.summary(kept.engine, sums), kept, tested)
-    released = state._replace(found=state.found._replace(dates=moved), next=jnp.int32(STOP))
-    after = schedule.after_selection(task, state, found)
-    return select(state.next == RELEASE, *like((released, after), (state, state)))
+    ends = (
+        schedule.finished(task, state, kept.choice, moved),
+        schedule.after_selection(task, state, found),
+    )
+    return select(state.next == FINISH, *like(ends, (state, state)))
 
 
 def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) -> State:
@@ -101,12 +109,12 @@ def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) 
     with the fits of whole `segments`, divide among the results, and test those at any sparsity.
     """
     engine, points, step = state.found.engine, state.found.choice.points, on.read(state.next)
-    moved, merged = on.either(
+    moved, joint = on.either(
         step == PROPOSE,
         lambda: (points, points),
-        lambda: on(shared.rescan, engine, sums, segments, step == RELEASE, np.True_),
+        lambda: on(shared.rescan, engine, sums, segments, step == FINISH, np.True_),
     )
-    divided = on(_divide, state, sums, moved, merged)
+    divided = on(_divide, state, sums, moved, joint)
 
     def selection() -> State:
         tested = None
@@ -115,11 +123,6 @@ def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) 
         return on(_conclude, state, sums, divided, moved, tested)
 
     return on.either(step == PROPOSE, lambda: on(_conquer, state, sums, divided), selection)
-
-
-def _with_cost_gains(task: Task, found: Found, sums: Any) -> Choice:
-    in_cost = shared.cost_gains(task, found.engine, sums, found.choice.points)[0]
-    return found.choice._replace(gains=jnp.maximum(found.choice.gains, in_cost))
 
 
 def settle(on: Runner, start: State, sums: Any, sample: Sample | None = None) -> tuple[Found, Any]:
@@ -144,9 +147,4 @@ def settle(on: Runner, start: State, sums: Any, sample: Sample | None = None) ->
 
     first = start, sums if reweighs else None
     last, now = on.loop(lambda carried: on.read(carried[0].next) != STOP, one_round, first)
-    found, sums = last.found._replace(crowded=last.crowded), now if reweighs else sums
-    if found.engine.has_ladder:
-        anew = functools.partial(on, _with_cost_gains, found, sums)
-        choice = on.either(found.parted, anew, lambda: last.found.choice, seldom=True)
-        found = found._replace(choice=choice)
-    return found, sums
+    return last.found._replace(crowded=last.crowded), now if reweighs else sums

@@ -31,8 +31,8 @@ _CALM = 3  # selections in a row that keep the count, after which the changes ho
 _RISE = (2.5, 1.1)
 _FALL = 0.7  # the grid is searched again if the level has fallen to this share, or risen by `_RISE`
 
-# What the next round does. `RELEASE` dates the changes that a default `min_size` holds back.
-STOP, PROPOSE, SELECT, RELEASE = range(4)
+# What the next round does.
+STOP, PROPOSE, SELECT, FINISH = range(4)
 
 
 class State(NamedTuple):
@@ -42,12 +42,12 @@ class State(NamedTuple):
     next: Array
     number: Array  # of rounds so far
     learns: Array  # whether the noise is still being estimated
-    given: Array  # once it is not, the gamma; until then, negative
+    given: Array  # once it is not, the gamma; until then, inf
     reference: Choice  # and the changes at `REFERENCE_LEVEL`
     calm: Array  # progress toward `_CALM`
-    searched: Array  # the `level_of` the noise at the last proposal
+    level: Array  # the `level_of` the noise after the last round
+    searched: Array  # and at the last proposal
     known: Array  # the number of changes that this had among its nodes
-    level: Array  # the same after the last round
     rising: Array  # whether `_RISE` holds the noise level back
     slow: Array  # as in the last `Law`
     dense: Array  # whether there were more candidates or proposals than the search has room for
@@ -57,7 +57,7 @@ class State(NamedTuple):
 def start(found: Found, gamma: Array | None = None) -> State:
     """The state before the first round. With a `gamma`, the noise is taken as known."""
     zero, no, level = jnp.int32(0), jnp.array(False), level_of(found.engine)
-    given = jnp.full_like(found.gamma, -1) if gamma is None else gamma
+    given = jnp.full_like(found.gamma, jnp.inf) if gamma is None else gamma
     return State(
         found=found,
         next=jnp.int32(PROPOSE),
@@ -173,6 +173,19 @@ def _crowded(task: Task, state: State, count: Array) -> Array:
     return state.dense & (state.slow | (not task.mode.robust) | (4 * count > plan.capacity))
 
 
+def finished(task: Task, state: State, in_cost: Choice, released: Array) -> State:
+    """The end of a search whose changes have these gains, and these dates without `min_size`.
+
+    The adaptive test may have given changes new neighbours, and a default `min_size` must not
+    misdate any.
+    """
+    points, count, gains = state.found.choice
+    gains = jnp.where(in_cost.count == count, jnp.maximum(gains, in_cost.gains), gains)
+    dates = jnp.where(task.loose, released, points)
+    found = state.found._replace(choice=Choice(points, count, gains), dates=dates)
+    return state._replace(found=found, next=jnp.int32(STOP))
+
+
 def after_selection(task: Task, state: State, found: Found) -> State:
     """What follows: another selection, new proposals, the user's `false_alarm`, or the end."""
     n, level = task.series.n, task.settings.levels[0]
@@ -193,11 +206,11 @@ def after_selection(task: Task, state: State, found: Found) -> State:
         settled=jnp.where(last, found.settled, still),
     )
     relevels = done & state.learns & found.finite & (looser | stricter)
-    held_back = task.loose & jnp.any(pinned(choice.points, n, task.min_size))
+    unfinished = found.parted | task.loose & jnp.any(pinned(choice.points, n, task.min_size))
     step = jnp.where(jnp.where(relevels, looser, again), PROPOSE, SELECT)
     return state._replace(
         found=found,
-        next=jnp.where(done & ~relevels, jnp.where(held_back, RELEASE, STOP), step),
+        next=jnp.where(done & ~relevels, jnp.where(unfinished, FINISH, STOP), step),
         number=jnp.where(relevels, _ROUNDS, state.number + 1),
         learns=state.learns & ~done,
         given=jnp.where(relevels, at_level(found.engine, found.gamma, level), state.given),

@@ -82,12 +82,12 @@ def divide(
 ) -> Found:
     """Algorithm 2: the partition among the `_nodes` with the least cost plus gamma per segment.
 
-    Gamma is `given` unless that is negative. The default one is lower if the search `proposes`,
+    Gamma is `given` unless that is inf. The default one is lower if the search `proposes`,
     and otherwise as strict as a first try asks for. It doubles while the changes exceed the
     capacity, which leaves the search `crowded`.
     """
     plan, engine, drifting = task.plan, found.engine, jnp.any(found.drifting)
-    usual, default = task.penalty(engine), given < 0
+    usual, default = task.penalty(engine), given == jnp.inf
     # A drift cut into many proposals would leave residuals that understate it.
     low = jnp.where(drifting & default, usual, proposal_penalty(engine, usual))
     gamma = jnp.where(default, usual, given)

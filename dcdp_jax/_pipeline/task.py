@@ -122,10 +122,8 @@ class Runner(abc.ABC):
         """A small result, in a form that the script may compare with constants."""
 
     @abc.abstractmethod
-    def either(
-        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
-    ) -> T:
-        """One of two scripts. If the first is `seldom` wanted, it may be compiled only then."""
+    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        """One of two scripts."""
 
     @abc.abstractmethod
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -144,9 +142,7 @@ class Traced(Runner):
     def read(self, value: Any) -> Any:
         return value
 
-    def either(
-        self, flag: Any, yes: Callable[[], T], no: Callable[[], T], seldom: bool = False
-    ) -> T:
+    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         return loops.either(jnp.asarray(flag), yes, no)
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
