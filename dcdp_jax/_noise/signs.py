@@ -28,20 +28,22 @@ _DEVIATIONS = 2.0  # standard errors that are taken off an estimate of a slope's
 
 
 def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
-    """The sums of t^2 and of t times the scores in each half of each segment, (K + 1, 2, ...).
+    """The sums of t^2 and of t times the scores in each half of each segment, (2, K + 1, 2, ...).
 
-    t runs from -1/2 to 1/2 along a segment.
+    t runs from -1/2 to 1/2: first along the segment, and then along each half.
     """
     dtype, holder = view.scores.dtype, rank(bounds[1:-1], view.rows, count)
     start, stop = pick(bounds.astype(dtype), jnp.stack([holder, holder + 1]))
-    along = (view.rows + 0.5 - start) / (stop - start)
-    ramps = jnp.where(along < 1, along - 0.5, 0)[:, None]
-    terms = jnp.hstack([ramps**2 * view.fill, ramps * view.scores])
-    sums = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0))))
-    rows = jnp.stack([bounds[:-1], (bounds[:-1] + bounds[1:]) >> 1, bounds[1:]], axis=1)
+    along, middles = (view.rows + 0.5 - start) / (stop - start), (bounds[:-1] + bounds[1:]) >> 1
+    late = view.rows >= pick(middles, holder)
+    ramps = jnp.stack([along, 2 * along - late], axis=1) - 0.5
+    ramps = on_rows(along < 1, ramps)[..., None]
+    terms = jnp.concatenate([ramps**2 * view.fill[:, None], ramps * view.scores[:, None]], axis=2)
+    sums = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0), (0, 0))))
+    rows = jnp.stack([bounds[:-1], middles, bounds[1:]], axis=1)
     parts = jnp.diff(pick(sums, quotient_up(rows - view.rows[0], view.length)), axis=1)
-    size, pull = jnp.split(parts, [view.fill.shape[1]], axis=2)
-    return jnp.where(size > 8 * jnp.finfo(dtype).eps * sums[-1, : size.shape[2]], size, 0), pull
+    size, pull = jnp.split(jnp.moveaxis(parts, 2, 0), [view.fill.shape[1]], axis=3)
+    return jnp.where(size > 8 * jnp.finfo(dtype).eps * sums[-1, 0, : size.shape[3]], size, 0), pull
 
 
 def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tuple[Array, Array]:
@@ -65,11 +67,14 @@ def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tupl
 
 
 def _slopes(size: Array, z: Array, real: Real) -> Array:
-    """By the slopes within segments, in either direction. No single one may decide."""
-    segments = jnp.maximum(total((size > 0).astype(z.dtype)), 1)
-    mean, variance = (2 / jnp.pi) ** 0.5, 1 - 2 / jnp.pi  # of the size of a normal z
-    chance = mean + jnp.sqrt(variance * (_DEVIATIONS**2 + 2 * jnp.log(real.number)) / segments)
-    return (total(jnp.abs(z)) / segments) ** 2 - chance**2
+    """By the slope that both halves of a segment have, in either direction.
+
+    A missed step lies in only one of them. The whole has eight times the squared z of a half.
+    """
+    z = jnp.where(z[:, 0] * z[:, 1] > 0, jnp.min(jnp.abs(z), axis=1), 0)
+    segments = jnp.maximum(total((size[:, 0] > 0).astype(z.dtype)), 1)
+    chance = jnp.sqrt((_DEVIATIONS**2 + jnp.log(real.number)) / segments) + 0.5
+    return 8 * ((total(z) / segments) ** 2 - chance**2)
 
 
 def gradual(
@@ -85,10 +90,9 @@ def gradual(
     def z_scores(size: Array, pull: Array) -> Array:
         return jnp.where(size > 0, pull * lax.rsqrt(size * law.variance), 0)
 
-    size, pull = (a[:-1, 1] + a[1:, 0] for a in (sizes, pulls))
+    size, pull = (a[0, :-1, 1] + a[0, 1:, 0] for a in (sizes, pulls))
     sloping, stairs = _stairs(size * view.length, z_scores(size, pull), jumps, count, law)
-    size, pull = (jnp.sum(a, axis=1) for a in (sizes, pulls))
-    slopes = _slopes(size, z_scores(size, pull), real)
+    slopes = _slopes(sizes[1], z_scores(sizes[1], pulls[1]), real)
     # Where segments are hardly longer than places, only those that hide a change hold any.
     resolved = count < quotient(bounds[-1], 2 * view.length)
     return (sloping | (slopes > 1)) & resolved, jnp.maximum(stairs, slopes) * law.variance
