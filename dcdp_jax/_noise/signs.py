@@ -24,7 +24,7 @@ from .law import Law
 # The z score from which steps count as gradual. Choosing their places biases it downward.
 _SLOPING = 1.8
 _DAMPING = 6.0  # no single change counts for a larger z score than half of this
-_DEVIATIONS = 2.0  # standard errors that are taken off an estimate of a slope's size
+_DEVIATIONS = 2.0  # standard errors by which the slopes within segments must exceed chance
 
 
 def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
@@ -62,8 +62,8 @@ def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tupl
     sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
         score >= jnp.max(score) / 2
     )
-    # The share of the steps that is surely gradual, times their mean gain, which is 6 hill^2.
-    return sloping, 6 * (score - _DEVIATIONS * jnp.sqrt(spread)) / jnp.maximum(count, 1)
+    # The share of the steps that is gradual, less its error, times their mean gain of 6 hill^2.
+    return sloping, 6 * (score - jnp.sqrt(spread)) / jnp.maximum(count, 1)
 
 
 def _slopes(size: Array, z: Array, real: Real) -> Array:
