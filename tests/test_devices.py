@@ -17,10 +17,10 @@ import dcdp_jax as dcdp
 from benchmarks.accelerator import stand_in
 from benchmarks.speed.executable import work_of
 from benchmarks.speed.loop_counts import counted, numbered
-from dcdp_jax._calls import launch, programs, questions, segment
+from dcdp_jax._calls import compile_cache, launch, questions, segment
 from dcdp_jax._input import limits, options, problem, resident
 from dcdp_jax._input.stream import Reader
-from dcdp_jax._search.program import best_partition
+from dcdp_jax._search.dynamic_program import best_partition
 from dcdp_jax._search.refinement import thin
 from dcdp_jax._search.table import Table
 from dcdp_jax._solvers import logdet
@@ -70,7 +70,7 @@ def test_the_cpu_compiler_options_change_no_answer(on_cpu, monkeypatch):
 
     tuned = answers()
     monkeypatch.setattr(launch, "_CPU_OPTIONS", {})
-    monkeypatch.setattr(programs, "_slots", collections.OrderedDict())
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 
 
@@ -82,7 +82,7 @@ def test_the_accelerator_form_gives_the_same_answers(model, request):
     request.getfixturevalue("accelerator_form")
     Xs, ys = zip(*draws, strict=True)
     results = dcdp.detect_many(Xs, None if ys[0] is None else ys, model=model)
-    assert results[0]._problem.program.plan.wide
+    assert results[0]._problem.config.plan.accelerated
     assert [result.change_points.tolist() for result in results] == expected
 
 
@@ -201,8 +201,10 @@ def test_a_result_answers_on_the_device_of_its_search(monkeypatch):
 
 def test_a_platform_chooses_the_form(monkeypatch):
     forms, X = [], np.zeros((100, 2), "f")
-    monkeypatch.setattr(programs, "_slots", collections.OrderedDict())
-    monkeypatch.setattr(segment, "segmentation", lambda *given: forms.append(given[-2].plan.wide))
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+    monkeypatch.setattr(
+        segment, "segmentation", lambda *given: forms.append(given[-2].plan.accelerated)
+    )
     for platform in "cuda", "cpu":
         dcdp.segment(X, platform=platform)
     dcdp.segment(X[1:])
@@ -250,17 +252,17 @@ def test_each_form_of_the_dynamic_program_equals_a_plain_one(size):
         ways = [(cost + costs[right, k] + gamma, [*way, k]) for k, (cost, way) in enumerate(best)]
         best.append(min(ways))
     table = Table(jnp.arange(size, dtype=jnp.int32), jnp.int32(size - 1), jnp.asarray(costs), True)
-    for wide in False, True:
-        with tracing(wide=wide):
+    for accelerated in False, True:
+        with tracing(accelerated=accelerated):
             search = functools.partial(best_partition, gamma=gamma, capacity=size)
             points, count, _ = jax.jit(search)(table)
         assert points[:count].tolist() == best[-1][1][1:]
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_thinning_equals_a_plain_loop(wide):
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_thinning_equals_a_plain_loop(accelerated):
     n, least = 400, 5
-    with tracing(wide=wide):
+    with tracing(accelerated=accelerated):
         thinned = jax.jit(lambda points: thin(points, jnp.int32(n), jnp.int32(least)))
         for count in 0, 1, 5, 30, 64:
             rows, kept = np.random.default_rng(count).integers(1, n, count), [0]

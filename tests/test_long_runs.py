@@ -13,7 +13,7 @@ import pytest
 from cases import CHANGES, Sliced, changes, in_child, series
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import programs, segment
+from dcdp_jax._calls import compile_cache, segment
 from dcdp_jax._input import limits, progress
 
 X = series("mean")[0]
@@ -22,23 +22,23 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 @pytest.fixture
 def empty_store(monkeypatch):
-    monkeypatch.setattr(programs, "_slots", collections.OrderedDict())
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
 
 
-class Program:
+class Config:
     pass
 
 
 @pytest.fixture
 def no_cycles(empty_store, monkeypatch):
-    monkeypatch.setattr(programs, "gc", types.SimpleNamespace(collect=int))
+    monkeypatch.setattr(compile_cache, "gc", types.SimpleNamespace(collect=int))
 
 
 def test_the_programs_used_longest_ago_go_first(no_cycles):
     alive = weakref.WeakValueDictionary()
     for key in range(40):
-        alive[key] = programs.kept("kind", key, Program)
-        assert programs.kept("kind", 0, Program) is alive[0]
+        alive[key] = compile_cache.kept("kind", key, Config)
+        assert compile_cache.kept("kind", 0, Config) is alive[0]
     assert sorted(alive) == [0, *range(17, 40)]
 
 
@@ -46,19 +46,19 @@ def test_programs_go_before_the_maps_run_out(no_cycles, monkeypatch):
     alive, others = weakref.WeakSet(), [0]
     monkeypatch.setattr(limits, "memory_maps", lambda: (others[0] + 3000 * len(alive), 65_530))
     for key in range(40):
-        alive.add(programs.kept(key, key, Program))
+        alive.add(compile_cache.kept(key, key, Config))
         assert len(alive) <= 11
     others[0] = 60_000
     with pytest.warns(dcdp.DCDPWarning, match=r"60,000 memory maps.*jax.clear_caches\(\)"):
-        programs.kept("one", "more", Program)
+        compile_cache.kept("one", "more", Config)
 
 
 @linux
 def test_segment_frees_the_maps_of_old_programs(empty_store, on_cpu, monkeypatch):
     """A small program stands in for the search, which takes too long to compile so often."""
     monkeypatch.setattr(segment, "segmentation", lambda X, *_: jax.numpy.sin(X).sum(axis=0))
-    monkeypatch.setattr(programs, "_FULL", 0.99)
-    monkeypatch.setattr(programs, "_MOST_OF_A_KIND", 8)
+    monkeypatch.setattr(compile_cache, "_FULL", 0.99)
+    monkeypatch.setattr(compile_cache, "_MOST_OF_A_KIND", 8)
     maps = []
     for n in range(100, 116):
         dcdp.segment(X[:n])
@@ -72,9 +72,9 @@ def test_detect_frees_the_maps_of_old_programs():
     script = """
         import jax, numpy as np, dcdp_jax as dcdp
         jax.config.update("jax_platforms", "cpu")
-        from dcdp_jax._calls import programs
+        from dcdp_jax._calls import compile_cache
         from dcdp_jax._input import limits
-        programs._MOST_OF_A_KIND, results = 1, []
+        compile_cache._MOST_OF_A_KIND, results = 1, []
         for p in (1, 2, 3):
             print(limits.memory_maps()[0])
             results.append(dcdp.detect(np.repeat([[0.0] * p, [5.0] * p], 10, axis=0)))

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,8 +14,6 @@ import dcdp_jax as dcdp
 from benchmarks.accuracy.scenarios import answer, draw, is_right
 from benchmarks.series import noise
 from benchmarks.series.kinds import KINDS, autoregressive
-from dcdp_jax._noise import dependence, null, survey
-from dcdp_jax._solvers import arrays
 
 T = np.arange(N)
 # The default run takes these kinds of one column under the mean model, which share two programs.
@@ -121,15 +118,6 @@ def test_skewed_noise_raises_few_alarms_under_users_models(name):
     assert alarms <= binom.ppf(0.99, 60, 0.05)
 
 
-def test_short_autocorrelated_columns_do_not_pass_for_correlated():
-    def excess(X):
-        return null.correlation(jnp.float32(X - X.mean(axis=0)), jnp.float32(X.shape[1]), 1.0)
-
-    rng = np.random.default_rng(0)
-    X = autoregressive(rng, 0.7, 50, 1000)
-    assert excess(X) == 0 and excess(X + autoregressive(rng, 0.7, 50, 1)) > 0
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("poles", [[1, -0.1], [1, -0.3], [1, -0.4], [1, 0, -0.2]])
 def test_mild_dependence_in_many_columns_is_no_row_of_changes(poles):
@@ -147,20 +135,9 @@ def test_a_cycle_in_one_column_raises_the_noise_of_no_other():
     )
 
 
-def test_the_noisiest_product_equals_an_eigenvalue():
-    rng = np.random.default_rng(0)
-    rows = np.column_stack([rng.laplace(size=4000) ** 3, rng.standard_normal((4000, 3))])
-    rows = rows @ np.linalg.qr(rng.standard_normal((4, 4)))[0]
-    rows = rows @ np.linalg.inv(np.linalg.cholesky(rows.T @ rows / 4000)).T
-    products = (rows[:, :, None] * rows[:, None]).reshape(4000, -1)
-    exact = np.linalg.eigvalsh(np.cov(products.T, bias=True))[-1] / 2
-    ours = jax.jit(null.noisiest_product)(jnp.float32(rows), jnp.ones(4000))
-    assert ours == pytest.approx(1 + 2 * (exact - (1.07 + 0.05) ** 2), rel=1e-3)
-
-
 def test_an_idle_regression_keeps_its_grid():
     X = np.random.default_rng(0).standard_normal((N, P + 1))
-    assert dcdp.detect(X[:, 1:], X[:, 0])._problem.program.plan.grid == 20
+    assert dcdp.detect(X[:, 1:], X[:, 0])._problem.config.plan.grid == 20
 
 
 @pytest.mark.parametrize("name", CORE)
@@ -301,47 +278,3 @@ def test_series_that_fit_are_seldom_warned_about(name):
         noises = (autoregressive(np.random.default_rng(seed), 0.5, N, P) for seed in range(60))
         draws += [(noise + steps,) for noise in noises]
     assert np.mean([bool(answer(*data, model=name)[1]) for data in draws]) <= 0.05
-
-
-def test_the_allan_variance_equals_plain_loops():
-    x, n = np.random.default_rng(0).standard_normal((128, 2)).cumsum(axis=0), 100
-    inside = (np.arange(128) < n)[:, None]
-    rows = jnp.arange(128)
-    view = dependence.View(jnp.float32(x * inside), jnp.float32(inside), rows, 1, rows // 55)
-    ours = dependence.spectrum([view], jnp.int32(n), jnp.ones(2), 128)
-    for b, variance, inner in zip(ours.scales, ours.variance, ours.inner, strict=True):
-        squares = b / 2 * np.diff(x[: n // b * b].reshape(-1, b, 2).mean(axis=1), axis=0) ** 2
-        np.testing.assert_allclose(variance, squares.mean(axis=0), 1e-3)
-        within = [not k * b < 55 < (k + 2) * b for k in range(len(squares))]
-        np.testing.assert_allclose(inner, squares[within].mean(axis=0), 1e-3)
-
-
-@pytest.mark.parametrize("rho", [-0.6, 0.3, 0.9])
-def test_the_template_of_an_autoregression_equals_its_covariances(rho):
-    for b in (1, 2, 8):
-        weights, lags = np.repeat([1, -1], b), np.arange(2 * b)
-        exact = weights @ rho ** np.abs(lags - lags[:, None]) @ weights / (2 * b)
-        assert dependence._autoregression(rho, np.array(b)) == pytest.approx(exact)
-
-
-@pytest.mark.parametrize("power", [6, 17, 23, 29])
-def test_the_templates_are_finite_at_every_allowed_length(power):
-    ladder = dependence._ladder(2**power, tuple(2**k for k in range(power - 2)))
-    assert np.isfinite(np.float32(ladder.facts)).all()
-    assert np.isfinite(np.log(np.float32(ladder.curves))).all()
-
-
-@pytest.mark.parametrize("run", [3, 5, 8])
-def test_sustained_runs_equal_plain_loops(run):
-    x = np.random.default_rng(run).exponential(size=60).astype(np.float32)
-    triples = np.r_[0, np.min([x[:-2], x[1:-1], x[2:]], axis=0), 0].astype(np.float32)
-    starts = range(len(x) - run + 1)
-    exact = [max(x[s : s + run].min() for s in starts if s <= t < s + run) for t in range(len(x))]
-    np.testing.assert_array_equal(
-        jax.jit(survey._opening, static_argnums=2)(triples, run, 8), exact
-    )
-
-
-def test_the_rough_logarithm():
-    x = np.geomspace(1e-30, 1e30, 5001).astype(np.float32)
-    np.testing.assert_allclose(arrays.rough_log(jnp.array(x)), np.log(x, dtype=float), atol=0.031)

@@ -11,9 +11,9 @@ from cases import CHANGES, CORE, brisk_jit, changes, listed, series, slow_after_
 
 import dcdp_jax as dcdp
 from benchmarks.common.workloads import simulate
-from dcdp_jax._calls import detect, launch, programs
+from dcdp_jax._calls import compile_cache, detect, launch
 from dcdp_jax._input import options, problem
-from dcdp_jax._solvers.arrays import anew, once
+from dcdp_jax._solvers.arrays import anew, barrier
 
 
 @contextlib.contextmanager
@@ -33,24 +33,24 @@ def compilations():
 def test_lengths_share_programs_and_padding_is_never_read():
     defaults, distinct = options.check_options(False), set()
     for n in range(1000, 2001, 20):
-        distinct.add(problem.load(np.zeros(n), None, defaults).program)
+        distinct.add(problem.load(np.zeros(n), None, defaults).config)
     assert len(distinct) <= 4
     loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
     for filler in (0, 1e9, np.nan):
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
     assert len(set(gains)) == 1
-    misses = programs.built["search"]
+    misses = compile_cache.built["search"]
     assert changes(series("mean", n=256)[0]) == CHANGES
-    assert programs.built["search"] == misses
+    assert compile_cache.built["search"] == misses
 
 
 def test_rules_share_the_programs_of_the_default_search():
     X = series("mean")[0]
-    penalty, misses = dcdp.detect(X).penalty, programs.built["search"]
+    penalty, misses = dcdp.detect(X).penalty, compile_cache.built["search"]
     assert changes(X, n_changes=2) == changes(X, penalty=penalty) == CHANGES
     assert dcdp.penalty_path(X).change_points[2].tolist() == CHANGES
-    assert programs.built["search"] == misses
+    assert compile_cache.built["search"] == misses
 
 
 def test_a_second_rule_compiles_little_and_a_new_value_nothing():
@@ -67,9 +67,9 @@ def test_a_loop_on_tiny_arrays_may_hold_a_barrier():
     """XLA would abort the process, as it would on a lasso with one predictor."""
 
     def doubled(values):
-        return jax.lax.while_loop(lambda a: a[0] < 9, lambda a: anew(once(2 * a), a), values)
+        return jax.lax.while_loop(lambda a: a[0] < 9, lambda a: anew(barrier(2 * a), a), values)
 
-    plan = problem.load(np.zeros(100), None, options.check_options(False)).program.plan
+    plan = problem.load(np.zeros(100), None, options.check_options(False)).config.plan
     assert launch.compile_for(doubled, plan)(np.float32([1, 3])).tolist() == [16, 48]
 
 
@@ -119,11 +119,11 @@ def test_columns_of_padding_change_no_answer(model):
         padded = problem.load(X, y, options.check_options(y is not None, model=model))
         shortest = padded.options.model.min_size(512, 13)
         narrow = {"width": padded.source.width, "shortest": shortest, "padded": False}
-        plan = dataclasses.replace(padded.program.plan, **narrow)
-        rows, program = padded.narrowed(padded.rows).copy(), padded.program._replace(plan=plan)
+        plan = dataclasses.replace(padded.config.plan, **narrow)
+        rows, config = padded.narrowed(padded.rows).copy(), padded.config._replace(plan=plan)
         assert rows.shape[1] < padded.rows.shape[1]
         ours = detect.search(padded)
-        exact = detect.search(dataclasses.replace(padded, rows=rows, program=program))
+        exact = detect.search(dataclasses.replace(padded, rows=rows, config=config))
         np.testing.assert_array_equal(ours.points, exact.points)
         np.testing.assert_allclose([*ours.gains, ours.gamma], [*exact.gains, exact.gamma], 1e-3)
 

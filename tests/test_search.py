@@ -14,10 +14,10 @@ from benchmarks.accuracy import power
 from benchmarks.accuracy.scenarios import answer, draw, is_right
 from benchmarks.common import data
 from benchmarks.series.kinds import KINDS, autoregressive
-from dcdp_jax._calls import programs
+from dcdp_jax._calls import compile_cache
+from dcdp_jax._search.mosum import mosum_candidates
 from dcdp_jax._search.plan import make_plan
 from dcdp_jax._search.scans import Scan, Window, scan_windows
-from dcdp_jax._search.scout import scout
 from dcdp_jax._search.summary import summarise
 from dcdp_jax._search.windows import Windows
 from dcdp_jax._solvers import points
@@ -79,24 +79,28 @@ def test_windows_of_nodes_equal_one_program_over_them_all():
         np.testing.assert_allclose(found.gains[: found.count], gains, rtol=1e-3)
 
 
-@pytest.mark.parametrize("wide", [False, True])
-def test_large_scales_are_scouted_in_chunks_as_at_once(wide):
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_large_scales_are_scanned_in_chunks_as_at_once(accelerated):
     n, scores = 2700, np.random.default_rng(0).standard_normal((4096, 4), np.float32)
     scores[1024:1088] += 2
     scores[2560:2624] -= 2
     scores[n:] = np.nan
 
     def nodes(budget):
-        plan = make_plan(dcdp.models.Precision(), n, 32, 4, memory_budget=budget, wide=wide)
-        small, _, chunk = plan.scout_stages(4)
+        plan = make_plan(
+            dcdp.models.Precision(), n, 32, 4, memory_budget=budget, accelerated=accelerated
+        )
+        small, _, chunk = plan.scan_stages(4)
         assert not small and (chunk < n) == bool(budget)
 
         def read(start, size):
             assert size <= chunk
             return jax.lax.dynamic_slice_in_dim(scores, start, size)
 
-        with tracing(wide=wide):
-            found = jax.jit(lambda n: scout(read, 4, n, plan, lambda z, _: z.sum(1) / 2 - 8)[0])(n)
+        with tracing(accelerated=accelerated):
+            found = jax.jit(
+                lambda n: mosum_candidates(read, 4, n, plan, lambda z, _: z.sum(1) / 2 - 8)[0]
+            )(n)
         return found[found < n].tolist()
 
     at_once = nodes(None)
@@ -126,9 +130,9 @@ def test_scans_in_pieces_equal_a_scan_of_each_window():
         assert evidence == pytest.approx(min(losses[0], losses[-1]) - losses.min(), abs=0.01)
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("accelerated", [False, True])
 @pytest.mark.parametrize(("room", "count"), [(8, 0), (8, 8), (3000, 30), (3000, 1500)])
-def test_padded_lists_equal_numpy(room, count, wide):
+def test_padded_lists_equal_numpy(room, count, accelerated):
     rng, n = np.random.default_rng(count), np.int32(10**6)
     real, rows = rng.choice(n, count, replace=False), np.int32(rng.integers(0, n, 1500))
     padded = np.full(room, n)
@@ -136,7 +140,7 @@ def test_padded_lists_equal_numpy(room, count, wide):
 
     @jax.jit
     def work(padded):
-        with tracing(wide=wide):
+        with tracing(accelerated=accelerated):
             ordered = points.merged(n, padded[::2], padded[1::2])
             return ordered, points.rank(ordered, rows, jnp.int32(count))
 
@@ -260,10 +264,10 @@ def test_a_small_move_of_every_coefficient():
 def test_many_changes_need_no_new_program_and_are_found_under_jit():
     n, rng = 100_000, np.random.default_rng(0)
     assert changes(autoregressive(rng, 0.9, n, 1)) == []
-    compiled = programs.built["search"]
+    compiled = compile_cache.built["search"]
     x = np.float32(rng.normal(4 * (np.arange(n) // 50 % 2)))
     found = changes(x)
-    assert programs.built["search"] == compiled
+    assert compile_cache.built["search"] == compiled
     assert dcdp.metrics.f1_score(np.arange(50, n, 50), found) > 0.995
     fit = jax.jit(lambda x: dcdp.segment(x, max_changes=4096))(x)
     assert fit.status == 0 and dcdp.metrics.f1_score(found, listed(fit), margin=0) > 0.995

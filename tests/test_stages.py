@@ -11,8 +11,6 @@ from cases import CHANGES, CORE, N, P, series, x64
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls.stages import device_table
-from dcdp_jax._search import program
 from dcdp_jax._solvers import lasso
 from dcdp_jax._solvers.arrays import running_sum
 from dcdp_jax._solvers.loops import tracing
@@ -90,14 +88,6 @@ def test_programs_equal_brute_force(seed):
         assert points.tolist() == table.grid[inner].tolist()
         assert path.costs[count] == pytest.approx(total - 40, abs=1e-4)
         assert (low < gamma < high) == (count == len(best)) or gamma == 0
-
-
-def test_both_forms_of_the_program_agree():
-    forms = [jax.jit(program._by_node), jax.jit(program._by_sweep)]
-    for seed in range(10):
-        table = device_table(random_table(seed))
-        given = table, 1.0, program.origin(table), 1
-        np.testing.assert_array_equal(*(form(*given)[1][1:] for form in forms))
 
 
 @pytest.mark.parametrize("sides", [1, 2])

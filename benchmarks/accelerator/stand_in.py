@@ -81,7 +81,7 @@ def accelerator_form():
 
     def compile_for_cpu(function, plan, **options):
         on_cpu = default_device().platform == "cpu"
-        return compile_for(function, dataclasses.replace(plan, wide=not on_cpu), **options)
+        return compile_for(function, dataclasses.replace(plan, accelerated=not on_cpu), **options)
 
     with contextlib.ExitStack() as stack:
         for module in problem, resident, segment, stages:

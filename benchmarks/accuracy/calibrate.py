@@ -12,13 +12,11 @@ import argparse
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._pipeline.penalty import strictness
 
 from ..common.harness import announce, heading, line
 from ..series import noise
 
-RATE = 0.04  # below 0.05, which is promised as a bound
-LIBERAL = 0.15  # the level of the searches, high enough to see every alarm near the target
+RATE = 0.04  # a little below the target, since real noise raises more alarms
 FIRST_SEED = 10**6
 SIZES = {
     "mean": [(60, 1), (300, 1), (3000, 1), (40_000, 1), (60, 6), (700, 6), (10_000, 6)]
@@ -39,28 +37,20 @@ SIZES = {
 
 def needed(model, n, p, trials):
     """The plane's two coordinates at this size, and the height that it should have there."""
-    smallest = []
+    alarms = 0
     for seed in range(FIRST_SEED, FIRST_SEED + trials):
-        X, y = noise.series(model, "gaussian", n, p, seed, idle=True)
-        result = dcdp.detect(X, y, model=model, false_alarm=LIBERAL)
-        engine, count = result._outcome.engine, result.gains.size
-        if count:  # the lowest level at which all of these changes would pass
-            stricter = float(
-                strictness(engine, count, result.gains, np.float32(result.penalty), False)
-            )
-            smallest.append(min(result.p_values().max() * stricter, LIBERAL))
+        result = dcdp.detect(*noise.series(model, "gaussian", n, p, seed, idle=True), model=model)
+        alarms += result.gains.size > 0
+    # The rate is nearly proportional to the number of splits that the penalty leaves out.
+    engine, rate = result._outcome.engine, max(alarms, 1) / trials
     point = np.array([1, np.log(n / result.min_size), float(engine.null.breadth)])
-    # The rate is nearly proportional to the level, so one ratio near the target suffices.
-    level = np.sort(smallest)[: int(2 * RATE * trials)]
-    reach = level[-1] if len(level) == int(2 * RATE * trials) else LIBERAL
-    rate = max(len(level), 1) / trials * 0.05 / reach
     return point, point @ engine.calibration + np.log(rate / RATE), rate
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
-    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=2000)
     options = parser.parse_args()
     announce()
     for model in options.models:

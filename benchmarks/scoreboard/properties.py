@@ -59,7 +59,7 @@ def column_order(model, seed):
 
 
 def padding(model, seed):
-    """The same series in a program for longer ones."""
+    """The same series in a program for longer ones, which also has their grid and their sample."""
     X, y = window(model, seed)
     with mock.patch.object(plan, "bucket", lambda n, usual=plan.bucket: usual(usual(n) + 1)):
         padded = _changes(model, X, y)

@@ -17,7 +17,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import batches, programs
+from dcdp_jax._calls import batches, compile_cache
 from dcdp_jax._input import limits
 from dcdp_jax._input.options import check_options
 from dcdp_jax._pipeline.task import Settings
@@ -87,7 +87,7 @@ def _data(name, simulator, n, p, seed=0):
 
 def _program(X, y, **options):
     checked, width = check_options(y is not None, **options), X.shape[1] + (y is not None)
-    return checked, checked.program(len(X), width, 4, True, sys.maxsize)
+    return checked, checked.config(len(X), width, 4, True, sys.maxsize)
 
 
 def _allowed(X, y, copies=0, **options):
@@ -153,13 +153,13 @@ def lowered(job, device):
         lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a), sharding=place),
         job.arguments,
     )
-    programs.clear()
+    compile_cache.clear()
     with jax.default_device(device), numbered():
         return job.make().lower(*shapes)
 
 
 def _tests(job):
-    programs.clear()
+    compile_cache.clear()
     return counted(lambda: job.make()(*job.arguments))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import detect, programs
+from dcdp_jax._calls import compile_cache, detect
 from dcdp_jax.models import _regression
 
 from ..common.harness import announce, duration, warm
@@ -21,8 +21,8 @@ WORK = [("mean", 100_000, 100), ("regression", 200, 100)]
 def traced_with(*patches):
     """Compile the library afresh under some patches, and forget those programs afterwards."""
     with contextlib.ExitStack() as stack:
-        stack.callback(programs.clear)
-        programs.clear()
+        stack.callback(compile_cache.clear)
+        compile_cache.clear()
         for patch in patches:
             stack.enter_context(patch)
         yield
@@ -78,10 +78,10 @@ def product_rate():
 
 
 def compilations():
-    before = programs.built["search"]
+    before = compile_cache.built["search"]
     for n in np.linspace(1000, 2000, 50).astype(int):
         dcdp.detect(simulate("mean", n, 20).X)
-    compiled = programs.built["search"] - before
+    compiled = compile_cache.built["search"] - before
     print(f"\n50 lengths from 1,000 to 2,000: {compiled} compilations")
 
 

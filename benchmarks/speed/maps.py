@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import programs
+from dcdp_jax._calls import compile_cache
 from dcdp_jax._input.limits import memory_maps
 
 from ..common.harness import announce, heading, line, once_in_child
@@ -20,7 +20,7 @@ def count(call, shapes):
             dcdp.segment(rng.standard_normal((100 + k, 3))).count.block_until_ready()
         else:
             _ = dcdp.detect(rng.standard_normal((100, k))).params
-        maps.setdefault(k if call == "segment" else programs.built["search"], memory_maps()[0])
+        maps.setdefault(k if call == "segment" else compile_cache.built["search"], memory_maps()[0])
         if len(maps) >= shapes:
             break
     yield list(maps.values())

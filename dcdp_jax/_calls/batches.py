@@ -18,9 +18,9 @@ from .._input.problem import Problem
 from .._input.scope import collect_file_handles
 from .._input.stream import Reader
 from .._pipeline.run import Outcome, run
-from .._pipeline.task import Program, Settings, viewed
-from .._solvers.arrays import pick
-from .._solvers.loops import each, tracing
+from .._pipeline.task import Config, Settings, viewed
+from .._solvers.arrays import gather
+from .._solvers.loops import batched_map, tracing
 from .._solvers.series import in_memory
 from ..models._generic import Held, hold
 from .detect import search
@@ -33,39 +33,41 @@ _ACCELERATOR_SERIES = 256
 _CPU_BATCH_CELLS = 2**24
 
 
-def in_lanes(program: Program, members: int) -> tuple[Program, int]:
+def in_lanes(config: Config, members: int) -> tuple[Config, int]:
     """The program for each series of a batch, and the series per call on one device."""
-    plan = program.plan
-    if not plan.wide:
-        return program, int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
+    plan = config.plan
+    if not plan.accelerated:
+        return config, int(np.clip(_CPU_BATCH_CELLS // (plan.rows * plan.width), 1, _CPU_SERIES))
     least = 2 * plan.fixed_bytes(1) + 16 * plan.rows * plan.columns
     lanes = min(plan.batch(least), _ACCELERATOR_SERIES, 1 << (members - 1).bit_length())
-    return program._replace(plan=plan.shared(2 * lanes)), lanes
+    return config._replace(plan=plan.shared(2 * lanes)), lanes
 
 
-def jitted_batch(program: Program, mesh: Any) -> Callable[..., Outcome]:
+def jitted_batch(config: Config, mesh: Any) -> Callable[..., Outcome]:
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
-            own = pick(settings, k)
-            series = viewed(in_memory(pick(rows, k), own.size("n")), held, own, program.plan)
-            return run(series, held, own, program)
+            own = gather(settings, k)
+            series = viewed(in_memory(gather(rows, k), own.size("n")), held, own, config.plan)
+            return run(series, held, own, config)
 
-        with tracing(wide=program.plan.wide):
+        with tracing(accelerated=config.plan.accelerated):
             count = jnp.sum(live, dtype=jnp.int32)
-            outcomes = each(one, count, len(rows), len(rows) if program.plan.wide else 1)
+            outcomes = batched_map(
+                one, count, len(rows), len(rows) if config.plan.accelerated else 1
+            )
         if mesh is None:
             return outcomes
         return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
 
     if mesh is None:
-        return compile_for(run_batch, program.plan, one_core=True)
+        return compile_for(run_batch, config.plan, one_core=True)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs = whole, split, split, split
     shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    return compile_for(shared, program.plan)
+    return compile_for(shared, config.plan)
 
 
-def _run_batch(batch: list[Problem], program: Program, lanes: int, mesh: Any) -> list[Outcome]:
+def _run_batch(batch: list[Problem], config: Config, lanes: int, mesh: Any) -> list[Outcome]:
     first, devices = batch[0], 1 if mesh is None else mesh.size
     if not lanes:
         return [search(first)]
@@ -82,8 +84,8 @@ def _run_batch(batch: list[Problem], program: Program, lanes: int, mesh: Any) ->
     if mesh is not None:
         held = distribute(held, mesh, PartitionSpec())
         split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
-    make, given = functools.partial(jitted_batch, program, mesh), (held, *split)
-    stacked = ready("batch", (program, mesh), make, given)(*given)
+    make, given = functools.partial(jitted_batch, config, mesh), (held, *split)
+    stacked = ready("batch", (config, mesh), make, given)(*given)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]
@@ -93,7 +95,7 @@ class _Batch(NamedTuple):
     """Series that share a program, by their place in the input."""
 
     members: dict[int, Problem]
-    program: Program
+    config: Config
     lanes: int  # 0 for a series that takes the programs of `detect`
 
 
@@ -102,14 +104,14 @@ def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Ba
     devices, filling = 1 if mesh is None else mesh.size, {}
     for k, problem in enumerate(problems):
         # So few series would not repay the time that a batch's program takes to compile.
-        few = total <= _CPU_SERIES and mesh is None and not problem.program.plan.wide
+        few = total <= _CPU_SERIES and mesh is None and not problem.config.plan.accelerated
         if few or isinstance(problem.rows, Reader):
-            yield _Batch({k: problem}, problem.program, 0)
+            yield _Batch({k: problem}, problem.config, 0)
             continue
         place, timed = getattr(problem.rows, "sharding", None), problem.settings.clock is not None
-        key = problem.program, problem.rows.dtype, place, timed
+        key = problem.config, problem.rows.dtype, place, timed
         if key not in filling:
-            filling[key] = _Batch({}, *in_lanes(problem.program, -(-total // devices)))
+            filling[key] = _Batch({}, *in_lanes(problem.config, -(-total // devices)))
         filling[key].members[k] = problem
         if len(filling[key].members) == filling[key].lanes * devices:
             yield filling.pop(key)
@@ -122,7 +124,7 @@ def searches(
     """Each series' first search. CPU batches run side by side, since each keeps one core busy."""
 
     def work(batch: _Batch) -> list[tuple[int, Problem, Outcome]]:
-        outcomes = _run_batch(list(batch.members.values()), batch.program, batch.lanes, mesh)
+        outcomes = _run_batch(list(batch.members.values()), batch.config, batch.lanes, mesh)
         return list(zip(batch.members, batch.members.values(), outcomes, strict=True))
 
     collect_file_handles()
@@ -132,11 +134,11 @@ def searches(
         compiled = set()
         for batch in _batches(problems, total, mesh):
             first = next(iter(batch.members.values()))
-            on_cpu = not (first.program.plan.wide or isinstance(first.rows, Reader))
-            if mesh is None and on_cpu and first.program in compiled:
+            on_cpu = not (first.config.plan.accelerated or isinstance(first.rows, Reader))
+            if mesh is None and on_cpu and first.config in compiled:
                 running.append(pool.submit(first.scope.run, work, batch))
             else:
-                compiled.add(first.program)
+                compiled.add(first.config)
                 yield from first.scope.run(work, batch)
             while running and running[0].done():
                 yield from running.popleft().result()

@@ -15,7 +15,7 @@ from .._input.warning import warn
 from .._pipeline.run import default_search
 from .._pipeline.status import Status
 from .._pipeline.steps import Found
-from .._pipeline.task import Program, Runner, Settings, Task
+from .._pipeline.task import Config, Runner, Settings, Task
 from .._pipeline.validation import (
     Candidates,
     best_candidate,
@@ -55,11 +55,11 @@ def _suggest(on: Runner) -> Candidates:
 
 
 def _validate(
-    series: Series, held: Held, settings: Settings, program: Program, tried: Candidates
+    series: Series, held: Held, settings: Settings, config: Config, tried: Candidates
 ) -> tuple[Array, Array, Candidates]:
-    engine = literal_engine(series, held, program, tried.lams[0], tried.zetas[0])
+    engine = literal_engine(series, held, config, tried.lams[0], tried.zetas[0])
     min_size = half_size(held, settings)
-    scores, converged = held_out_scores(series, engine, program.plan, min_size, tried)
+    scores, converged = held_out_scores(series, engine, config.plan, min_size, tried)
     return scores, converged, best_candidate(scores, tried, 0 * engine.lam)
 
 

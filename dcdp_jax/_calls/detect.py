@@ -52,7 +52,8 @@ def detect(
         n_changes: find exactly this many changes.
         penalty: "auto", "cv" for the paper's cross-validation, or the gain that a change must
             exceed, in the units of `Result.gains`.
-        false_alarm: under "auto", the highest chance of reporting a change where there is none.
+        false_alarm: under "auto", the target for the chance of reporting a change where there is
+            none. Noise with slow parts may exceed it.
         min_size: the fewest rows in a segment. The default depends on the model and on p, and
             gives way where it would misdate a change.
         grid_size: the paper's Q, for an even grid and no other nodes. By default the search adds
@@ -95,14 +96,16 @@ def detect(
 
 def search(problem: Problem) -> Outcome:
     """Run the pipeline. All but the engine come back to the host."""
-    outcome = play(find_changes, problem, rule=problem.program.rule)
-    fetch = jax.device_get if problem.program.plan.wide else functools.partial(map, np.asarray)
+    outcome = play(find_changes, problem, rule=problem.config.rule)
+    fetch = (
+        jax.device_get if problem.config.plan.accelerated else functools.partial(map, np.asarray)
+    )
     return Outcome._make([*fetch(outcome[:-1]), outcome.engine])
 
 
 def _roomier(problem: Problem) -> Problem | None:
     """The same problem with room for more changes, unless the user or a limit forbids that."""
-    plan = problem.program.plan
+    plan = problem.config.plan
     larger = plan.enlarged()
     if (
         plan.fixed
@@ -110,7 +113,7 @@ def _roomier(problem: Problem) -> Problem | None:
         or not fits(larger, problem.settings.levels.itemsize, problem.allowance)
     ):
         return None
-    return dataclasses.replace(problem, program=problem.program._replace(plan=larger))
+    return dataclasses.replace(problem, config=problem.config._replace(plan=larger))
 
 
 def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:

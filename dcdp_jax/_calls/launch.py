@@ -12,15 +12,15 @@ from .._input.problem import Problem
 from .._input.scope import Scope
 from .._input.stream import Reader, Visit, open_series
 from .._pipeline.run import on_mesh
-from .._pipeline.task import Program, Settings, viewed
+from .._pipeline.task import Config, Settings, viewed
 from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
-from .programs import kept
+from .compile_cache import kept
 
 # These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
 # loops for reductions, compiles them much sooner and runs them faster. The barrier expander
-# would remove what `once` asks for before it could take effect. A loop on tiny arrays must then
+# would remove what `barrier` asks for before it could take effect. A loop on tiny arrays must then
 # not be hoisted into one kernel: XLA aborts the process if such a kernel holds a barrier.
 # The options apply to our own calls only, and any that a version of XLA lacks is left out.
 # Add none that changes how buffers are shared: under jax 0.12.1, the region analysis of copy
@@ -56,25 +56,25 @@ def compile_for(
     function: Callable[..., Any], plan: Plan, one_core: bool = False
 ) -> Callable[..., Any]:
     """`jax.jit`, with options that suit the device. `one_core` suits calls made side by side."""
-    options = {} if plan.wide else _known(_CPU_OPTIONS)
+    options = {} if plan.accelerated else _known(_CPU_OPTIONS)
     if plan.holds_rows and "xla_disable_hlo_passes" in options:
         # Kernels on small arrays lose more by waking a second thread than they gain from it.
         options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
-    if one_core and not plan.wide:
+    if one_core and not plan.accelerated:
         options |= _known({"xla_cpu_multi_thread_eigen": False})
     return jax.jit(function, compiler_options=options)
 
 
-def jitted(work: Callable[..., Any], program: Program) -> Any:
+def jitted(work: Callable[..., Any], config: Config) -> Any:
     """`work(series, held, settings, program, *more)` as a jitted function of the data."""
 
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
-        with tracing(wide=program.plan.wide):
-            series = viewed(open_series(data, settings.size("n")), held, settings, program.plan)
-            return work(series, held, settings, program, *more)
+        with tracing(accelerated=config.plan.accelerated):
+            series = viewed(open_series(data, settings.size("n")), held, settings, config.plan)
+            return work(series, held, settings, config, *more)
 
     traced.__name__ = work.__name__
-    return compile_for(on_mesh(traced, program.plan), program.plan)
+    return compile_for(on_mesh(traced, config.plan), config.plan)
 
 
 class Signature(NamedTuple):
@@ -128,7 +128,7 @@ def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
 def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: Any) -> Any:
     """Run what `bind` makes of the arguments of a `jitted` function, and read for it if need be."""
-    mesh, rows = problem.program.plan.mesh, problem.rows
+    mesh, rows = problem.config.plan.mesh, problem.rows
     visit = Visit(rows, shared=mesh is not None) if isinstance(rows, Reader) else None
     data = rows if visit is None else visit.stream
     given = data, hold(problem.options.model), problem.settings, *more
@@ -139,9 +139,9 @@ def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: A
 
 def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
     """Run `work` on a problem. Call it from a function that is `on_host`."""
-    make = functools.partial(jitted, work, problem.program)
+    make = functools.partial(jitted, work, problem.config)
 
     def bind(given: tuple[Any, ...]) -> Callable[[], Any]:
-        return functools.partial(ready(work, problem.program, make, given), *given)
+        return functools.partial(ready(work, problem.config, make, given), *given)
 
     return perform(problem, bind, *more)

@@ -16,7 +16,7 @@ from .._pipeline.chosen import every_count
 from .._pipeline.run import default_search
 from .._pipeline.task import Runner
 from .._report.path import PenaltyPath
-from .._search.program import by_count, with_count
+from .._search.dynamic_program import by_count, with_count
 from .._search.table import Table
 from .._solvers.loops import mapped, tracing
 from ..models import Model
@@ -50,11 +50,11 @@ def _ranges(costs: np.ndarray) -> np.ndarray:
 
 def _make_room(problem: Problem, changes: int) -> None:
     """Refine a default grid until it can hold this many changes."""
-    n, shortest, plan = problem.n, int(problem.settings.size("min_size")), problem.program.plan
+    n, shortest, plan = problem.n, int(problem.settings.size("min_size")), problem.config.plan
     roomy = problem.options._replace(n_changes=min(changes, n // shortest - 1))
     itemsize = problem.settings.levels.itemsize
-    program = roomy.program(n, plan.width, itemsize, plan.wide, problem.allowance)
-    problem.program = problem.program._replace(plan=program.plan)
+    config = roomy.config(n, plan.width, itemsize, plan.accelerated, problem.allowance)
+    problem.config = problem.config._replace(plan=config.plan)
 
 
 @on_host
@@ -106,11 +106,11 @@ def _path_of(problem: Problem, most: int | None) -> PenaltyPath:
     for concern in concerns:
         warn(concern)
     if most is None:
-        plan = problem.program.plan
+        plan = problem.config.plan
         most = max(max(plan.grid, plan.bare_grid) // 4, int(outcome.facts[0]) + 1)
         if most > plan.room:
             _make_room(problem, min(most, MOST_GRID_POINTS // 8))
-    problem.settings = problem.settings.resized(n_changes=min(most, problem.program.plan.room))
+    problem.settings = problem.settings.resized(n_changes=min(most, problem.config.plan.room))
     return _path(play(_of_series, problem), most, float(outcome.gamma), problem.original)
 
 

@@ -18,7 +18,7 @@ from .._pipeline.chosen import at_count, without_changes
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome
 from .._pipeline.steps import Found
-from .._pipeline.task import Program, Runner, Settings, Task
+from .._pipeline.task import Config, Runner, Settings, Task
 from .._solvers.series import Series
 from ..models._engine import Engine
 from ..models._generic import Held
@@ -27,37 +27,37 @@ from .scripts import play
 
 
 def _params(
-    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
+    series: Series, _: Held, __: Settings, config: Config, engine: Engine, points: Array
 ) -> Any:
-    return segment_params(series, engine, program.plan, points)
+    return segment_params(series, engine, config.plan, points)
 
 
 def _errors(
     series: Series,
     _: Held,
     __: Settings,
-    program: Program,
+    config: Config,
     engine: Engine,
     points: Array,
     seed: Array,
 ) -> Array:
     if engine.profiles:
-        return profile_draws(series, engine, program.plan, points)
-    return error_draws(series, engine, program.plan, points, jax.random.key(seed))
+        return profile_draws(series, engine, config.plan, points)
+    return error_draws(series, engine, config.plan, points, jax.random.key(seed))
 
 
 def _scores(
-    series: Series, _: Held, __: Settings, program: Program, engine: Engine, points: Array
+    series: Series, _: Held, __: Settings, config: Config, engine: Engine, points: Array
 ) -> Array:
-    return change_scores(series, engine, program.plan, points)
+    return change_scores(series, engine, config.plan, points)
 
 
-def _wildness(series: Series, _: Held, __: Settings, program: Program, engine: Engine) -> Array:
-    return wildness(series, engine, program.plan)
+def _wildness(series: Series, _: Held, __: Settings, config: Config, engine: Engine) -> Array:
+    return wildness(series, engine, config.plan)
 
 
 def _p_values(
-    series: Series, _: Held, settings: Settings, __: Program, engine: Engine, gains: Array
+    series: Series, _: Held, settings: Settings, __: Config, engine: Engine, gains: Array
 ) -> Array:
     return penalty.p_values(engine, series.n, settings.size("min_size"), gains)
 
@@ -122,7 +122,7 @@ class FollowUp:
 
     def moves(self) -> np.ndarray:
         moves = self._about_changes("changed_features", _scores)
-        if not self.problem.program.plan.padded:
+        if not self.problem.config.plan.padded:
             return moves
         return moves[:, *[slice(self.problem.source.p)] * (moves.ndim - 1)]
 

@@ -16,10 +16,10 @@ import numpy as np
 from .._input import limits, progress
 from .._input.problem import Problem
 from .._input.scope import collect_file_handles
-from .._pipeline.task import Program, Runner, Settings, Task
+from .._pipeline.task import Config, Runner, Settings, Task
 from .._solvers.series import Series
 from ..models._generic import Held
-from . import programs
+from . import compile_cache
 from .launch import Signature, jitted, perform
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class _Routine:
     def __init__(
         self, work: Callable[..., Any], tree: Any, shapes: list[Any], library: "_Library"
     ) -> None:
-        plan, mode, _ = library.program
+        plan, mode, _ = library.config
 
         def on_leaves(series: Series, held: Held, settings: Settings, _: Any, old: Any) -> Any:
             task = Task(series, held, settings, plan, mode)
@@ -53,7 +53,7 @@ class _Routine:
             return list(known.values())[len(old) :]
 
         on_leaves.__name__ = getattr(work, "func", work).__name__.strip("_")
-        lowered = jitted(on_leaves, library.program).lower(*library.signature.shapes(), shapes)
+        lowered = jitted(on_leaves, library.config).lower(*library.signature.shapes(), shapes)
         self._compiled = _compiler().submit(lowered.compile)
         self.blank = self._result(shapes + [library.shape_of(a) for a in lowered.out_info])
 
@@ -70,8 +70,8 @@ class _Routine:
 class _Library:
     """The routines that have been compiled for one kind of problem."""
 
-    def __init__(self, program: Program, signature: Signature) -> None:
-        self.program, self.signature = program, signature
+    def __init__(self, config: Config, signature: Signature) -> None:
+        self.config, self.signature = config, signature
         self.rehearsed: set[Hashable] = set()
         self._routines: dict[Hashable, _Routine] = {}
         self._recalled: dict[Hashable, _Routine] = {}
@@ -88,7 +88,7 @@ class _Library:
         key = work, tree, *fixed.items(), *[(leaf.shape, leaf.dtype) for leaf in leaves]
         with progress.compiling(), self._turn:
             if key not in self._routines:
-                programs.watch_maps()
+                compile_cache.watch_maps()
                 collect_file_handles()
                 shapes = list(map(self.shape_of, leaves))
                 self._routines[key] = _Routine(functools.partial(work, **fixed), tree, shapes, self)
@@ -106,7 +106,7 @@ class _Host(Runner):
     """Runs a script."""
 
     def __init__(self, library: _Library, given: tuple[Any, ...]) -> None:
-        self._library, self._given, self.plan = library, given, library.program.plan
+        self._library, self._given, self.plan = library, given, library.config.plan
 
     def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
@@ -115,7 +115,7 @@ class _Host(Runner):
     def read(self, value: Any) -> Any:
         return np.asarray(value)
 
-    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    def cond(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         return yes() if self.read(flag) else no()
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
@@ -134,7 +134,7 @@ class _Rehearsal(_Host):
     def read(self, value: Any) -> Any:
         return np.zeros(value.shape, value.dtype)
 
-    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    def cond(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         yes()
         return no()
 
@@ -144,14 +144,16 @@ class _Rehearsal(_Host):
 
 def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -> T:
     """`script(runner, *more, **fixed)` on a problem. Call it from a function that is `on_host`."""
-    program = problem.program._replace(rule="auto")
+    config = problem.config._replace(rule="auto")
 
     def bind(given: tuple[Any, ...]) -> Callable[[], T]:
-        if program.plan.wide:  # or each routine would do so; a CPU reads the arrays where they are
+        if (
+            config.plan.accelerated
+        ):  # or each routine would do so; a CPU reads the arrays where they are
             given = jax.device_put(given)
         signature = Signature.of(given)
-        library = programs.kept(
-            "search", (program, signature), lambda: _Library(program, signature)
+        library = compile_cache.kept(
+            "search", (config, signature), lambda: _Library(config, signature)
         )
         if (key := (script, *fixed.items())) not in library.rehearsed:
             script(_Rehearsal(library, given), *more, **fixed)

@@ -13,11 +13,11 @@ from .._input.operands import Operand, centred
 from .._input.options import check_integer, check_options, check_shapes
 from .._input.scope import refuse_if_forked
 from .._pipeline.segment import Segmentation, segmentation, working_dtype
-from .._pipeline.task import Program, Sizes
+from .._pipeline.task import Config, Sizes
 from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import Held, hold
-from . import programs
+from . import compile_cache
 
 _PLATFORMS = "cpu", "gpu", "cuda", "rocm", "tpu"
 
@@ -70,16 +70,16 @@ def segment(
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
     given = Operand(X, "X")
-    wide = on_accelerator(given.home) if platform is None else _is_accelerator(platform)
-    allowance = limits.allowance(wide, given.home, options.mesh)
-    if wide and isinstance(given.values, np.ndarray):
+    accelerated = on_accelerator(given.home) if platform is None else _is_accelerator(platform)
+    allowance = limits.allowance(accelerated, given.home, options.mesh)
+    if accelerated and isinstance(given.values, np.ndarray):
         _check_room(given.values.size * working_dtype(given.values).itemsize, 2 * allowance)
     X, y, offset = centred(given, None if y is None else Operand(y, "y"), options.model)
     n, p = check_shapes(X.shape, None)
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
-    program = options.program(n, width, dtype.itemsize, wide, allowance)
-    program = program._replace(plan=program.plan.holding(max_changes))
+    config = options.config(n, width, dtype.itemsize, accelerated, allowance)
+    config = config._replace(plan=config.plan.holding(max_changes))
     small = jax.tree.map(
         functools.partial(_place, dtype=dtype),
         (offset, hold(options.model), options.false_alarm, options.gamma),
@@ -88,10 +88,10 @@ def segment(
     kinds = tuple(map(jax.typeof, leaves))
     meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
-    fixed = sizes, program, max_changes, axes
-    work = programs.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
+    fixed = sizes, config, max_changes, axes
+    work = compile_cache.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        programs.watch_maps()
+        compile_cache.watch_maps()
     return work(X, y, *small)
 
 
@@ -110,11 +110,11 @@ def _check_room(wanted: int, room: int) -> None:
         )
 
 
-def _jitted(sizes: Sizes, program: Program, max_changes: int, axes: Any) -> Any:
+def _jitted(sizes: Sizes, config: Config, max_changes: int, axes: Any) -> Any:
     @jax.jit
     def work(X: Array, y: Array | None, offset: Array | None, held: Held, *levels: Array) -> Any:
         false_alarm, gamma = levels
-        return segmentation(X, y, offset, held, false_alarm, gamma, sizes, program, max_changes)
+        return segmentation(X, y, offset, held, false_alarm, gamma, sizes, config, max_changes)
 
     if axes is None:
         return work

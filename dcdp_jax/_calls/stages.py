@@ -14,9 +14,9 @@ from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
 from .._pipeline.status import Status
-from .._pipeline.task import Program, Settings
+from .._pipeline.task import Config, Settings
+from .._search.dynamic_program import best_partition
 from .._search.plan import on_accelerator
-from .._search.program import best_partition
 from .._search.refinement import local_refinement
 from .._search.summary import summarise
 from .._search.table import Table, full_table, grid_points
@@ -37,26 +37,26 @@ class CostTable:
     converged: bool  #: whether every solve converged
 
 
-def literal_engine(series: Series, held: Held, program: Program, lam: Array, zeta: Array) -> Engine:
+def literal_engine(series: Series, held: Held, config: Config, lam: Array, zeta: Array) -> Engine:
     """An engine with no scaling, no noise guards and no bias correction."""
-    engine = held.model._engine(program.plan.width, lam.dtype, Mode(literal=True))
-    engine = engine.surveyed(series, program.plan.layout(program.plan.columns))
-    return engine.anchor(draw_sample(series, *program.plan.sample)).replace(lam=lam, zeta=zeta)
+    engine = held.model._engine(config.plan.width, lam.dtype, Mode(literal=True))
+    engine = engine.surveyed(series, config.plan.layout(config.plan.columns))
+    return engine.anchor(draw_sample(series, *config.plan.sample)).replace(lam=lam, zeta=zeta)
 
 
-def _table(series: Series, held: Held, settings: Settings, program: Program, lam: Array) -> Table:
-    engine = literal_engine(series, held, program, lam, lam)
-    summary = summarise(series, engine, program.plan)
+def _table(series: Series, held: Held, settings: Settings, config: Config, lam: Array) -> Table:
+    engine = literal_engine(series, held, config, lam, lam)
+    summary = summarise(series, engine, config.plan)
     return full_table(
-        summary, engine, grid_points(series.n, program.plan.grid), settings.size("min_size")
+        summary, engine, grid_points(series.n, config.plan.grid), settings.size("min_size")
     )
 
 
 def _refined(
-    series: Series, held: Held, settings: Settings, program: Program, zeta: Array, points: Array
+    series: Series, held: Held, settings: Settings, config: Config, zeta: Array, points: Array
 ) -> tuple[Array, Array]:
-    engine = literal_engine(series, held, program, 0 * zeta, zeta)
-    summary = summarise(series, engine, program.plan)
+    engine = literal_engine(series, held, config, 0 * zeta, zeta)
+    summary = summarise(series, engine, config.plan)
     return local_refinement(summary, engine, points, settings.size("min_size"), zoom=True)[::2]
 
 
@@ -66,9 +66,9 @@ def load_literal(X: Any, y: Any, **options: Any) -> Problem:
     problem.source.gaps(allowed=False)
     for note in problem.notes:
         warn(note)
-    plan = problem.program.plan
+    plan = problem.config.plan
     plan = dataclasses.replace(plan, grid=plan.bare_grid).holding(plan.bare_grid // 2)
-    problem.program = problem.program._replace(plan=plan)
+    problem.config = problem.config._replace(plan=plan)
     return problem
 
 
@@ -131,8 +131,8 @@ def device_table(table: CostTable) -> Table:
     return Table(*jax.device_put(arrays))
 
 
-def _divided(table: Table, gamma: Array, wide: bool) -> Array:
-    with tracing(wide=wide):
+def _divided(table: Table, gamma: Array, accelerated: bool) -> Array:
+    with tracing(accelerated=accelerated):
         return best_partition(table, gamma, len(table.nodes) - 2).points
 
 
@@ -140,7 +140,7 @@ def _divided(table: Table, gamma: Array, wide: bool) -> Array:
 def divide(table: CostTable, gamma: float) -> np.ndarray:
     """The grid points that minimise the total cost plus `gamma` per segment (Algorithm 2)."""
     costs, penalty = device_table(table), jax.device_put(scalar("gamma", gamma))
-    points = jax.device_get(call(_divided, costs, penalty, wide=on_accelerator()))
+    points = jax.device_get(call(_divided, costs, penalty, accelerated=on_accelerator()))
     return points[points < table.grid[-1]].astype(np.int64)
 
 

@@ -5,8 +5,8 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.summary import summarise
-from .._solvers.arrays import indices, pick
-from .._solvers.loops import each
+from .._solvers.arrays import gather, indices
+from .._solvers.loops import batched_map
 from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
@@ -18,8 +18,8 @@ def change_scores(series: Series, engine: Engine, plan: Plan, points: Array) -> 
     bounds = edges(points, series.n)
 
     def scores(k: Array) -> Array:
-        before, at, after = pick(bounds, k + indices(3))
+        before, at, after = gather(bounds, k + indices(3))
         return engine.z_scores(summary.examined(before, at), summary.examined(at, after))
 
     batch = min(plan.batch(4 * plan.shape.work + 3 * plan.mark_work, 1), 16)
-    return each(scores, jnp.sum(points < series.n, dtype=jnp.int32), len(points), batch)
+    return batched_map(scores, jnp.sum(points < series.n, dtype=jnp.int32), len(points), batch)

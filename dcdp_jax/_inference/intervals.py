@@ -15,8 +15,8 @@ from jax import Array
 from .._search.plan import Plan
 from .._search.refinement import contrast_sums, fit_segments
 from .._search.summary import summarise
-from .._solvers.arrays import first_min, indices, pick, ratio, running_sum
-from .._solvers.loops import count_up, each
+from .._solvers.arrays import first_min, gather, indices, running_sum, safe_divide
+from .._solvers.loops import batched_map, fori_loop
 from .._solvers.points import edges
 from .._solvers.series import ALIGN, Series, aligned
 from ..models._engine import Engine
@@ -51,22 +51,22 @@ def _held_out_steps(
 
         def side(task: Array) -> tuple[Array, Array]:
             k, after = task // 2, task % 2
-            start, stop = pick(bounds, k + after + indices(2))
-            wrong, right = pick(fits, k + 1 - after), pick(fits, k + after)
+            start, stop = gather(bounds, k + after + indices(2))
+            wrong, right = gather(fits, k + 1 - after), gather(fits, k + after)
             first = jnp.where(after, start, jnp.maximum(stop - size, start))
             index = aligned(first) + indices(size + ALIGN)
             steps = summary.contrasts(engine, (wrong, right), aligned(first), len(index))
-            pool = pick(jnp.where(keep(index), 0, steps), first % ALIGN + indices(size))
+            pool = gather(jnp.where(keep(index), 0, steps), first % ALIGN + indices(size))
             return contrast_sums(summary, engine, wrong, right, start, stop), pool
 
-        found = each(
+        found = batched_map(
             side, 2 * count, 2 * capacity, min(plan.batch(plan.scan * plan.columns, 1), 16)
         )
         return totals[0] + found[0], totals[1] + found[1]
 
     dtype = engine.lam.dtype
     zeros = jnp.zeros((2 * capacity, 2), dtype), jnp.zeros((2 * capacity, size), dtype)
-    sums, pools = count_up(0, _FOLDS, add_fold, zeros)
+    sums, pools = fori_loop(0, _FOLDS, add_fold, zeros)
     return sums.reshape(capacity, 2, 2), pools.reshape(capacity, 2, size)
 
 
@@ -83,7 +83,7 @@ def _lowest(
     variance = jnp.maximum(sums[1] / length - drift**2, 0)
     real = indices(len(pool)) < size
     pool = jnp.where(real, pool - jnp.sum(jnp.where(real, pool, 0)) / size, 0)
-    pool = ratio(pool, jnp.sqrt(pool @ pool / size))
+    pool = safe_divide(pool, jnp.sqrt(pool @ pool / size))
     if dependent:  # even on independent innovations: large lags, and so large steps, come in runs
         rho = jnp.clip(pool[1:] @ pool[:-1] / size - 1 / jnp.sqrt(size), 0, _MOST_RHO)
         variance *= (1 + rho) / (1 - rho)
@@ -95,13 +95,13 @@ def _lowest(
     drift_key, resample_key, step_key = jax.random.split(key, 3)
     resamples = _integers(resample_key, (len(pool), DRAWS), size)
     slots = _integers(step_key, (_STEPS, DRAWS), size)
-    draws = pick(pool, jnp.take_along_axis(resamples, slots, axis=0))
+    draws = gather(pool, jnp.take_along_axis(resamples, slots, axis=0))
     doubt = jnp.sqrt(jnp.maximum(stride**2 / length - stride / size, 0))
     doubt *= jax.random.normal(drift_key, (DRAWS,), pool.dtype)
     steps = stride * drift + jnp.sqrt(variance) * (jnp.sqrt(stride) * draws + doubt)
     away = (indices(_STEPS) + 1) * stride
     walks = jnp.where(away < length, running_sum(steps).T, jnp.inf)
-    return pick(away, first_min(walks)).astype(jnp.int32), jnp.min(walks, axis=1)
+    return gather(away, first_min(walks)).astype(jnp.int32), jnp.min(walks, axis=1)
 
 
 def unplaced(lengths: np.ndarray, gains: np.ndarray, shortest: int) -> np.ndarray:
@@ -123,12 +123,12 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
     def simulate(k: Array) -> Array:
         away, depth = jax.vmap(functools.partial(_lowest, dependent=engine.mode.robust))(
             jax.random.split(jax.random.fold_in(key, k)),
-            pick(sums, k),
-            pick(pools, k),
-            pick(lengths, k + indices(2)),
+            gather(sums, k),
+            gather(pools, k),
+            gather(lengths, k + indices(2)),
         )
         error = jnp.where(depth[0] < depth[1], -away[0], away[1])
         return jnp.where(jnp.min(depth, axis=0) < 0, error, 0)
 
     count = jnp.sum(points < series.n, dtype=jnp.int32)
-    return each(simulate, count, len(points), min(plan.batch(4 * _POOL * DRAWS), 16))
+    return batched_map(simulate, count, len(points), min(plan.batch(4 * _POOL * DRAWS), 16))

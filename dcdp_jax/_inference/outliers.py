@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._noise.survey import in_chunks
+from .._noise.local_scale import in_chunks
 from .._search.plan import Plan
 from .._solvers.series import Series
 from ..models._engine import Engine

@@ -5,8 +5,8 @@ from jax import Array
 
 from .._search.plan import Plan
 from .._search.summary import summarise
-from .._solvers.arrays import ROUNDING, indices, pick
-from .._solvers.loops import each
+from .._solvers.arrays import ROUNDING, gather, indices
+from .._solvers.loops import batched_map
 from .._solvers.points import counted, edges
 from .._solvers.series import Series
 from ..models._engine import Engine
@@ -27,7 +27,7 @@ def profile_draws(series: Series, engine: Engine, plan: Plan, points: Array) -> 
     deviances = -2 * jnp.log1p(-jnp.sqrt(levels))
 
     def one(k: Array) -> Array:
-        start, point, stop = pick(bounds, k + indices(3))
+        start, point, stop = gather(bounds, k + indices(3))
         room = jnp.stack([point - start, stop - point])[:, None] - 1
         powers = jnp.maximum(room, 1).astype(dtype) ** (place / _TRIED)
         growing = (powers * (1 + ROUNDING)).astype(jnp.int32)  # some are whole numbers
@@ -36,17 +36,17 @@ def profile_draws(series: Series, engine: Engine, plan: Plan, points: Array) -> 
         chosen = summary.interval(start, point), summary.interval(point, stop)
 
         def height(j: Array) -> Array:
-            at = pick(tried, j)
+            at = gather(tried, j)
             sides = summary.interval(start, at), summary.interval(at, stop)
             return engine.profile(*sides, series.at(at), chosen)
 
-        heights = each(height, tried.size, tried.size, plan.batch(4 * plan.mark_work)).reshape(
-            2, -1
-        )
+        heights = batched_map(
+            height, tried.size, tried.size, plan.batch(4 * plan.mark_work)
+        ).reshape(2, -1)
         inside = jnp.max(heights) - heights <= deviances[:, None, None]
         # A split that was not tried may be as good as the one before it.
         reach = jnp.maximum(jnp.append(away[:, 1:] - 1, room, axis=1), away)
         back, forth = jnp.max(jnp.where(inside, reach, 0), axis=2).T
         return jnp.concatenate([back, -forth])
 
-    return each(one, counted(points, series.n), len(points), 1)
+    return batched_map(one, counted(points, series.n), len(points), 1)

@@ -90,9 +90,9 @@ def _memory_stats(device: Any) -> dict[str, int]:
         return {}
 
 
-def allowance(wide: bool, data: Any = None, mesh: Any = None) -> int:
+def allowance(accelerated: bool, data: Any = None, mesh: Any = None) -> int:
     """The bytes that one call may take: half of the host's, or of the device's on which it runs."""
-    stats = list(map(_memory_stats, _devices(data, mesh))) if wide else []
+    stats = list(map(_memory_stats, _devices(data, mesh))) if accelerated else []
     limits = [known["bytes_limit"] for known in stats if "bytes_limit" in known]
     return min(limits, default=host_memory()) // 2
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._pipeline.task import Program, Sizes
+from .._pipeline.task import Config, Sizes
 from .._search.plan import Plan, bucket, make_plan
 from ..models import (
     VAR,
@@ -169,17 +169,17 @@ class Options(NamedTuple):
         p, given = width - self.model.needs_y, (self.shortest(n, width), self.n_changes)
         return Sizes(n, *given, int(self.min_size is None), p, self.model.min_size(bucket(n), p))
 
-    def program(
+    def config(
         self,
         n: int,
         width: int,
         itemsize: int,
-        wide: bool,
+        accelerated: bool,
         allowance: int,
         missing: bool = False,
         exact: bool = False,
-    ) -> Program:
-        """The program for n rows, refused at once if it cannot fit in memory."""
+    ) -> Config:
+        """What is compiled in for n rows, refused at once if it cannot fit in memory."""
         if n > MOST_ROWS:
             raise ValueError(f"X has {n:,} rows and the limit is {MOST_ROWS:,}. Split the series.")
         plan = make_plan(
@@ -190,7 +190,7 @@ class Options(NamedTuple):
             grid_size=self.grid_size,
             changes=self.n_changes,
             memory_budget=self.memory_budget,
-            wide=wide,
+            accelerated=accelerated,
             mesh=self.mesh,
             exact=exact,
         )
@@ -212,7 +212,7 @@ class Options(NamedTuple):
                 f"n_changes={self.n_changes} needs grid_size of at least {2 * self.n_changes}; "
                 f"got {plan.grid}. Raise grid_size or leave it out."
             )
-        return Program(plan, Mode(robust=self.robust, missing=missing), self.rule)
+        return Config(plan, Mode(robust=self.robust, missing=missing), self.rule)
 
 
 def check_options(

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._pipeline.segment import working_dtype
-from .._pipeline.task import Program, Settings
+from .._pipeline.task import Config, Settings
 from .._search.plan import Plan, on_accelerator
 from .._solvers.columns import narrowed
 from . import limits, progress, resident
@@ -40,7 +40,7 @@ class Problem:
 
     source: Source
     options: Options
-    program: Program
+    config: Config
     settings: Settings
     rows: Any  # a padded array of our own, or a `Reader`
     offset: np.ndarray
@@ -85,7 +85,7 @@ class Problem:
 
     def refuse_values(self) -> NoReturn:
         """Raise the error for rows in which the device met a NaN or an infinity."""
-        self.source.gaps(allowed=self.program.mode.missing or self.kept is not None)
+        self.source.gaps(allowed=self.config.mode.missing or self.kept is not None)
         raise ValueError(
             f"Some values lie too far from the others to sum in {self.settings.levels.dtype}. "
             "Remove them, transform the column, or turn on jax_enable_x64."
@@ -100,13 +100,13 @@ class Problem:
         self._release()
         if isinstance(self.rows, Reader):
             self.rows.searched = True
-        plan = self.program.plan
+        plan = self.config.plan
         plan = plan if plan.mesh is None else dataclasses.replace(plan, mesh=None)
         return dataclasses.replace(
             self,
             source=self.source.holding(*[None] * len(self.source.parts)),
             options=self.options._replace(mesh=None),
-            program=self.program._replace(plan=plan, rule="auto"),
+            config=self.config._replace(plan=plan, rule="auto"),
         )
 
     @contextlib.contextmanager
@@ -129,7 +129,7 @@ class Problem:
         settings = self.settings.resized(n=len(left))
         if self.options.model._timed:
             clock = self.clock(left).astype(settings.levels.dtype)
-            settings = settings._replace(clock=_padded(clock, self.program.plan.rows))
+            settings = settings._replace(clock=_padded(clock, self.config.plan.rows))
         return dataclasses.replace(self, settings=settings, rows=rows, kept=kept)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,7 +142,7 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if not isinstance(self.rows, Reader):
-            self.rows = _padded(self.rows, self.program.plan.rows)
+            self.rows = _padded(self.rows, self.config.plan.rows)
 
 
 def _check_response(source: Source, options: Options) -> None:
@@ -238,26 +238,26 @@ def load(
         raise ValueError(f"missing must be 'raise' or 'omit'; got {missing!r}.")
     width, values = source.width, [part.values for part in source.parts]
     options.shortest(source.n, width)
-    dtype, wide = working_dtype(*values), on_accelerator(values[0])
-    allowance = limits.allowance(wide, values[0], options.mesh)
-    program = options.program(source.n, width, dtype.itemsize, wide, allowance, exact=literal)
-    copy = program.plan.rows * program.plan.width * dtype.itemsize
-    crowds_device, home = wide and copy > allowance, values[0]
+    dtype, accelerated = working_dtype(*values), on_accelerator(values[0])
+    allowance = limits.allowance(accelerated, values[0], options.mesh)
+    config = options.config(source.n, width, dtype.itemsize, accelerated, allowance, exact=literal)
+    copy = config.plan.rows * config.plan.width * dtype.itemsize
+    crowds_device, home = accelerated and copy > allowance, values[0]
     scope, exact = Scope.of(home), isinstance(home, jax.Array) and survives_cast(home)
     if crowds_device or missing == "omit" or not (exact and resident.stays(home)):
         source = source.holding(resident.on_the_host(home), *values[1:])
-    source = _held(source, options, bool(program.plan.shape.sums), copy, crowds_device)
+    source = _held(source, options, bool(config.plan.shape.sums), copy, crowds_device)
     _check_response(source, options)
     kept, holes, first = _drop_gaps(source, options, missing)
     n, notes = source.n if kept is None else len(kept), layout_notes(source)
     if 2 * n < source.n and not options.model._skips_cells:
         notes.append(f"{source.n - n} of {source.n} rows have a missing value and are left out.")
     if kept is not None or holes:
-        program = options.program(n, width, dtype.itemsize, wide, allowance, holes, literal)
+        config = options.config(n, width, dtype.itemsize, accelerated, allowance, holes, literal)
     settings = Settings(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
-        _clock(source, options.model._cycle, kept, program.plan.rows, dtype)
+        _clock(source, options.model._cycle, kept, config.plan.rows, dtype)
         if options.model._timed
         else None,
     )
@@ -275,9 +275,9 @@ def load(
         rows = Reader(source, offset, unit, dtype, kept)
     elif isinstance(X, jax.Array):
         y = [((values - offset[-1]) / unit[-1]).astype(dtype) for values in y]
-        rows = scope.run(resident.padded, X, y[0] if y else None, program.plan)
+        rows = scope.run(resident.padded, X, y[0] if y else None, config.plan)
     else:
-        rows = _in_memory(source, offset, unit, kept, program.plan, dtype)
+        rows = _in_memory(source, offset, unit, kept, config.plan, dtype)
         rows = scope.run(resident.beside, home, rows) if isinstance(home, jax.Array) else rows
     rest = allowance, notes, scope, progress.is_shown(), ranks
-    return Problem(source, options, program, settings, rows, offset, unit, kept, *rest)
+    return Problem(source, options, config, settings, rows, offset, unit, kept, *rest)

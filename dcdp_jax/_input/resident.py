@@ -15,7 +15,7 @@ import numpy as np
 
 from .._pipeline.segment import stack_rows
 from .._search.plan import Plan, bucket, on_accelerator
-from .._solvers.arrays import pick
+from .._solvers.arrays import gather
 from .._solvers.columns import widened
 
 _TRIP_BYTES = 2**24  # the most that arrays of one shape may carry to the host and back, in all
@@ -64,4 +64,4 @@ def take(rows: jax.Array, index: np.ndarray) -> np.ndarray:
     if not on_accelerator(rows):
         return np.asarray(rows).take(index, axis=0)
     wanted = np.resize(index.astype(np.int32), bucket(len(index)))
-    return np.asarray(_own_jit(pick, (rows.shape, wanted.shape))(rows, wanted))[: len(index)]
+    return np.asarray(_own_jit(gather, (rows.shape, wanted.shape))(rows, wanted))[: len(index)]

@@ -4,7 +4,7 @@ Those differences give the Allan variance A(b): b / 2 times the mean squared dif
 means of b rows. It is flat for white noise, and tends to the long-run variance as b grows. A step
 touches two differences per scale, so one that the search has missed hardly counts.
 
-A ladder of templates, each a fast autoregression plus something slow, is weighed against A by its
+Templates, each a fast autoregression plus something slow, are weighed against A by their
 likelihood. The columns share a template unless one of them shows that it has its own.
 """
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, exceeds, once, pick, ratio, running_sum
+from .._solvers.arrays import barrier, constant, exceeds, gather, running_sum, safe_divide
 from .._solvers.columns import Real
 from .._solvers.series import RUN
 
@@ -59,7 +59,7 @@ class Dependence(NamedTuple):
     """What the templates say of each column."""
 
     variance: Array  # the long-run variance, at the horizon if it is still growing there
-    brief: Array  # the share of it that is fast
+    short_range: Array  # the share of it that is fast
     dof: Array
     odds: Array  # the log odds that it is still growing
 
@@ -75,24 +75,24 @@ def _spectrum(view: View, n: Array, usual: Array, run: int, widest: int) -> Spec
     first, step = (constant(a.astype(np.int32)) for a in (np.concatenate(starts), width))
 
     sums = running_sum(view.scores * lax.rsqrt(usual))
-    sums = once(jnp.pad(sums, ((1, 0), (0, 0))))
-    before, middle, after = (pick(sums, first + k * step) for k in range(3))
+    sums = barrier(jnp.pad(sums, ((1, 0), (0, 0))))
+    before, middle, after = (gather(sums, first + k * step) for k in range(3))
     squares = (before - 2 * middle + after) ** 2 * constant((0.5 / width[:, None]).astype(dtype))
-    squares = once(squares)
-    inside = pick(view.rows, first + 2 * step - 1) < n
+    squares = barrier(squares)
+    inside = gather(view.rows, first + 2 * step - 1) < n
     groups = (constant(width == widths[:, None]) & inside).astype(dtype)
     fill = jnp.sum(view.fill, axis=0) / jnp.sum(view.rows < n, dtype=dtype)
     count = jnp.sum(groups, axis=1, keepdims=True) * fill
     first_moment, second_moment = (groups @ squares**k for k in (1, 2))
     # A few large differences tell less than many even ones. Neighbours overlap by half.
-    dof = 0.6 * jnp.minimum(count, 3 * ratio(first_moment**2, second_moment))
-    variance = usual * ratio(first_moment, count)
+    dof = 0.6 * jnp.minimum(count, 3 * safe_divide(first_moment**2, second_moment))
+    variance = usual * safe_divide(first_moment, count)
 
-    one, other = (pick(view.segments, at) for at in (first, first + 2 * step - 1))
+    one, other = (gather(view.segments, at) for at in (first, first + 2 * step - 1))
     groups *= (one == other) & (one >= 0)
     pairs, whole = jnp.sum(groups, axis=1), (view.rows < n) & (view.segments >= 0)
-    fill = ratio(jnp.sum(view.fill, axis=0), jnp.sum(whole, dtype=dtype))
-    inner = usual * ratio(groups @ squares, pairs[:, None] * fill)
+    fill = safe_divide(jnp.sum(view.fill, axis=0), jnp.sum(whole, dtype=dtype))
+    inner = usual * safe_divide(groups @ squares, pairs[:, None] * fill)
     return Spectrum(tuple((widths * view.length).tolist()), variance, dof, inner, pairs)
 
 
@@ -120,7 +120,7 @@ class _Templates(NamedTuple):
     fast: np.ndarray  # (scales, templates)
     slow: np.ndarray
     growth: np.ndarray  # (lengths, templates): the slow part's, at the `_lengths`
-    brief: np.ndarray  # (templates,): the long-run variance of the fast part
+    short_range: np.ndarray  # (templates,): the long-run variance of the fast part
     cross: np.ndarray  # the scale at which the two parts are equal; 0 if nothing is slow
 
 
@@ -141,8 +141,8 @@ def _templates(rows: int, scales: tuple[int, ...]) -> _Templates:
     b = np.concatenate([scales, lengths.round(), [4, 2**30]])
     fast, slow, cross = (np.array(a).T for a in zip(*_parts(rows, b), strict=True))
     # Noise that alternates cancels in long segments. Its price is that of short ones.
-    own, brief = len(scales), fast[-2:].max(axis=0)
-    return _Templates(fast[:own], slow[:own], slow[own:-2], brief, cross)
+    own, short_range = len(scales), fast[-2:].max(axis=0)
+    return _Templates(fast[:own], slow[:own], slow[own:-2], short_range, cross)
 
 
 class _Rivals(NamedTuple):
@@ -150,7 +150,7 @@ class _Rivals(NamedTuple):
 
     curves: Array  # (scales, templates): the Allan variance of the residuals
     price: Array  # the variance that it stands for
-    brief: Array  # the fast part of that
+    short_range: Array  # the fast part of that
     prior: Array
     possible: Array  # in so many rows
     is_fast: Array  # whether it has nothing slow
@@ -160,7 +160,7 @@ class _Rivals(NamedTuple):
 def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     """For n of at most so many `rows`, in segments of m."""
     tables = _templates(rows, scales)
-    fast, slow, growth, brief, cross = (constant(a.astype(m.dtype)) for a in tables)
+    fast, slow, growth, short_range, cross = (constant(a.astype(m.dtype)) for a in tables)
     is_fast, white = tables.cross == 0, np.arange(len(cross)) == np.flatnonzero(_FAST == 0)
 
     # Segments chosen to fit slow noise take out more of it than their length suggests.
@@ -169,7 +169,7 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     curves = fast - jnp.maximum(fast - fast[:1], 0) * (1 - left) + slow * left
     reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[1])
     lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), n])
-    own, horizon, whole = pick(growth, (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32))
+    own, horizon, whole = gather(growth, (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32))
     added = jnp.minimum(own * jnp.minimum(_MARGIN / (1 + (fitted * m / 2) ** 2), 1), horizon)
 
     # The more changes there are, the likelier it is that noise which is not white is slow.
@@ -177,8 +177,10 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     odds = visible * (_SLOW * jnp.maximum(n / m / 1.5, 1) ** 2 / jnp.sum(visible, dtype=m.dtype))
     odds += constant(((is_fast & ~white) / (is_fast.sum() - 1)).astype(m.dtype))
     prior = jnp.where(constant(white), _WHITE, odds * ((1 - _WHITE) / jnp.sum(odds)) + 1e-12)
-    growing = (whole > 1.5 * horizon) & (added > brief / 2)
-    return _Rivals(curves, brief + added, brief, prior, exceeds(n, 6 * cross), cross == 0, growing)
+    growing = (whole > 1.5 * horizon) & (added > short_range / 2)
+    return _Rivals(
+        curves, short_range + added, short_range, prior, exceeds(n, 6 * cross), cross == 0, growing
+    )
 
 
 def _learned(follows: Array, others: Array, prior: Array, real: Real) -> Array:
@@ -195,28 +197,28 @@ def dependence(
     fits: Array,
     unlike: np.ndarray,
     expected: Array | float,
-    apart: bool,
+    per_column: bool,
     real: Real,
 ) -> Dependence:
     """Weigh the templates for n of at most `rows` rows, to which so many numbers are fitted.
 
     A scale without dof is ignored. Columns that are `unlike` the others share no template.
     A fast template's prior grows with the cube of its inflation, up to the `expected` one.
-    With `apart`, each column will be judged against its own variance.
+    With `per_column`, each column will be judged against its own variance.
     """
     dtype = seen.variance.dtype
     n = n.astype(dtype)
-    curves, price, brief, prior, possible, fast, growing = _rivals(
+    curves, price, short_range, prior, possible, fast, growing = _rivals(
         seen.scales, rows, n, jnp.maximum(n / fits.astype(dtype), 2)
     )
-    price, share = jnp.log(price), jnp.log(brief / price)
+    price, share = jnp.log(price), jnp.log(short_range / price)
     prior *= jnp.exp(jnp.where(fast, 3 * jnp.clip(price, 0, jnp.log(expected)), 0))
     prior /= jnp.sum(prior)
     logs = jnp.where(possible, jnp.log(prior), -jnp.inf)
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
-    level = ratio((seen.dof * ratio(seen.variance, unit)).T @ (1 / curves), dof)
-    level = once(jnp.log(jnp.where(level > 0, level, 1)))
+    level = safe_divide((seen.dof * safe_divide(seen.variance, unit)).T @ (1 / curves), dof)
+    level = barrier(jnp.log(jnp.where(level > 0, level, 1)))
     weights = jax.nn.softmax(logs - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
         alike = real.only(constant(np.where(unlike, 0, 1 - _APART).astype(dtype)))
@@ -224,7 +226,7 @@ def dependence(
         shared = jax.nn.softmax(logs + jnp.sum(jnp.log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
         others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
-        weights = _learned(follows, others, prior, real) if apart else follows + others
+        weights = _learned(follows, others, prior, real) if per_column else follows + others
     logs = jnp.sum(weights * (level + price), axis=1)
     share, slow, quick = jnp.stack([share, growing.astype(dtype), fast.astype(dtype)]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import once, pick, ratio, rough_log, total
+from .._solvers.arrays import barrier, gather, rough_log, safe_divide, total
 from .._solvers.columns import Real
-from .._solvers.loops import count_up, loop
+from .._solvers.loops import fori_loop, loop
 from .._solvers.series import Sample
 from .null import POWER_STEPS
 
@@ -42,11 +42,13 @@ def common_factors(sample: Sample, rows: Array, weights: Array, real: Real) -> F
     # A column that ranges far more widely than the others would leak into them through the map.
     inside = sample.valid / jnp.sum(sample.valid, dtype=steps.dtype)
     ranges = rough_log(inside @ (weights * (rows - inside @ rows) ** 2) + 1)
-    steps = jnp.where(valid & once(ranges < real.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
+    steps = jnp.where(valid & barrier(ranges < real.mean(ranges) + 1), steps * jnp.sqrt(weights), 0)
     most = min(width // 3, _MOST_FACTORS)
     energy = jnp.sum(steps**2, axis=1)
     # A change is one large difference, and no factor.
-    steps *= jnp.sqrt(ratio(jnp.minimum(energy, 2 * jnp.sum(energy) / count), energy))[:, None]
+    steps *= jnp.sqrt(safe_divide(jnp.minimum(energy, 2 * jnp.sum(energy) / count), energy))[
+        :, None
+    ]
     variances = total(steps**2) / count
     edge = _ABOVE_NOISE * (1 + jnp.sqrt(real.number / count)) ** 2
 
@@ -62,19 +64,21 @@ def common_factors(sample: Sample, rows: Array, weights: Array, real: Real) -> F
             image = (steps @ vector) @ steps * lax.rsqrt(vector @ vector + 1e-30) / count
             return image - (directions @ image) @ directions
 
-        start = pick(steps, 2 * k + 1) + pick(steps, jnp.argmax(energy))
-        vector = count_up(0, POWER_STEPS + 1, power_step, start)
+        start = gather(steps, 2 * k + 1) + gather(steps, jnp.argmax(energy))
+        vector = fori_loop(0, POWER_STEPS + 1, power_step, start)
         top = jnp.sqrt(vector @ vector)
         tops = tops.at[k].set(top)
         # Weaker factors are still in `rest`, so the search goes on for less evidence.
         going = (k + 1 < most) & (3 * k + 6 <= real.number) & (top > 0.75 * edge * rest(tops))
-        return going, k + 1, directions.at[k].set(ratio(vector, top)), tops
+        return going, k + 1, directions.at[k].set(safe_divide(vector, top)), tops
 
     zeros = jnp.zeros((most, width), steps.dtype)
     start: tuple[Array, ...] = (jnp.array(True), jnp.int32(0), zeros, zeros[:, 0])
     _, _, directions, tops = loop(lambda state: state[0], extract, start)
-    damping = jnp.minimum(1 - jnp.sqrt(ratio(rest(tops), tops)), _MOST_DAMPING)
+    damping = jnp.minimum(1 - jnp.sqrt(safe_divide(rest(tops), tops)), _MOST_DAMPING)
     damping = jnp.where(tops > edge * rest(tops), damping, 0)
     removed = (tops * damping * (2 - damping)) @ directions**2
-    lift = ratio(variances, jnp.maximum(variances - removed, (1 - _MOST_DAMPING) ** 2 * variances))
+    lift = safe_divide(
+        variances, jnp.maximum(variances - removed, (1 - _MOST_DAMPING) ** 2 * variances)
+    )
     return Factors(directions, damping, jnp.maximum(lift, 1))

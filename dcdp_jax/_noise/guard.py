@@ -9,22 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import (
+    barrier,
     exceeds,
+    gather,
     greater,
     indices,
     lesser,
     octaves_over,
-    once,
-    pick,
     quotient,
-    ratio,
+    safe_divide,
     total,
 )
 from .._solvers.columns import Real
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
-from .scale import REACH, Size
-from .survey import (
+from .local_scale import (
     WIDE,
     Layout,
     Probe,
@@ -34,8 +33,9 @@ from .survey import (
     grouped,
     in_chunks,
     level_range,
-    probe,
+    probe_stretches,
 )
+from .scale import REACH, Size
 
 # A row this many deviations out may be part of a level. One in a hundred is so by chance, and would
 # turn two wild rows beside it into a segment.
@@ -54,7 +54,7 @@ class Bounds(NamedTuple):
         """How many reaches out each row's wildest value lies."""
         low, high, reach = by_group(self[:3], index, stretch)
         beyond = greater(low - grouped(values), grouped(values) - high)
-        slack = grouped(pick(self.slack, index)[:, None])
+        slack = grouped(gather(self.slack, index)[:, None])
         # A column without noise has no reach, and its levels lie on the very bounds that they set.
         rounding = 8 * jnp.finfo(values.dtype).eps * (jnp.abs(grouped(values)) + slack)
         beyond -= slack
@@ -66,7 +66,7 @@ class Bounds(NamedTuple):
         So a far wild value ends at the levels around it, where it says nothing.
         """
         low, high, reach = by_group(self[:3], index, stretch)
-        room = reach + grouped(pick(self.slack, index)[:, None])
+        room = reach + grouped(gather(self.slack, index)[:, None])
         inside = lesser(greater(grouped(values), low - room), high + room)
         back = lesser(greater(grouped(values) - inside, -reach), reach)
         return (inside - back).reshape(values.shape)
@@ -89,9 +89,9 @@ class Guard:
     def at(self, values: Array, index: Array) -> Array:
         """Values kept per stretch, at these aligned rows."""
         if values.shape[1] >= ALIGN:
-            return pick(values, quotient(index, self.stretch))
+            return gather(values, quotient(index, self.stretch))
         repeated = jnp.repeat(by_group(values, index, self.stretch), ALIGN, 1)
-        return once(repeated).reshape(len(index), -1)
+        return barrier(repeated).reshape(len(index), -1)
 
 
 def squeeze(values: Array, span: Array) -> Array:
@@ -111,7 +111,7 @@ def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
     return Guard(flat, flat, flat[0], flat[0], rows, None, None, layout.stretch)
 
 
-class Watch(NamedTuple):
+class LocalNoise(NamedTuple):
     """What a survey shows of a stream, in units of each column's usual noise."""
 
     bounds: Bounds
@@ -144,20 +144,20 @@ def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int, real: Re
     return jnp.where(index < n, jnp.where(single < 1, single, double**2), 1)
 
 
-def _reach(seen: Probe, levels: Array, moving: Array, brief: bool) -> Array:
+def _reach(seen: Probe, levels: Array, moving: Array, keeps_bursts: bool) -> Array:
     """How far out a value may lie. Events are no wilder for being rare, so zeros do not count.
 
     A reach that wandered by chance would move the mean of skewed noise. So it follows the pooled
     `levels`, and heeds the probe's own cut only on average, and where those levels are high.
     """
-    pooled = once(jnp.log(REACH**2 * ratio(levels, moving)) / 2)
+    pooled = barrier(jnp.log(REACH**2 * safe_divide(levels, moving)) / 2)
     logs = pooled, lesser(pooled, jnp.log(seen.cut))
-    mean, base = (ratio(total(a * seen.mass), total(seen.mass)) for a in logs)
-    reach = once(jnp.exp(pooled - mean + base))
-    return reach if brief else lesser(reach, greater(seen.cut, jnp.exp(base)))
+    mean, base = (safe_divide(total(a * seen.mass), total(seen.mass)) for a in logs)
+    reach = barrier(jnp.exp(pooled - mean + base))
+    return reach if keeps_bursts else lesser(reach, greater(seen.cut, jnp.exp(base)))
 
 
-def watch(
+def local_noise(
     stream: Stream,
     n: Array,
     min_size: Array,
@@ -165,11 +165,11 @@ def watch(
     size: Size,
     real: Real,
     floor: Array | float = 0.0,
-    brief: bool = False,
-) -> Watch:
+    keeps_bursts: bool = False,
+) -> LocalNoise:
     """Survey a stream that is in units of its `size`. Its variance is at least `floor`.
 
-    With `brief`, a short loud stretch may be what is looked for, and is not wild.
+    With `keeps_bursts`, a short loud stretch may be what is looked for, and is not wild.
     """
     # A level is a run of rows that could be a segment, and that wild rows form by chance in fewer
     # than one series in a hundred.
@@ -177,30 +177,34 @@ def watch(
     wild = jnp.clip(jnp.stack([jnp.max(size.wild), real.mean(size.wild)]), 1e-6, 0.5)
     chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
-    seen, noisy = probe(stream, n, layout, brief), size.moving > 0
+    seen, noisy = probe_stretches(stream, n, layout, keeps_bursts), size.moving > 0
     wide = seen.energy.shape[1] >= WIDE
     shared = shared_level(seen.energy, seen.mass, real) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared, real)
     # A column without noise has only steps and glitches to show.
-    reach = greater(_reach(seen, assumed, size.moving, brief) * noisy, REACH * jnp.sqrt(floor))
-    deviation = once(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
+    reach = greater(
+        _reach(seen, assumed, size.moving, keeps_bursts) * noisy, REACH * jnp.sqrt(floor)
+    )
+    deviation = barrier(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
     # Slack loosens the bounds of a whole row, so heavy tails in many columns must seldom give any.
     # Where loud stretches are sought it comes more easily, for persistent noise lives on it.
-    sustained = REACH / 2 if brief else _SUSTAINED * (1 + 2.5 * wild[1] * jnp.log(real.number))
+    sustained = (
+        REACH / 2 if keeps_bursts else _SUSTAINED * (1 + 2.5 * wild[1] * jnp.log(real.number))
+    )
     least = (sustained * deviation).astype(deviation.dtype)
     slack, energy = each_row(stream, n, run, layout, levels, least, real)
     lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch, real)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
-    return Watch(bounds, measured, assumed, seen.mass, size.moving, lone, real)
+    return LocalNoise(bounds, measured, assumed, seen.mass, size.moving, lone, real)
 
 
 def _harmonic_mean(levels: Array, mass: Array) -> Array:
     return total(mass + 1e-6) / total((mass + 1e-6) / levels)
 
 
-def clip_cells(seen: Watch, layout: Layout) -> Guard:
+def clip_cells(seen: LocalNoise, layout: Layout) -> Guard:
     """The guard for columns that are series of their own: each has its weights and its bounds."""
     span = layout.rows**-0.5 / (4 * jnp.finfo(seen.assumed.dtype).eps)
     # A far level is no quieter than its rounding error.
@@ -210,7 +214,7 @@ def clip_cells(seen: Watch, layout: Layout) -> Guard:
         typical / assumed,
         seen.measured / assumed,
         typical * noisy,
-        ratio(typical, seen.moving),
+        safe_divide(typical, seen.moving),
         seen.lone,
         seen.bounds,
         span * jnp.sqrt(greater(jnp.max(assumed, axis=0), 1)),
@@ -218,13 +222,13 @@ def clip_cells(seen: Watch, layout: Layout) -> Guard:
     )
 
 
-def _widened(seen: Watch) -> Bounds:
+def _widened(seen: LocalNoise) -> Bounds:
     """Bounds within which the largest of a row's many ordinary values stays."""
     wider = jnp.sqrt(1 + 2 * jnp.log(seen.real.number) / REACH**2)
     return seen.bounds._replace(reach=seen.bounds.reach * wider)
 
 
-def clip_only(seen: Watch, units: Array, layout: Layout) -> Guard:
+def clip_only(seen: LocalNoise, units: Array, layout: Layout) -> Guard:
     """The guard that clips wild cells and leaves noise levels alone. The stream had these units."""
     *limits, slack = _widened(seen)
     low, high, reach = (limit * units for limit in limits)
@@ -235,7 +239,7 @@ def clip_only(seen: Watch, units: Array, layout: Layout) -> Guard:
     )
 
 
-def set_rows_aside(seen: Watch, stream: Stream, n: Array, layout: Layout) -> Guard:
+def set_rows_aside(seen: LocalNoise, stream: Stream, n: Array, layout: Layout) -> Guard:
     """The guard for rows that stand or fall whole. It takes another pass over the stream.
 
     A wild row fades with the fourth power of its size, so that its squares and products fade too.
@@ -248,7 +252,9 @@ def set_rows_aside(seen: Watch, stream: Stream, n: Array, layout: Layout) -> Gua
     return dataclasses.replace(no_guard(layout, rows.dtype), rows=rows)
 
 
-def follow_level(guard: Guard, seen: Watch, units: Array, limits: tuple[Array, Array]) -> Guard:
+def follow_level(
+    guard: Guard, seen: LocalNoise, units: Array, limits: tuple[Array, Array]
+) -> Guard:
     """Add weights for the mean noise level of the stream's first columns, which have these units.
 
     The weights stay between the two `limits`.
@@ -264,5 +270,5 @@ def follow_level(guard: Guard, seen: Watch, units: Array, limits: tuple[Array, A
         weights=weights,
         fill=measured * weights / level,
         level=level,
-        usual=ratio(level, moving),
+        usual=safe_divide(level, moving),
     )

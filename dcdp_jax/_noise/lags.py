@@ -15,14 +15,14 @@ from .._solvers.arrays import (
     constant,
     diagonal_of,
     first_min,
+    gather,
     indices,
     median_of_five,
     on_rows,
-    pick,
-    ratio,
+    safe_divide,
     total,
 )
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 from .._solvers.moments import Moments
 from .._solvers.series import RUN, spread
 from .scale import REACH
@@ -57,7 +57,7 @@ def triangular_whitener(rows: Array, valid: Array, live: Array) -> tuple[Array, 
         lower = logdet.factor(jnp.where(live & live[:, None], covariance, identity))
         return mean + logdet.invert(whitener) @ shift, logdet.invert(lower) @ whitener
 
-    return count_up(0, _PASSES, sharpen, (0 * identity[0], identity))
+    return fori_loop(0, _PASSES, sharpen, (0 * identity[0], identity))
 
 
 def _costs(gram: Array, p: int) -> Array:
@@ -85,10 +85,10 @@ def _by_segments(grams: Array, p: int) -> Array:
     costs = jax.vmap(_costs, (0, None))(jnp.tensordot(inside.astype(grams.dtype), grams, 1), p)
 
     def extend(stop: Array, best: Array) -> Array:
-        totals = jnp.where((stops == stop)[:, None], pick(best, starts) + costs, jnp.inf)
+        totals = jnp.where((stops == stop)[:, None], gather(best, starts) + costs, jnp.inf)
         return best.at[stop].set(jnp.min(jnp.where(totals == totals, totals, jnp.inf), axis=0))
 
-    best = count_up(1, count + 1, extend, jnp.zeros((count + 1, costs.shape[1]), grams.dtype))
+    best = fori_loop(1, count + 1, extend, jnp.zeros((count + 1, costs.shape[1]), grams.dtype))
     return first_min(best[-1] + _PRICE * p * p * indices(costs.shape[1])) + 1
 
 
@@ -96,14 +96,16 @@ def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
     """The last lag with a coefficient that stands out, in the whole or in its quarters."""
     most, count = len(whitener) // p - 1, jnp.sum(valid, dtype=white.dtype)
     effects = logdet.invert(whitener)[-p:]
-    squares = count * ratio(effects[:, :-p] ** 2, jnp.sum(effects[:, -p:] ** 2, axis=1)[:, None])
+    squares = count * safe_divide(
+        effects[:, :-p] ** 2, jnp.sum(effects[:, -p:] ** 2, axis=1)[:, None]
+    )
     quarter = jnp.cumsum(valid) * 4 // (jnp.sum(valid) + 1)
 
     def add(k: Array, so_far: Array) -> Array:
         past, present = jnp.split(on_rows(quarter == k, white), [most * p], axis=1)
-        return so_far + ratio((present.T @ past) ** 2, present.T**2 @ past**2)
+        return so_far + safe_divide((present.T @ past) ** 2, present.T**2 @ past**2)
 
-    squares = count_up(0, 4, add, squares).reshape(p, most, p)
+    squares = fori_loop(0, 4, add, squares).reshape(p, most, p)
     lags = indices(most) + 1
     affordable = count >= jnp.where(lags > 2, 4, 1) * _ROWS_PER_PREDICTOR * lags * p
     clear = jnp.max(squares, axis=(0, 2)) > _CLEAR + 4 * math.log(p)
@@ -116,7 +118,7 @@ def _recentred(rows: Array, valid: Array, p: int) -> tuple[Array, Array]:
     Those that reach across a jump to such a level do not.
     """
     groups = rows.reshape(-1, RUN // 2, rows.shape[1] // p, p)
-    step = ratio(total(on_rows(valid, jnp.abs(rows[:, -p:] - rows[:, :p]))), jnp.sum(valid))
+    step = safe_divide(total(on_rows(valid, jnp.abs(rows[:, -p:] - rows[:, :p]))), jnp.sum(valid))
     rough = median_of_five([groups[:, k, -1] for k in range(3, RUN // 2, 6)])
     away = groups[:, :, -1] - rough[:, None]
     level = rough + jnp.mean(jnp.where(jnp.abs(away) < REACH * step, away, 0), axis=1)
@@ -138,11 +140,11 @@ def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
         parts //= 2
     # What the first lag leaves of the present, in units that suit the sums.
     left = white[:, p:] @ logdet.invert(whitener)[-p:, p:].T
-    left *= ratio(1.0, jnp.sqrt(jnp.sum(left**2, axis=0) / jnp.sum(valid)))
+    left *= safe_divide(1.0, jnp.sqrt(jnp.sum(left**2, axis=0) / jnp.sum(valid)))
     laid = on_rows(valid, jnp.column_stack([jnp.ones_like(left[:, 0]), left, white[:, :-p]]))
     bounds = spread(0, jnp.max((indices(len(rows)) + 1) * valid), indices(parts + 1), parts)
     index = bounds[:-1, None] + indices(-(-len(rows) // parts))
-    blocks = jnp.where((index < bounds[1:, None])[..., None], pick(laid, index), 0)
+    blocks = jnp.where((index < bounds[1:, None])[..., None], gather(laid, index), 0)
     lags = _by_segments(jnp.einsum("bri,brj->bij", blocks, blocks), p)
     # Many columns cannot pay for all of a lag's coefficients, where a few of them may matter.
     return lags if p < _SPARSE_FROM else jnp.maximum(lags, _by_entries(white, valid, whitener, p))

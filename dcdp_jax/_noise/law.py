@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import constant, greater, lesser, once, quotient, ratio, total
+from .._solvers.arrays import barrier, constant, greater, lesser, quotient, safe_divide, total
 from .._solvers.columns import Real
 from . import null
+from .common_error import common_error
 from .dependence import Spectrum, View, dependence, spectrum
 from .null import Gain, Null
-from .swell import common_error
 
 # A score is cut where its square is this many times the usual one.
 _CUT = 50.0
@@ -64,46 +64,46 @@ class Law(NamedTuple):
     floor: Array | float  # the least that it could be
     null: Null
     drifting: Array  # (d,): the scores that are slower than the variance allows for
-    brief: Array  # (d,): the long-run variance of each score, without its slow part
+    short_range: Array  # (d,): the long-run variance of each score, without its slow part
     fast: Array  # `variance` without its slow part
     white: Array  # whether the noise is nearly white from row to row
     slow: Array  # whether the long-run variance is over twice what differences show
 
 
 def _pooled(values: Array, shares: Array) -> Array:
-    return ratio(jnp.sum(shares * values), jnp.sum(shares))
+    return safe_divide(jnp.sum(shares * values), jnp.sum(shares))
 
 
-def _share(part: Array, whole: Array, terms: Terms, apart: bool) -> Array:
+def _share(part: Array, whole: Array, terms: Terms, per_column: bool) -> Array:
     """The share of each score's variance, or of all together."""
-    shares = jnp.where(whole > 0, ratio(part, whole), 1)
-    return shares if apart else _pooled(shares, terms.shares + 0 * shares)
+    shares = jnp.where(whole > 0, safe_divide(part, whole), 1)
+    return shares if per_column else _pooled(shares, terms.shares + 0 * shares)
 
 
-def _null(gain: Gain, terms: Terms, live: Array, dof: Array, apart: bool) -> Null:
-    if apart:
+def _null(gain: Gain, terms: Terms, live: Array, dof: Array, per_column: bool) -> Null:
+    if per_column:
         gain = gain._replace(terms=gain.each * jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1))
     base = null.gaussian_null(gain, dof)
     return base._replace(mean=base.mean + terms.rounding)
 
 
-def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
-    """The law of independent Gaussian noise. With `apart`, each score has its own variance."""
+def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool) -> Law:
+    """The law of independent Gaussian noise. With `per_column`, each score has its own variance."""
     count = total(fine.fill)
-    variance = ratio(total(fine.scores**2), count * terms.variances)
-    live = variance > terms.floor * apart
+    variance = safe_divide(total(fine.scores**2), count * terms.variances)
+    live = variance > terms.floor * per_column
     # Differences of neighbours show what would be left if no change were missed.
-    steps = ratio(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
-    brief = jnp.minimum(variance * terms.variances, steps)
-    if apart:  # or each missed change would raise the variance, and so hide the next
-        variance = jnp.minimum(variance, steps * (1 + ratio(4.0, jnp.sqrt(count))))
-    fast = _share(brief, variance * terms.variances, terms, apart)
-    if not apart:
+    steps = safe_divide(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
+    short_range = jnp.minimum(variance * terms.variances, steps)
+    if per_column:  # or each missed change would raise the variance, and so hide the next
+        variance = jnp.minimum(variance, steps * (1 + safe_divide(4.0, jnp.sqrt(count))))
+    fast = _share(short_range, variance * terms.variances, terms, per_column)
+    if not per_column:
         variance = (
             _pooled(variance, terms.shares * live.astype(count.dtype)) * (not terms.likelihood)
             + terms.doubt
         )
-    base = _null(gain, terms, live, gain.real.mean(count) * terms.kept, apart)
+    base = _null(gain, terms, live, gain.real.mean(count) * terms.kept, per_column)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
     yes = jnp.array(True)
     return Law(
@@ -111,7 +111,7 @@ def plain_law(fine: View, gain: Gain, terms: Terms, apart: bool) -> Law:
         terms.floor,
         base,
         jnp.zeros_like(live),
-        jnp.maximum(brief, terms.floor),
+        jnp.maximum(short_range, terms.floor),
         jnp.maximum(fast * variance, terms.floor),
         yes,
         ~yes,
@@ -153,19 +153,19 @@ def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple
 def _one_level(base: Null, seen: _Scores, terms: Terms, real: Real) -> tuple[Array, Null]:
     """One variance for all scores. Those that are noisier by more than chance widen the null."""
     shares = terms.shares * seen.live.astype(seen.dof.dtype)
-    level, own = (ratio(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
+    level, own = (safe_divide(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
     pooled, own = _pooled(level, shares), _pooled(own, shares)
     unseen = own * jnp.clip(terms.shy * (own - 1), 0, 0.5)
     variance = (own + unseen + terms.doubt) / terms.kept
-    variance = jnp.maximum(variance, terms.floor) * ratio(pooled, own)
+    variance = jnp.maximum(variance, terms.floor) * safe_divide(pooled, own)
     variance = jnp.maximum(variance, terms.floor)
     chance = jnp.exp(-2 * jnp.sqrt(jnp.log(real.number) / jnp.maximum(seen.dof, 1)))
     chance = jnp.where(constant(terms.factor(len(level))), 1, chance)  # it is no pick among many
-    lead = jnp.maximum(level * chance, own * ratio(seen.long_run, seen.marginal)) / variance
+    lead = jnp.maximum(level * chance, own * safe_divide(seen.long_run, seen.marginal)) / variance
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
-    top = jnp.maximum(top, terms.hidden * ratio(pooled, own) / variance)
+    top = jnp.maximum(top, terms.hidden * safe_divide(pooled, own) / variance)
     uneven = jnp.maximum(_pooled(lead**2, shares), 1)
-    freedom = base.freedom / (top * jnp.maximum(ratio(pooled, own), 1))
+    freedom = base.freedom / (top * jnp.maximum(safe_divide(pooled, own), 1))
     return variance, base._replace(
         mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top, freedom=freedom
     )
@@ -179,7 +179,7 @@ def guarded_law(
     usual: Array,
     n: Array,
     changes: Array,
-    apart: bool,
+    per_column: bool,
 ) -> Law:
     """The law of any stationary noise, from the views that `spectrum` takes.
 
@@ -187,7 +187,7 @@ def guarded_law(
     """
     # Rows that fit badly, such as those half way up a step, are no measure of the noise.
     limit = jnp.sqrt(_CUT * usual) * terms.peaks
-    fine = views[0]._replace(scores=lesser(greater(once(views[0].scores), -limit), limit))
+    fine = views[0]._replace(scores=lesser(greater(barrier(views[0].scores), -limit), limit))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     fits = gain.each * (changes + 1)
@@ -195,15 +195,17 @@ def guarded_law(
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     unlike, real = terms.factor(gain.scores), gain.real
-    slow = dependence(allan, rows, n, fits, unlike, terms.expected, apart, real)
+    slow = dependence(allan, rows, n, fits, unlike, terms.expected, per_column, real)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
-    marginal = ratio(total(fine.scores**2), count)
-    live = marginal > terms.floor * (1 if apart else 0.01)  # a shared floor is for all together
+    marginal = safe_divide(total(fine.scores**2), count)
+    live = marginal > terms.floor * (
+        1 if per_column else 0.01
+    )  # a shared floor is for all together
     long_run = slow.variance
-    long_run *= jnp.clip(ratio(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
+    long_run *= jnp.clip(safe_divide(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
     if terms.kinship:
-        slowest = jnp.max(jnp.where(live, ratio(slow.brief * long_run, marginal), 1))
+        slowest = jnp.max(jnp.where(live, safe_divide(slow.short_range * long_run, marginal), 1))
         long_run = jnp.maximum(long_run, marginal * slowest**terms.kinship)
     if terms.innovations:
         long_run = jnp.minimum(long_run, marginal)
@@ -213,33 +215,37 @@ def guarded_law(
     )
 
     # Slow noise holds fewer rows' worth of evidence.
-    worth = real.mean(count) * _pooled(jnp.minimum(ratio(marginal, long_run), 1), shares)
+    worth = real.mean(count) * _pooled(jnp.minimum(safe_divide(marginal, long_run), 1), shares)
     dof = jnp.maximum(worth, jnp.minimum(real.mean(count), _FEWEST_ROWS)) * terms.kept
     dof *= terms.efficiency
-    base, excess = _null(gain, terms, live, dof, apart), jnp.zeros_like(dof)
-    unit = fine.scores * once(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
-    if apart or terms.multiplied:
+    base, excess = _null(gain, terms, live, dof, per_column), jnp.zeros_like(dof)
+    unit = fine.scores * barrier(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
+    if per_column or terms.multiplied:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1), terms.kept)
     if (linear := unit[:, terms.linear]).size:
         # Missed changes also look slow and skewed, so only what neighbouring rows show counts.
         fast = jnp.minimum(
-            ratio(allan.variance[1], allan.variance[0]) ** 2, ratio(long_run, marginal)
+            safe_divide(allan.variance[1], allan.variance[0]) ** 2, safe_divide(long_run, marginal)
         )
         own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied, real.part(terms.linear)
         tails = null.heavy_tails(linear, own[0], own[1], gain.threshold, excess, n, *form)
         base = base._replace(tails=tails)
     base = base._replace(overlap=gain.each * excess)
-    if not apart:  # fits may have hidden half of the `expected` inflation, on the log scale
-        base = base._replace(swell=base.swell * jnp.sqrt(terms.expected))
+    if not per_column:  # fits may have hidden half of the `expected` inflation, on the log scale
+        base = base._replace(inflation=base.inflation * jnp.sqrt(terms.expected))
     elif len(live) > 1:
         crowding = (jnp.maximum(changes - 1, 0) / n).astype(dof.dtype)
         noisy = jnp.where(live, long_run + terms.floor, 0)
-        lift, swell = common_error(allan, longest, crowding, noisy, slow.brief > 0.5, base)
+        lift, inflation = common_error(
+            allan, longest, crowding, noisy, slow.short_range > 0.5, base
+        )
         long_run *= lift
-        seen, base = seen._replace(long_run=long_run), base._replace(swell=swell)
+        seen, base = seen._replace(long_run=long_run), base._replace(inflation=inflation)
     variance, base = (
-        _own_levels(base, seen, terms, excess) if apart else _one_level(base, seen, terms, real)
+        _own_levels(base, seen, terms, excess)
+        if per_column
+        else _one_level(base, seen, terms, real)
     )
 
     # On m rows of a walk, the variance is about m / 3 times that which its differences show.
@@ -248,10 +254,12 @@ def guarded_law(
         (slow.odds > _EVIDENCE + jnp.log(real.number)) | walks | _cycles(allan, real)
     )
     near, far = (
-        _pooled(ratio(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
+        _pooled(safe_divide(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
     )
-    brief = jnp.maximum(slow.brief * long_run, terms.floor)
+    short_range = jnp.maximum(slow.short_range * long_run, terms.floor)
     fast = jnp.maximum(
-        _share(slow.brief * long_run, long_run, terms, apart) * variance, terms.floor
+        _share(slow.short_range * long_run, long_run, terms, per_column) * variance, terms.floor
     )
-    return Law(variance, terms.floor, base, drifting, brief, fast, near < _NEARLY_WHITE, far > 2)
+    return Law(
+        variance, terms.floor, base, drifting, short_range, fast, near < _NEARLY_WHITE, far > 2
+    )

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from .._solvers.arrays import ratio, total
+from .._solvers.arrays import safe_divide, total
 from .._solvers.columns import Real
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 
 POWER_STEPS = 4  # enough for any direction that stands out of the noise by a useful margin
 # A series has more places for a short segment than for a long one, so a segment of m rows pays this
@@ -47,7 +47,7 @@ class Null(NamedTuple):
     shortness: Array  # the log odds that a segment pays for each unit of log(n / m)
     columns: Array  # how many z scores there are
     overlap: Array  # their `correlation`
-    swell: Array  # the most that their variance may be on average
+    inflation: Array  # the most that their variance may be on average
 
     @property
     def breadth(self) -> Array:
@@ -113,7 +113,7 @@ def gaussian_null(gain: Gain, dof: Array) -> Null:
         shortness=zero + _SHORTNESS,
         columns=zero + terms + free,
         overlap=zero,
-        swell=zero + 1,
+        inflation=zero + 1,
     )
 
 
@@ -127,15 +127,15 @@ def correlation(scores: Array, columns: Array, kept: Array | float) -> Array:
         return jnp.zeros_like(columns)
     block = min(1 << (len(scores) // 48).bit_length() - 1, 16)  # leaves 48 sums or more
     unit = jnp.sum(scores.reshape(-1, block, scores.shape[1]), axis=1)
-    unit *= ratio(1.0, jnp.sqrt(total(unit**2)))
+    unit *= safe_divide(1.0, jnp.sqrt(total(unit**2)))
     energy = jnp.sum(unit**2, axis=1)
     # Serial dependence raises what chance gives. Few rows understate it (Kendall's bias).
     lagged = jnp.sum(unit[1:] * unit[:-1]) / columns
-    lagged += ratio(1 + 3 * lagged, jnp.sum(energy > 0, dtype=unit.dtype))
+    lagged += safe_divide(1 + 3 * lagged, jnp.sum(energy > 0, dtype=unit.dtype))
     lagged = jnp.minimum(lagged**2, 0.5)
     lagging = (1 + lagged) / (1 - lagged)
     gram = unit.T @ unit if unit.shape[1] <= len(unit) else unit @ unit.T
-    scale = ratio(columns, jnp.sum(energy)) ** 2
+    scale = safe_divide(columns, jnp.sum(energy)) ** 2
     chance = scale * (energy @ energy) * (1 - 1 / columns) * lagging
     chance /= jnp.maximum(1 - block * (1 - kept), 0.5)
     excess = scale * jnp.sum(gram**2) - columns - chance
@@ -177,13 +177,13 @@ def heavy_tails(
     average column, since the worst one may only hold short segments that are still to be found.
     """
     width = real.number
-    second, third, fourth = (ratio(total(unit**k), count) for k in (2, 3, 4))
+    second, third, fourth = (safe_divide(total(unit**k), count) for k in (2, 3, 4))
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * jnp.log(2.0 * width) / jnp.maximum(count, 1))
     lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
     lasting = real.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
     # Many columns together show a skew that chance could hide in each.
-    shared = jnp.maximum(real.mean(third**2 - ratio(6 + 20 / width**0.5, count)), 0)
+    shared = jnp.maximum(real.mean(third**2 - safe_divide(6 + 20 / width**0.5, count)), 0)
     lasting = jnp.maximum(lasting, (jnp.sqrt(shared) - allowed) * (width > 1))
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, lasting)
     kurtosis = fourth - 3 * second**2
@@ -213,16 +213,18 @@ def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:
     count, width = jnp.sum(weights), rows.shape[1] if columns is None else columns
 
     def centered(values: Array) -> Array:
-        return weights * (values - ratio(weights @ values, count))
+        return weights * (values - safe_divide(weights @ values, count))
 
     def power_step(_: Array, scores: Array) -> Array:
         form = (rows * (weights * scores)[:, None]).T @ rows
-        return centered(ratio(jnp.sum(rows @ form * rows, axis=1), jnp.sqrt(jnp.sum(form**2))))
+        return centered(
+            safe_divide(jnp.sum(rows @ form * rows, axis=1), jnp.sqrt(jnp.sum(form**2)))
+        )
 
-    scores = count_up(0, POWER_STEPS, power_step, centered(jnp.sum(rows**2, axis=1)))
-    chance = (1.07 + jnp.sqrt(ratio(width * (width + 1) / 2, count))) ** 2
+    scores = fori_loop(0, POWER_STEPS, power_step, centered(jnp.sum(rows**2, axis=1)))
+    chance = (1.07 + jnp.sqrt(safe_divide(width * (width + 1) / 2, count))) ** 2
     # A split that owes its gain to such tails has taken about half of them into its two fits.
-    return 1 + 2 * (ratio(scores @ scores / 2, count) - chance)
+    return 1 + 2 * (safe_divide(scores @ scores / 2, count) - chance)
 
 
 def shuffled_excess(null: Null, gains: Array, rows: Array) -> Array:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import diagonal_of, greater, indices, lesser, ratio
-from .._solvers.loops import count_up
+from .._solvers.arrays import diagonal_of, greater, indices, lesser, safe_divide
+from .._solvers.loops import fori_loop
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
 
@@ -13,7 +13,7 @@ _PARTS = 8
 
 def correlations(covariance: Array) -> Array:
     """Those between distinct columns, kept short of 1, with zeros on the diagonal."""
-    unit = ratio(1.0, jnp.sqrt(diagonal_of(covariance)))
+    unit = safe_divide(1.0, jnp.sqrt(diagonal_of(covariance)))
     apart = 1 - jnp.eye(len(unit), dtype=unit.dtype)
     return greater(lesser(covariance * jnp.outer(unit, unit) * apart, 0.9999), -0.9999)
 
@@ -38,7 +38,7 @@ def unsteady_pairs(sample: Sample, values: Array) -> Array:
         return sums[0] + z, sums[1] + z * z
 
     zero = jnp.zeros((p, p), values.dtype)
-    first, second = count_up(0, _PARTS, add, (zero, zero))
+    first, second = fori_loop(0, _PARTS, add, (zero, zero))
     spread = (second - first**2 / _PARTS) * greater(size.astype(zero.dtype) - 3, 0) / (_PARTS - 1)
     usual = jnp.sum(jnp.minimum(spread, 4 * jnp.sum(spread) / max(p * (p - 1), 1)))
     spread = greater(spread / greater(usual / max(p * (p - 1), 1), 1), 1)

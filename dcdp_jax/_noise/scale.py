@@ -7,15 +7,15 @@ from jax import Array, lax
 
 from .._solvers.arrays import (
     exceeds,
+    gather,
     greater,
     indices,
     median_of_five,
-    pick,
-    ratio,
     rough_log,
+    safe_divide,
     total,
 )
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 from .._solvers.series import RUN, Sample
 
 # A value this many noise deviations from what its neighbours sustain is wild. Gaussian noise passes
@@ -51,13 +51,13 @@ def typical_size(values: Array, valid: Array) -> Size:
     def means(size: Array) -> tuple[Array, Array, Array]:
         count = total((size > 0).astype(size.dtype))
         logs = total(jnp.where(size > 0, rough_log(size), 0))
-        return jnp.exp(ratio(logs, count)), ratio(total(size), count), count
+        return jnp.exp(safe_divide(logs, count)), safe_divide(total(size), count), count
 
     middle, _, count = means(size)
     _, core, inside = means(jnp.where(size <= _CORE * middle, size, 0))
     peaks = means(jnp.max(size.reshape(-1, RUN, size.shape[1]), axis=1))[0]
     # The largest of a run of Gaussian values is about 2.5 deviations.
-    outside = 1 - ratio(inside, count)
+    outside = 1 - safe_divide(inside, count)
     usual = jnp.maximum(jnp.where(exceeds(_MOST_WILD, outside), 0, peaks / 2.5), core / 0.74)
     cells = total(jnp.broadcast_to(valid, size.shape).astype(size.dtype))
     # A few values among zeros are steps or glitches in a series without noise.
@@ -67,10 +67,10 @@ def typical_size(values: Array, valid: Array) -> Size:
     def take_in_tail(_: Array, usual: Array) -> Array:
         squares = jnp.where(size < _CORE * usual, (size / usual) ** 2, 0)
         taken = total((squares > 0).astype(size.dtype))
-        return usual * jnp.sqrt(greater(ratio(total(squares), taken), 1))
+        return usual * jnp.sqrt(greater(safe_divide(total(squares), taken), 1))
 
-    usual = count_up(0, 4, take_in_tail, usual)
-    moving = jnp.where(noisy, ratio(count, cells), 0)
+    usual = fori_loop(0, 4, take_in_tail, usual)
+    moving = jnp.where(noisy, safe_divide(count, cells), 0)
     # Gaussian noise leaves 4% outside, and each wild row nearly two differences.
     return Size(usual, moving, (outside - 0.04) * moving / 1.7)
 
@@ -83,7 +83,7 @@ def step_size(sample: Sample, values: Array) -> Size:
 
 def rough_center(sample: Sample) -> Array:
     """The median of five rows: enough to keep float32 accurate under a large offset."""
-    five = pick(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) >> 2)
+    five = gather(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) >> 2)
     return jnp.nan_to_num(median_of_five(list(five), gaps=True))
 
 
@@ -108,8 +108,8 @@ def _peakedness(sample: Sample, values: Array) -> Array:
     moves = sample.steps(values)[0], sample.steps(pairs + jnp.roll(pairs, 2, axis=0), 4)[0]
     seen = sample.steps(values, 7)[1][:, :1]
     sizes = jnp.where(seen, jnp.abs(jnp.hstack(moves)), 0)
-    sizes *= ratio(jnp.sum(seen, dtype=sizes.dtype), total(sizes))
-    squares = ratio(total(sizes**2), jnp.sum(seen, dtype=sizes.dtype))
+    sizes *= safe_divide(jnp.sum(seen, dtype=sizes.dtype), total(sizes))
+    squares = safe_divide(total(sizes**2), jnp.sum(seen, dtype=sizes.dtype))
     return jnp.maximum(*jnp.split(squares, 2)) * (2 / jnp.pi)
 
 
@@ -121,7 +121,7 @@ def variance_between_steps(sample: Sample, variance: Array, dependent: bool) -> 
     """
     steps, seen = sample.steps(sample.rows)
     turns = jnp.where(seen[1:] & seen[:-1], jnp.sign(steps[1:]) * jnp.sign(steps[:-1]), 0)
-    rho = 1 + 2 * jnp.sin(jnp.pi / 2 * ratio(total(turns), total(jnp.abs(turns))))
+    rho = 1 + 2 * jnp.sin(jnp.pi / 2 * safe_divide(total(turns), total(jnp.abs(turns))))
     error = 3 * lax.rsqrt(jnp.sum(sample.valid, dtype=rho.dtype))
     leaps = (_peakedness(sample, sample.rows) > 1 + error) & ((rho < _PERSISTENT) | (not dependent))
     rho = jnp.clip(rho + error, 0, 0.5 * dependent)

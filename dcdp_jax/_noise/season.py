@@ -11,8 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers import logdet
-from .._solvers.arrays import constant, first_min, indices, median_of_five, on_rows, pick, ratio
-from .._solvers.loops import count_up, loop
+from .._solvers.arrays import (
+    constant,
+    first_min,
+    gather,
+    indices,
+    median_of_five,
+    on_rows,
+    safe_divide,
+)
+from .._solvers.loops import fori_loop, loop
 from .._solvers.series import Series, scattered, spread
 from .scale import REACH, typical_size
 
@@ -99,9 +107,9 @@ class _Design(NamedTuple):
 def _design(cycle: Array, times: Array, valid: Array, breaks: Array) -> _Design:
     holder = jnp.sum(indices(len(times))[:, None] >= breaks, axis=1)
     inside = on_rows(valid, holder[:, None] == indices(len(breaks) + 1)).astype(times.dtype)
-    arms = inside * (times[:, None] - ratio(times @ inside, jnp.sum(inside, axis=0)))
+    arms = inside * (times[:, None] - safe_divide(times @ inside, jnp.sum(inside, axis=0)))
     lines = jnp.hstack([inside, arms])
-    columns = jnp.hstack([cycle, ratio(lines, jnp.sqrt(jnp.sum(lines**2, axis=0)))])
+    columns = jnp.hstack([cycle, safe_divide(lines, jnp.sqrt(jnp.sum(lines**2, axis=0)))])
     gram = columns.T @ columns + _RIDGE * jnp.eye(columns.shape[1], dtype=times.dtype)
     return _Design(columns, logdet.whitener(gram))
 
@@ -131,19 +139,19 @@ def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tup
         place = indices(len(times))[:, None]
         # The shorter side leaves less to cancel.
         side = jnp.where(2 * tried < count, place < tried, (place >= tried) & (place < count))
-        shapes = jnp.hstack([side, side * (times[:, None] - pick(times, tried))])
-        shapes = design.left(ratio(shapes, jnp.sqrt(jnp.sum(shapes**2, axis=0))))
+        shapes = jnp.hstack([side, side * (times[:, None] - gather(times, tried))])
+        shapes = design.left(safe_divide(shapes, jnp.sqrt(jnp.sum(shapes**2, axis=0))))
         steps, bends = jnp.split(shapes, 2, axis=1)
         steps *= lax.rsqrt(jnp.sum(steps**2, axis=0) + _RIDGE)
         bends -= steps * jnp.sum(steps * bends, axis=0)
         bends *= lax.rsqrt(jnp.sum(bends**2, axis=0) + _RIDGE)
         squares = (steps.T @ left) ** 2 + (bends.T @ left) ** 2
         best, gap = first_min(-_evidence(squares)), (state[1] - state[0]) // (_CANDIDATES - 1)
-        at = pick(tried, best)
-        return jnp.maximum(at - gap, 1), jnp.minimum(at + gap, count - 1), at, pick(squares, best)
+        at = gather(tried, best)
+        return jnp.maximum(at - gap, 1), jnp.minimum(at + gap, count - 1), at, gather(squares, best)
 
     levels = math.ceil(math.log(len(times) / 2, _CANDIDATES / 2))
-    return count_up(0, levels, zoom, (jnp.int32(1), count - 1, count, left[0]))[2:]
+    return fori_loop(0, levels, zoom, (jnp.int32(1), count - 1, count, left[0]))[2:]
 
 
 def _spare(cycle: Array, count: Array, breaks: Array) -> Array:
@@ -190,12 +198,12 @@ def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array,
     index, count, apart = _looked_at(series.n, rows, period)
     valid, clock = indices(len(index)) < count, series.at(index)[:, p:]
     values = _without_spikes(series, p, index, valid, period)
-    center = median_of_five(list(pick(values, (count - 1) * indices(5) // 4)))
+    center = median_of_five(list(gather(values, (count - 1) * indices(5) // 4)))
     unit = typical_size(values - jnp.roll(values, 1, axis=0), valid[:, None]).usual
     size = count.astype(unit.dtype)
     values = on_rows(valid, jnp.clip((values - center) / unit, -8 * size, 8 * size))
     times, scale = clock[:, 0] - clock[0, 0], jnp.sqrt(2 / size)
-    times = ratio(times, jnp.max(jnp.abs(times)))
+    times = safe_divide(times, jnp.max(jnp.abs(times)))
     cycle = on_rows(valid, waves(clock[:, 2] % period / period, period)) * scale
 
     breaks = _breaks(values, cycle, times, count, apart * jnp.int32(_RUNS - 1))
@@ -206,7 +214,7 @@ def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array,
         usual = typical_size(left, valid[:, None]).usual * jnp.sqrt(lift)
         return fitted + design.solve(jnp.clip(left, -REACH * usual, REACH * usual))
 
-    fitted = count_up(0, 3, heed_less, design.solve(values))
+    fitted = fori_loop(0, 3, heed_less, design.solve(values))
     pairs = fitted[: cycle.shape[1]].reshape(2, -1, p)
     # A harmonic that the noise at its frequency could have made is left out.
     rho, variance = _memory(values - design.columns @ fitted, valid)

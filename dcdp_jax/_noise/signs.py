@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import (
+    barrier,
     exceeds,
+    gather,
     indices,
     on_rows,
-    once,
-    pick,
     quotient,
     quotient_up,
-    ratio,
     running_sum,
+    safe_divide,
     total,
 )
 from .._solvers.columns import Real
@@ -33,15 +33,15 @@ def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Arra
     t runs from -1/2 to 1/2: first along the segment, and then along each half.
     """
     dtype, holder = view.scores.dtype, rank(bounds[1:-1], view.rows, count)
-    start, stop = pick(bounds.astype(dtype), jnp.stack([holder, holder + 1]))
+    start, stop = gather(bounds.astype(dtype), jnp.stack([holder, holder + 1]))
     along, middles = (view.rows + 0.5 - start) / (stop - start), (bounds[:-1] + bounds[1:]) >> 1
-    late = view.rows >= pick(middles, holder)
+    late = view.rows >= gather(middles, holder)
     ramps = jnp.stack([along, 2 * along - late], axis=1) - 0.5
     ramps = on_rows(along < 1, ramps)[..., None]
     terms = jnp.concatenate([ramps**2 * view.fill[:, None], ramps * view.scores[:, None]], axis=2)
-    sums = once(jnp.pad(running_sum(terms), ((1, 0), (0, 0), (0, 0))))
+    sums = barrier(jnp.pad(running_sum(terms), ((1, 0), (0, 0), (0, 0))))
     rows = jnp.stack([bounds[:-1], middles, bounds[1:]], axis=1)
-    parts = jnp.diff(pick(sums, quotient_up(rows - view.rows[0], view.length)), axis=1)
+    parts = jnp.diff(gather(sums, quotient_up(rows - view.rows[0], view.length)), axis=1)
     size, pull = jnp.split(jnp.moveaxis(parts, 2, 0), [view.fill.shape[1]], axis=3)
     return jnp.where(size > 8 * jnp.finfo(dtype).eps * sums[-1, 0, : size.shape[3]], size, 0), pull
 
@@ -56,7 +56,7 @@ def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tupl
     damped = hill / (1 + (hill / _DAMPING) ** 2)
     score, spread = total(damped * z), total(damped * hill)
     # Slow noise is what this looks for, so only the fast noise can explain it away.
-    chance = spread * law.brief / law.variance
+    chance = spread * law.short_range / law.variance
     tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
     sloping = score > (_SLOPING + 1.15 * jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
     sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
@@ -98,7 +98,7 @@ def gradual(
     return (sloping | (slopes > 1)) & resolved, jnp.maximum(stairs, slopes) * law.variance
 
 
-def held(sample: Sample) -> Array:
+def held_readings(sample: Sample) -> Array:
     """The columns that repeat their last value far more often than their values recur."""
     rows = sample.rows.reshape(-1, RUN, sample.rows.shape[1])
     valid = sample.valid.reshape(-1, RUN, 1)
@@ -106,7 +106,7 @@ def held(sample: Sample) -> Array:
     def ties(lag: int) -> tuple[Array, Array]:
         count = jnp.sum(valid[:, lag:], dtype=rows.dtype)
         same = valid[:, lag:] & (rows[:, lag:] == rows[:, :-lag])
-        return ratio(total(same.reshape(-1, rows.shape[2]).astype(rows.dtype)), count), count
+        return safe_divide(total(same.reshape(-1, rows.shape[2]).astype(rows.dtype)), count), count
 
     (near, count), (far, pairs) = ties(1), ties(RUN // 2)
     # A staircase without noise repeats too, but it moves seldom.

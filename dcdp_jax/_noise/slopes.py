@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import exceeds, indices, median_of_five, pick, ratio, running_sum
-from .survey import Layout, Stream, around
+from .._solvers.arrays import exceeds, gather, indices, median_of_five, running_sum, safe_divide
+from .local_scale import Layout, Stream, around
 
 _CLEAR = 1.5  # a stretch has a slope of its own from this many errors of one reading off the usual
 
@@ -21,7 +21,7 @@ class Track(NamedTuple):
 
     def at(self, stretch: Array, times: Array) -> Array:
         """The path (..., p) at these times, which lie in these stretches."""
-        bend, height, before, after = pick(self, stretch)
+        bend, height, before, after = gather(self, stretch)
         later = times[..., None] - bend
         return height + jnp.where(later < 0, before, after) * later
 
@@ -46,18 +46,20 @@ def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tupl
     )
     apart = (times(index + reach) - times(index))[..., None]
     rises = (values(index + reach) - values(index)) * jnp.sign(apart)
-    readings = median_of_five(list(ratio(rises, jnp.abs(apart))))
+    readings = median_of_five(list(safe_divide(rises, jnp.abs(apart))))
     # Past the end the stretches are mirrored, so that the last does not vouch for itself.
     last = (n - 1) // size
     mirrored = jnp.maximum(last - jnp.abs(last - jnp.abs(indices(len(starts) + 4) - 2)), 0)
-    smooth = median_of_five(around(pick(readings, mirrored), 2))[2:-2]
+    smooth = median_of_five(around(gather(readings, mirrored), 2))[2:-2]
 
     def middle(column: Array) -> Array:
-        return pick(jnp.sort(jnp.where((starts < n)[:, None], column, jnp.inf), axis=0), last // 2)
+        return gather(
+            jnp.sort(jnp.where((starts < n)[:, None], column, jnp.inf), axis=0), last // 2
+        )
 
     usual, error = middle(smooth), middle(jnp.abs(readings - around(readings, 1)[0]))
     slopes = jnp.where(exceeds(jnp.abs(smooth - usual), _CLEAR * error), smooth - usual, 0)
-    slopes = pick(slopes, jnp.minimum(indices(len(starts)), last))
+    slopes = gather(slopes, jnp.minimum(indices(len(starts)), last))
     first, lengths = times(starts)[:, None], (times(starts + size) - times(starts))[:, None]
     rises = values(starts + size) - values(starts) - usual * lengths
     return usual, _joined(slopes, first, lengths, rises)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers import logdet
-from .._solvers.arrays import on_rows, pick, ratio, total
-from .._solvers.loops import count_up
+from .._solvers.arrays import gather, on_rows, safe_divide, total
+from .._solvers.loops import fori_loop
 from .._solvers.series import RUN, Sample
 from .scale import REACH, locate, rough_center, step_size
 
@@ -32,15 +32,15 @@ def _common_mean(rows: Array, valid: Array, start: Array, floor: float) -> Array
     block = RUN // 4
     mask = valid.reshape(-1, block, 1).astype(rows.dtype)
     blocks, sizes = rows.reshape(len(mask), block, -1), jnp.sum(mask, axis=1)
-    means = ratio(jnp.sum(blocks, axis=1), sizes)
-    within = ratio(jnp.sum((blocks - means[:, None]) ** 2 * mask, axis=1), sizes)
+    means = safe_divide(jnp.sum(blocks, axis=1), sizes)
+    within = safe_divide(jnp.sum((blocks - means[:, None]) ** 2 * mask, axis=1), sizes)
     variances = jnp.where(sizes == block, within + floor, 1)
 
     def reweigh(_: Array, center: Array) -> Array:
         weights = sizes / (variances + (means - center) ** 2)
         return total(weights * means) / total(weights)
 
-    center, mean = count_up(0, 6, reweigh, start), total(sizes * means) / jnp.sum(sizes)
+    center, mean = fori_loop(0, 6, reweigh, start), total(sizes * means) / jnp.sum(sizes)
     shifts = total(sizes * (means - mean) ** 2) > total(sizes * within) / 2
     error = 4 * lax.rsqrt(jnp.sum(sizes))
     return jnp.where(shifts, center, jnp.clip(center, mean - error, mean + error))
@@ -94,7 +94,7 @@ def _whitener(
 ) -> tuple[Array, Array]:
     """The Cholesky whitener of the columns in this order, and its inverse."""
     identity, rows = jnp.eye(len(order), dtype=rows.dtype), tamed(rows, columns=columns)
-    shuffle = pick(identity, order)
+    shuffle = gather(identity, order)
     rows @= shuffle.T
     lower = logdet.factor(rows.T @ rows / jnp.sum(valid, dtype=rows.dtype) + ridge * identity)
     return logdet.invert(lower) @ shuffle, shuffle.T @ lower

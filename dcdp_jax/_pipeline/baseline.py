@@ -13,7 +13,7 @@ from jax import Array
 from .._noise.scale import REACH
 from .._search.plan import Plan
 from .._solvers.arrays import exceeds, greater, indices, quotient_up, select
-from .._solvers.loops import count_up, loop, or_all, traced_once
+from .._solvers.loops import fori_loop, loop, or_all, traced_once
 from .._solvers.series import Sample, Series
 from ..models._engine import Engine, Rows
 
@@ -42,7 +42,7 @@ def _whole(series: Series, engine: Engine, plan: Plan) -> Any:
     sums, shapes = traced_once(lambda k: engine.summarise(*read(k * plan.chunk, plan.chunk)))
     nothing = jax.tree.map(jnp.zeros_like, shapes(jnp.int32(0)))
     chunks = or_all(quotient_up(series.n, plan.chunk), -(-plan.rows // plan.chunk))
-    return count_up(0, chunks, lambda k, so_far: jax.tree.map(jnp.add, so_far, sums(k)), nothing)
+    return fori_loop(0, chunks, lambda k, so_far: jax.tree.map(jnp.add, so_far, sums(k)), nothing)
 
 
 class _Fit(NamedTuple):

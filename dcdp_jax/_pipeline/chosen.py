@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._search.program import Choice, Layers, by_count, with_count
+from .._search.dynamic_program import Choice, Layers, by_count, with_count
 from .._search.summary import summarise
 from .._search.table import Table, full_table, grid_points
 from .._search.windows import Windows
-from .._solvers.arrays import indices, pick
+from .._solvers.arrays import gather, indices
 from .._solvers.points import counted, merged, value_at
 from .._solvers.series import spread
 from ..models._engine import Engine
@@ -26,8 +26,8 @@ _SCANS = 2  # a grid point's first scan uses parameters that the change contamin
 
 
 def _in_cost(on: Runner, engine: Engine, sums: Any, points: Array) -> Array | None:
-    """The gains of the default search's changes without the ladder, if there is one."""
-    return on(shared.cost_gains, engine, sums, points)[0] if engine.has_ladder else None
+    """The gains of the default search's changes without the adaptive test, if there is one."""
+    return on(shared.cost_gains, engine, sums, points)[0] if engine.has_adaptive_test else None
 
 
 def _pooled(
@@ -35,12 +35,12 @@ def _pooled(
 ) -> tuple[Array, Array | None]:
     """A grid's points and the strongest changes of the default search, and their credit.
 
-    That is what the ladder saw in each change beyond its gain in cost.
+    That is what the adaptive test saw in each change beyond its gain in cost.
     """
     n, (points, _, gains) = task.series.n, choice
     strongest = points
     if most < len(points):
-        strongest = pick(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
+        strongest = gather(points, lax.top_k(jnp.where(points < n, gains, -jnp.inf), most)[1])
     nodes = merged(n, grid_points(n, grid), strongest)
     return nodes, None if in_cost is None else value_at(points, gains - in_cost, n)(nodes)
 
@@ -85,10 +85,12 @@ def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
     engine = found.engine
     end = _polish(on, engine, sums, rough)
     found = on(_in_cost_alone, found, end, on(shared.cost_gains, engine, sums, end.points))
-    if not engine.has_ladder:
+    if not engine.has_adaptive_test:
         return found
     segments = on(shared.fit, engine, sums, end.points)
-    return found._replace(choice=on(shared.test, found, sums, segments, end.points, np.False_)[0])
+    return found._replace(
+        choice=on(shared.adaptive_test, found, sums, segments, end.points, np.False_)[0]
+    )
 
 
 def _rough_at_penalty(
@@ -132,7 +134,7 @@ def _counted_out(
     plan, n = task.plan, task.series.n
     # When the segments only just fit, no choice of grid points may; even spacing always does.
     even = spread(0, n, jnp.minimum(indices(plan.room) + 1, count + 1), count + 1)
-    feasible = jnp.isfinite(pick(layers.totals, count))
+    feasible = jnp.isfinite(gather(layers.totals, count))
     rough = jnp.where(feasible, with_count(table, layers, count).points, even)
     dense = crowds(count, plan) & is_coarse(plan, n, task.min_size) & (not plan.exhaustive)
     found = found._replace(

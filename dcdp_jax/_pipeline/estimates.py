@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._search.plan import Plan
 from .._search.summary import summarise
-from .._solvers.arrays import indices, pick
+from .._solvers.arrays import gather, indices
 from .._solvers.loops import mapped
 from .._solvers.points import edges
 from .._solvers.series import Series
@@ -24,8 +24,8 @@ def segment_params(series: Series, engine: Engine, plan: Plan, points: Array) ->
     bounds = edges(points, series.n)
 
     def estimate(k: Array) -> Any:
-        k = jnp.where(pick(bounds, k) < series.n, k, 0)
-        return engine.estimate(summary.examined(pick(bounds, k), pick(bounds, k + 1)))
+        k = jnp.where(gather(bounds, k) < series.n, k, 0)
+        return engine.estimate(summary.examined(gather(bounds, k), gather(bounds, k + 1)))
 
     return mapped(estimate, len(points) + 1, plan.batch(plan.shape.work + 2 * plan.mark_work))
 
@@ -37,7 +37,7 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
     if per_row <= 2 * plan.width and not model._in_order:
 
         def own(k: Array, row: Array) -> Array:
-            return model.loss(pick(params, k), *columns(model, row[None]))[0]
+            return model.loss(gather(params, k), *columns(model, row[None]))[0]
 
         return jnp.sum(jax.vmap(own)(segment_ids, data))
 
@@ -45,8 +45,8 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
     @jax.checkpoint
     def masked(k: Array) -> Array:
         inside = segment_ids == k
-        stand_in = pick(data, jnp.minimum(jnp.sum(segment_ids < k), n - 1))
+        stand_in = gather(data, jnp.minimum(jnp.sum(segment_ids < k), n - 1))
         rows = data if model._in_order else jnp.where(inside[:, None], data, stand_in)
-        return jnp.sum(jnp.where(inside, model.loss(pick(params, k), *columns(model, rows)), 0))
+        return jnp.sum(jnp.where(inside, model.loss(gather(params, k), *columns(model, rows)), 0))
 
     return jnp.sum(lax.map(masked, indices(segments)))

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._noise import factors, guard, ladder, law, signs
+from .._noise import adaptive_test, factors, guard, law, signs
 from .._noise.dependence import View
 from .._noise.levels import QUIETEST
+from .._noise.local_scale import in_chunks
 from .._noise.null import gaussian_null, noisiest_product, shuffled_excess
 from .._noise.scale import step_size, variance_between_steps
-from .._noise.survey import in_chunks
 from .._search.mosum import mosum_candidates
 from .._search.plan import Plan
 from .._search.summary import Summary
-from .._solvers.arrays import greatest, indices, on_rows, once, pick, ratio, select
+from .._solvers.arrays import barrier, gather, greatest, indices, on_rows, safe_divide, select
 from .._solvers.columns import Real
-from .._solvers.loops import each
+from .._solvers.loops import batched_map
 from .._solvers.points import edges
 from .._solvers.series import ALIGN, Sample, Series, scattered
 from ..models._engine import Engine, Segments
@@ -37,12 +37,12 @@ def _try_shuffles(sample: Sample, engine: Engine, plan: Plan, shortest: Array) -
 
     def cost(task: Array) -> Array:
         """That of all other rows, then that of the drawn ones; and last that of all rows."""
-        drawn, taken = pick((rows, weights), scattered(task >> 1, most, size, count))
+        drawn, taken = gather((rows, weights), scattered(task >> 1, most, size, count))
         part = engine.summarise(drawn, on_rows((indices(most) < size) & (task < tasks - 1), taken))
         rest = engine.without(whole, part)
         return engine.cost(select(task & 1 == 0, rest, part), None).own
 
-    costs = each(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.columns))
+    costs = batched_map(cost, tasks, tasks, plan.batch(plan.shape.work + most * plan.columns))
     gains = costs[-1] - costs[:-1:2] - costs[1::2]
     excess = shuffled_excess(engine.null, gains, size.astype(gains.dtype))
     return engine.replace(null=engine.null._replace(shuffled=excess))
@@ -60,10 +60,10 @@ def first_look(
     if engine.reweighs:
         flat = guard.no_guard(plan.layout(1), engine.lam.dtype)
         return engine.replace(guard=flat if engine.mode.robust else None)
-    if not (engine.mode.robust or engine.apart):
+    if not (engine.mode.robust or engine.per_column):
         return engine
-    size = step_size(sample, (engine.columns if engine.apart else engine.stream)(sample.rows))
-    if engine.apart:
+    size = step_size(sample, (engine.columns if engine.per_column else engine.stream)(sample.rows))
+    if engine.per_column:
         scale = jnp.maximum(size.usual, engine.finest(series.n))
         engine = engine.replace(scale=scale, noise=jnp.maximum(size.moving, QUIETEST))
     if not engine.mode.robust:
@@ -71,12 +71,14 @@ def first_look(
 
     def stream(index: Array) -> Array:
         values = engine.stream(series.at(index))
-        return values if engine.apart else values * (1 / size.usual)
+        return values if engine.per_column else values * (1 / size.usual)
 
     layout = plan.layout(len(size.usual))._replace(gaps=engine.mode.missing)
     real = Real.first(engine.variables, len(size.usual))
-    seen = guard.watch(stream, series.n, min_size, layout, size, real, brief=not engine.apart)
-    if not engine.apart:
+    seen = guard.local_noise(
+        stream, series.n, min_size, layout, size, real, keeps_bursts=not engine.per_column
+    )
+    if not engine.per_column:
         if engine.clips:
             engine = engine.replace(guard=guard.clip_only(seen, size.usual, layout))
         else:
@@ -130,12 +132,12 @@ def reweigh(
         return values.at(index) * (1 / units)
 
     layout = layout._replace(chunk=plan.chunk_of(width))
-    seen = guard.watch(stream, n, min_size, layout, size, Real(width), floor / units**2)
+    seen = guard.local_noise(stream, n, min_size, layout, size, Real(width), floor / units**2)
     limits = jnp.where(first, 1, engine.guard.weights / _FADE), jnp.where(first, 1, jnp.inf)
     rows = guard.set_rows_aside(seen, stream, n, layout)
     rows = guard.follow_level(rows, seen, units[:residuals], limits)
     # When many rows come back from being set aside, the noise that was found without them is void.
-    jump = jnp.where(first, 1, ratio(rows.level, _FADE * engine.guard.level)[0])
+    jump = jnp.where(first, 1, safe_divide(rows.level, _FADE * engine.guard.level)[0])
     return engine.replace(guard=rows, noise=engine.noise * jnp.maximum(jump, 1))
 
 
@@ -146,7 +148,7 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holde
     scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
     if (cells := engine.guard) is not None:
         # Unless the columns have their own, `weights` already hold those of the stretches.
-        own = cells.weights if engine.apart else 1
+        own = cells.weights if engine.per_column else 1
         scores *= cells.at(own * lax.rsqrt(cells.weights), index)
         fill *= cells.at(own * cells.fill / cells.weights, index)
     return View(scores, fill, index, 1, holder)
@@ -166,9 +168,9 @@ def candidates(
 ) -> tuple[Array, Array]:
     """`mosum_candidates` in what these segments leave, against the fast part of its noise."""
     fits, known, slow = seen.fits, seen.law.null, seen.law.slow
-    variance, gain = seen.law.brief + law.SILENCE, engine.gain(seen.sample.rows)
+    variance, gain = seen.law.short_range + law.SILENCE, engine.gain(seen.sample.rows)
     width, real = len(variance), gain.real
-    if engine.apart:
+    if engine.per_column:
         # A short segment can make its column seem more dependent than the others.
         excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
         variance = jnp.minimum(variance, engine.noise * jnp.exp(real.mean(excess)))
@@ -184,16 +186,16 @@ def candidates(
         return _weighted(engine, own, weights, index, holder).scores * unit
 
     def judge(squares: Array, rows: Array) -> Array:
-        if engine.apart and engine.has_ladder:
+        if engine.per_column and engine.has_adaptive_test:
             # Changes that are still to be found also make the columns seem correlated.
             overlap = jnp.minimum(known.overlap, jnp.where(slow, 1, jnp.inf))
             counts = {"overlap": overlap / gain.each, "columns": known.columns / gain.each}
-            null = known._replace(**counts, swell=jnp.ones_like(overlap))
-            return ladder.quick_odds(null, squares)
+            null = known._replace(**counts, inflation=jnp.ones_like(overlap))
+            return adaptive_test.quick_odds(null, squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = greatest(squares)
-        return ladder.largest_odds(
-            largest if engine.apart else ladder.tame(largest, rows), real.number
+        return adaptive_test.largest_odds(
+            largest if engine.per_column else adaptive_test.tame(largest, rows), real.number
         )
 
     return mosum_candidates(scores, width, summary.series.n, summary.plan, judge)
@@ -202,11 +204,11 @@ def candidates(
 def _row_view(
     summary: Summary, sample: Sample, engine: Engine, segments: Segments, fits: Any
 ) -> tuple[View, law.Terms]:
-    held, index = summary.stored.rows, sample.index
-    rows, weights = engine.clean(sample.rows, index) if held is None else pick(held, index)
+    cached, index = summary.stored.rows, sample.index
+    rows, weights = engine.clean(sample.rows, index) if cached is None else gather(cached, index)
     weights = on_rows(sample.valid, weights)
     terms = engine.terms(segments, rows, weights, sample.n)._replace(innovations=engine.forecasts)
-    holder = once(segments.holding(index))
+    holder = barrier(segments.holding(index))
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:
         whitened = on_rows(weights > 0, engine.residuals(fits, holder, rows))
@@ -219,13 +221,13 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
     block = summary.plan.coarse
     starts = indices(summary.plan.rows // block + 1) * block
     marks = jax.vmap(summary.border)(starts)
-    blocks = jax.vmap(summary.between)(pick(marks, slice(-1)), pick(marks, slice(1, None)))
+    blocks = jax.vmap(summary.between)(gather(marks, slice(-1)), gather(marks, slice(1, None)))
     holder = segments.holding(starts[:-1])
-    sums, size = jax.vmap(engine.score_sums)(pick(fits, holder), blocks)
+    sums, size = jax.vmap(engine.score_sums)(gather(fits, holder), blocks)
     size = size.reshape(len(sums), -1)
     holder = jnp.where(holder == segments.holding(starts[1:] - 1), holder, -1)
     fill = (holder >= 0)[:, None] & (size > 0)
-    scores = jnp.where(fill, ratio(sums, jnp.sqrt(size)), 0)
+    scores = jnp.where(fill, safe_divide(sums, jnp.sqrt(size)), 0)
     return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block, holder)
 
 
@@ -235,13 +237,17 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
     fine, terms = _row_view(summary, sample, engine, segments, fits)
     gain = engine.gain(sample.rows)
     if engine.guard is None:
-        return Estimate(law.plain_law(fine, gain, terms, engine.apart), fits, sample, fine.scores)
+        return Estimate(
+            law.plain_law(fine, gain, terms, engine.per_column), fits, sample, fine.scores
+        )
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
-    found = law.guarded_law(views, plan.rows, gain, terms, usual, n, segments.count, engine.apart)
+    found = law.guarded_law(
+        views, plan.rows, gain, terms, usual, n, segments.count, engine.per_column
+    )
     bounds, jumps = edges(segments.points, n), engine.jumps(fits)
     sloping, least = signs.gradual(views[-1], bounds, segments.count, jumps, found, gain.real)
-    if engine.apart:
+    if engine.per_column:
         floor, variance = (jnp.maximum(a, least) for a in (found.floor, found.variance))
         found = found._replace(floor=floor, variance=variance)
     return Estimate(found._replace(drifting=found.drifting | sloping), fits, sample, fine.scores)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._noise.signs import held
+from .._noise.signs import held_readings
 from .._search.summary import summarise
 from .._solvers.arrays import select
 from .._solvers.loops import like
@@ -35,7 +35,7 @@ def begin(task: Task) -> tuple[State, Any, Sample]:
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
     engine = engine.begin(summary.whole)
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
-    repeats = held(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
+    repeats = held_readings(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
     return schedule.start(Found.none(task, engine, drifting, repeats)), summary.stored, sample
 
 
@@ -71,7 +71,7 @@ def _learn(on: Runner, state: State, sums: Any, sample: Sample, segments: Segmen
     after, seen = on(_estimate, state, sums, sample, segments)
     if not on.plan.candidates:
         return after
-    return on.either(
+    return on.cond(
         on.read(state.number) == 1,
         lambda: on(_add_candidates, after, state.found.engine, sums, segments, seen),
         lambda: after,
@@ -109,7 +109,7 @@ def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) 
     with the fits of whole `segments`, divide among the results, and test those at any sparsity.
     """
     engine, points, step = state.found.engine, state.found.choice.points, on.read(state.next)
-    moved, joint = on.either(
+    moved, joint = on.cond(
         step == PROPOSE,
         lambda: (points, points),
         lambda: on(shared.rescan, engine, sums, segments, step == FINISH, np.True_),
@@ -118,11 +118,11 @@ def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) 
 
     def selection() -> State:
         tested = None
-        if engine.has_ladder:
-            tested = on(shared.test, divided, sums, segments, moved, np.True_)
+        if engine.has_adaptive_test:
+            tested = on(shared.adaptive_test, divided, sums, segments, moved, np.True_)
         return on(_conclude, state, sums, divided, moved, tested)
 
-    return on.either(step == PROPOSE, lambda: on(_conquer, state, sums, divided), selection)
+    return on.cond(step == PROPOSE, lambda: on(_conquer, state, sums, divided), selection)
 
 
 def settle(on: Runner, start: State, sums: Any, sample: Sample | None = None) -> tuple[Found, Any]:
@@ -138,11 +138,11 @@ def settle(on: Runner, start: State, sums: Any, sample: Sample | None = None) ->
         segments = on(shared.fit, engine, now, state.found.choice.points)
         if reweighs:
             weigh = functools.partial(on, _weigh, state, now, sample, segments)
-            engine, now = on.either(learns, weigh, lambda: (state.found.engine, carried[1]))
+            engine, now = on.cond(learns, weigh, lambda: (state.found.engine, carried[1]))
         weighed = known = state._replace(found=state.found._replace(engine=engine))
         if sample is not None:
             learn = functools.partial(_learn, on, weighed, now, sample, segments)
-            known = on.either(learns & (on.read(state.next) != PROPOSE), learn, lambda: weighed)
+            known = on.cond(learns & (on.read(state.next) != PROPOSE), learn, lambda: weighed)
         return divide_and_conquer(on, known, now, segments), now if reweighs else None
 
     first = start, sums if reweighs else None

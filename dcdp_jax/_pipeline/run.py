@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from .._search.dynamic_program import Choice
 from .._search.plan import Plan
-from .._search.program import Choice
 from .._solvers.arrays import indices, select
 from .._solvers.series import Series
 from ..models._engine import Engine
@@ -18,7 +18,7 @@ from . import rounds
 from .chosen import at_count, at_penalty
 from .status import Status
 from .steps import Found, has_short_segment, is_coarse
-from .task import Program, Runner, Settings, Task, Traced
+from .task import Config, Runner, Settings, Task, Traced
 from .validation import cross_validated
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     facts: Array  # int32 (4,): count, status, whether detail may be missed, whether it drifts
     gamma: Array
     drifting: Array  # as in `Found`
-    held: Array
+    repeating: Array
     engine: Engine
 
 
@@ -52,7 +52,7 @@ def _checked(task: Task, found: Found) -> Outcome:
     status = jnp.where(valid, status, Status.INVALID_INPUT.value)
     status = jnp.where(found.finite, status, Status.NOT_FINITE.value)
     # Predictors may be held without harm.
-    repeats = found.held & ((indices(plan.width) == plan.width - 1) | (not model.needs_y))
+    repeats = found.repeating & ((indices(plan.width) == plan.width - 1) | (not model.needs_y))
     detailed = has_short_segment(choice.points, plan, n) & is_coarse(plan, n, task.min_size)
     count, drifts = jnp.minimum(choice.count, plan.capacity), jnp.any(found.drifting)
     facts = jnp.stack([a.astype(jnp.int32) for a in (count, status, detailed & plan.fixed, drifts)])
@@ -72,11 +72,11 @@ def find_changes(on: Runner, rule: str) -> Outcome:
     return on(_checked, found if rule == "auto" else _RULES[rule](on, found, sums))
 
 
-def run(series: Series, held: Held, settings: Settings, program: Program) -> Outcome:
+def run(series: Series, held: Held, settings: Settings, config: Config) -> Outcome:
     """`find_changes` as part of one program. Call it inside `tracing`."""
-    task = Task(series, held, settings, program.plan, program.mode)
+    task = Task(series, held, settings, config.plan, config.mode)
     with task.tracing():
-        return find_changes(Traced(task), program.rule)
+        return find_changes(Traced(task), config.rule)
 
 
 def on_mesh(work: Callable[..., T], plan: Plan) -> Callable[..., T]:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._noise.law import Law
-from .._search.program import Choice
+from .._search.dynamic_program import Choice
 from .._search.refinement import pinned
-from .._solvers.arrays import exceeds, pick, select
+from .._solvers.arrays import exceeds, gather, select
 from .._solvers.points import rank
 from ..models._engine import Engine
 from .penalty import CLEAR, REFERENCE_LEVEL, at_level
@@ -85,7 +85,7 @@ def level_of(engine: Engine) -> Array:
 
 def _evened(values: Array, engine: Engine) -> Array:
     """Values like the `level_of`, with their mean in the padding, where it changes no statistic."""
-    if not engine.apart or engine.variables is None:
+    if not engine.per_column or engine.variables is None:
         return values
     return engine.real.only(values, engine.real.mean(values))
 
@@ -143,7 +143,7 @@ def _calm(calm: Array, before: Choice, after: Found, n: Array) -> Array:
     same = choice.count == before.count
     # One that only dropped points, and left clear changes, needs no second look.
     nearest = jnp.maximum(rank(before.points, choice.points, before.count) - 1, 0)
-    stayed = jnp.all((choice.points == n) | (choice.points == pick(before.points, nearest)))
+    stayed = jnp.all((choice.points == n) | (choice.points == gather(before.points, nearest)))
     clear = jnp.all((choice.points == n) | (choice.gains > CLEAR * after.gamma))
     final = stayed & (same | clear & (2 * choice.count >= before.count))
     return jnp.where(final, _CALM, jnp.where(same, calm + 1, 0))

@@ -17,7 +17,7 @@ from ..models._generic import Held
 from .estimates import segment_params, total_cost
 from .run import Outcome, on_mesh, run
 from .status import Status
-from .task import Program, Settings, Sizes, viewed
+from .task import Config, Settings, Sizes, viewed
 
 
 @jax.tree_util.register_dataclass
@@ -66,24 +66,24 @@ def segmentation(
     false_alarm: Array,
     gamma: Array,
     sizes: Sizes,
-    program: Program,
+    config: Config,
     max_changes: int,
 ) -> Segmentation:
     """Search, then estimate. The arguments from `sizes` on are fixed.
 
     The columns may have lost an `offset` that the model leaves free. The estimates get it back.
     """
-    n, plan, model = sizes.n, program.plan, held.model
+    n, plan, model = sizes.n, config.plan, held.model
 
     def opened(data: Array, held: Held, settings: Settings) -> Series:
         # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
-        data = data if plan.wide else widened(data, plan.width, model.needs_y)
+        data = data if plan.accelerated else widened(data, plan.width, model.needs_y)
         return viewed(in_memory(data, n), held, settings, plan)
 
     def search(data: Array, held: Held, levels: Array) -> Outcome:
-        with tracing(data, held, levels, wide=plan.wide):
+        with tracing(data, held, levels, accelerated=plan.accelerated):
             settings = Settings(jnp.array(sizes, jnp.int32), levels)
-            return run(opened(data, held, settings), held, settings, program)
+            return run(opened(data, held, settings), held, settings, config)
 
     with tracing():
         data = stack_rows(X, y)
@@ -91,7 +91,7 @@ def segmentation(
     # The outer stop is for values that a user's loss closes over.
     outcome = lax.stop_gradient(on_mesh(search, plan)(*lax.stop_gradient((data, held, levels))))
 
-    with tracing(data, held, levels, wide=plan.wide):
+    with tracing(data, held, levels, accelerated=plan.accelerated):
         count, status, detailed, drifting = outcome.facts
         unfit = ~jnp.all(model._accepts(data[:, -1])) if model._response else jnp.array(False)
         status = jnp.where(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._search import evidence, refinement
-from .._search.program import Choice
+from .._search.dynamic_program import Choice
 from ..models._engine import Engine, Segments
 from .steps import Found, scan_limits
 from .task import Task
@@ -32,10 +32,10 @@ def rescan(
     return refinement.rescan(summary, engine, segments, task.min_size, release, limits)
 
 
-def test(
+def adaptive_test(
     task: Task, found: Found, sums: Any, segments: Segments, others: Array, revises: Array
 ) -> tuple[Choice, Array]:
-    """`Ladder.extend`, where the changes that were found are sure."""
+    """`AdaptiveTest.extend`, where the changes that were found are sure."""
     engine = found.engine
-    tests = evidence.Ladder(task.summary(engine, sums), engine, segments, found.drifting)
+    tests = evidence.AdaptiveTest(task.summary(engine, sums), engine, segments, found.drifting)
     return tests.extend(found.choice, others, found.gamma, task.min_size, revises)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._search.dynamic_program import Choice
 from .._search.plan import Plan
-from .._search.program import Choice
 from .._search.refinement import local_refinement, thin
 from .._search.summary import Summary
 from .._search.table import search_grid
@@ -34,20 +34,20 @@ class Found(NamedTuple):
     engine: Engine
     gamma: Array
     drifting: Array  # for each score, whether it moves in a way that steps do not explain
-    held: Array  # for each column, whether it repeats its readings
+    repeating: Array  # for each column, whether it repeats its readings
     converged: Array
     finite: Array
     settled: Array  # the changes held still before the rounds ran out
     crowded: Array  # the search has too little room for these changes
-    parted: Array  # as `Ladder.extend` gives it
+    parted: Array  # as `AdaptiveTest.extend` gives it
 
     @classmethod
-    def none(cls, task: Task, engine: Engine, drifting: Array, held: Array) -> "Found":
+    def none(cls, task: Task, engine: Engine, drifting: Array, repeating: Array) -> "Found":
         """No changes, and no trouble."""
         n, plan, yes, no = task.series.n, task.plan, jnp.array(True), jnp.array(False)
         choice = Choice.none(n, plan.capacity, engine.lam.dtype)
         nodes, flags = jnp.full(plan.candidates, n), (yes, yes, yes, no, no)
-        return cls(choice, choice.points, nodes, engine, engine.lam, drifting, held, *flags)
+        return cls(choice, choice.points, nodes, engine, engine.lam, drifting, repeating, *flags)
 
 
 def _cell(plan: Plan, n: Array) -> Array:
@@ -125,7 +125,7 @@ def conquer(task: Task, summary: Summary, found: Found) -> Found:
     gaps = jnp.diff(edges(coarse, n))
     astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
     points = jnp.where(astray & (jnp.minimum(gaps[:-1], gaps[1:]) <= close), coarse, refined)
-    if engine.has_ladder and engine.apart and len(found.nodes):
+    if engine.has_adaptive_test and engine.per_column and len(found.nodes):
         # The adaptive test may see a change at a candidate where the costs see none.
         nodes = jnp.where(jnp.any(found.drifting), n, found.nodes)
         later, earlier = rank(coarse, jnp.stack([nodes + min_size, nodes - min_size]), count)

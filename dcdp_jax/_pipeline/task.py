@@ -27,7 +27,7 @@ from .penalty import default_penalty
 T = TypeVar("T")
 
 
-class Program(NamedTuple):
+class Config(NamedTuple):
     """What is compiled in."""
 
     plan: Plan
@@ -122,7 +122,7 @@ class Runner(abc.ABC):
         """A small result, in a form that the script may compare with constants."""
 
     @abc.abstractmethod
-    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    def cond(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         """One of two scripts."""
 
     @abc.abstractmethod
@@ -142,8 +142,8 @@ class Traced(Runner):
     def read(self, value: Any) -> Any:
         return value
 
-    def either(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
-        return loops.either(jnp.asarray(flag), yes, no)
+    def cond(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+        return loops.cond(jnp.asarray(flag), yes, no)
 
     def loop(self, going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
         return loops.loop(going, step, state)

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._search.dynamic_program import Choice, best_partition
 from .._search.plan import Plan
-from .._search.program import Choice, best_partition
 from .._search.refinement import contrast_sums, local_refinement, thin
 from .._search.summary import summarise
 from .._search.table import full_table, grid_points
-from .._solvers.arrays import first_min, indices, pick
-from .._solvers.loops import count_up, each
+from .._solvers.arrays import first_min, gather, indices
+from .._solvers.loops import batched_map, fori_loop
 from .._solvers.points import edges
 from .._solvers.series import Series
 from ..models._engine import Engine
@@ -63,26 +63,26 @@ def held_out_scores(
     each_lane = summary._replace(plan=plan.shared(lanes))
 
     def per_lambda(i: Array) -> tuple[Array, Array]:
-        shrinking = engine.replace(lam=pick(tried.lams, i))
+        shrinking = engine.replace(lam=gather(tried.lams, i))
         table = full_table(summary, shrinking, grid_points(n, plan.grid), min_size)
 
         def score(j: Array) -> Array:
-            tuned = shrinking.replace(zeta=pick(tried.zetas, j // shape[1]))
-            coarse = best_partition(table, pick(tried.gammas, j % shape[1]), plan.room)
+            tuned = shrinking.replace(zeta=gather(tried.zetas, j // shape[1]))
+            coarse = best_partition(table, gather(tried.gammas, j % shape[1]), plan.room)
             points = local_refinement(each_lane, tuned, coarse.points, min_size)[0]
             points = thin(points, n, min_size)
             bounds = edges(points, n)
 
             def add(k: Array, total: Array) -> Array:
-                first, stop = pick(bounds, k + indices(2))
+                first, stop = gather(bounds, k + indices(2))
                 fit = tuned.shrunk(summary.interval(first, stop))
                 return total + contrast_sums(each_lane, tuned, fit, unsplit, first, stop)[0]
 
-            return count_up(0, jnp.sum(points < n, dtype=jnp.int32) + 1, add, 0 * engine.lam)
+            return fori_loop(0, jnp.sum(points < n, dtype=jnp.int32) + 1, add, 0 * engine.lam)
 
-        return each(score, size, size, lanes).reshape(shape), table.converged
+        return batched_map(score, size, size, lanes).reshape(shape), table.converged
 
-    scores, converged = each(per_lambda, len(tried.lams), len(tried.lams), 1)
+    scores, converged = batched_map(per_lambda, len(tried.lams), len(tried.lams), 1)
     return scores, jnp.all(converged)
 
 

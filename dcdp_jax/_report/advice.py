@@ -42,7 +42,7 @@ def _weak(outcome: Outcome) -> np.ndarray:
 def _heavy_tails(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a weak change was found with so many rows set aside that the rest prove little."""
     guard, n = outcome.engine.guard, problem.n
-    if outcome.engine.apart or guard is None or not _weak(outcome).any():
+    if outcome.engine.per_column or guard is None or not _weak(outcome).any():
         return []
     if (share := np.mean(np.asarray(guard.rows)[:n] < 1)) < _MOST_ASIDE:
         return []
@@ -161,7 +161,7 @@ def _sideways(problem: Problem, outcome: Outcome) -> list[str]:
 
 def crowding(problem: Problem) -> str:
     """What to do about more changes than the largest search allowed could hold."""
-    plan = problem.program.plan
+    plan = problem.config.plan
     cause = "The changes lie too close together for the grid, so some may be missed."
     if plan.fixed:
         return f"{cause} Raise grid_size. It is {plan.grid} now. Or leave it out."
@@ -170,7 +170,7 @@ def crowding(problem: Problem) -> str:
 
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
-    held = np.flatnonzero(problem.narrowed(outcome.held))
+    held = np.flatnonzero(problem.narrowed(outcome.repeating))
     texts = _sideways(problem, outcome) + _unfittable(problem, outcome)
     if held.size:
         names = column_names(problem)

@@ -101,7 +101,7 @@ class Result:
         self.model: Model = problem.options.model
         self._lengths = segment_lengths(problem, outcome)
         self.min_size: int = int(min(problem.settings.size("min_size"), self._lengths.min()))
-        self.grid_size: int = min(problem.program.plan.grid, problem.n - 1)
+        self.grid_size: int = min(problem.config.plan.grid, problem.n - 1)
 
     @property
     def _problem(self) -> Problem:
@@ -203,7 +203,7 @@ class Result:
 
         Each array holds column indices, or under the precision and graph models (row, column)
         pairs of the matrix's upper triangle. With `names`, it holds column names instead.
-        `false_alarm` bounds the chance that a change lists anything that did not move; a weak,
+        `false_alarm` is the target chance that a change lists anything that did not move; a weak,
         diffuse change may list nothing.
         """
         false_alarm = _check_share("false_alarm", false_alarm)

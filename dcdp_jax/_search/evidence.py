@@ -1,8 +1,8 @@
 """Each change judged against its two neighbours, at its own sparsity.
 
 Costs that add up over segments need one threshold for all changes, about one baseline. They miss a
-change in far fewer or far more columns than that threshold suits. The tests of `_noise.ladder` give
-a second opinion, and a change's gain is the larger of the two.
+change in far fewer or far more columns than that threshold suits. The adaptive test gives a
+second opinion, and a change's gain is the larger of the two.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._noise.ladder import rung_odds
-from .._solvers.arrays import first_min, indices, once, pick, quotient_up
+from .._noise.adaptive_test import three_odds
+from .._solvers.arrays import barrier, first_min, gather, indices, quotient_up
 from .._solvers.columns import Real
-from .._solvers.loops import choose, each, strides
+from .._solvers.loops import batched_map, choose, strides
 from .._solvers.points import counted, edges, filled, merged, rank, value_at
 from ..models._engine import Engine, Segments
-from .program import Choice
+from .dynamic_program import Choice
 from .summary import Summary
 from .table import search_grid
 
@@ -41,11 +41,11 @@ def _each_change(summary: Summary, points: Array, work: Callable[[Array, Any], A
     bounds = edges(points, n)
 
     def group(k: Array) -> Any:
-        rows = pick(bounds, k * size + indices(size + 3))
+        rows = gather(bounds, k * size + indices(size + 3))
         marks = jax.vmap(summary.mark)(rows)
-        return jax.vmap(lambda j: work(*pick((rows, marks), j + indices(4))))(indices(size))
+        return jax.vmap(lambda j: work(*gather((rows, marks), j + indices(4))))(indices(size))
 
-    groups = each(
+    groups = batched_map(
         group, quotient_up(counted(points, n), size), -(-len(points) // size), 1, few=True
     )
     return jax.tree.map(lambda a: a.reshape(-1)[: len(points)], groups)
@@ -56,9 +56,9 @@ def cost_gains(summary: Summary, engine: Engine, points: Array) -> tuple[Array, 
     n = summary.series.n
 
     def gain(rows: Array, marks: Any) -> tuple[Array, Array]:
-        ends = (pick(marks, jnp.array(k)) for k in ([0, 1, 0], [1, 2, 2]))
+        ends = (gather(marks, jnp.array(k)) for k in ([0, 1, 0], [1, 2, 2]))
         parts = jax.vmap(summary.between)(*ends)
-        sides = (pick(parts, 0), pick(parts, 1)) if summary.plan.shape.closed_form else None
+        sides = (gather(parts, 0), gather(parts, 1)) if summary.plan.shape.closed_form else None
         own, converged, carried = jax.vmap(lambda part: engine.cost(part, sides))(parts)
         saved = own[2] - own[0] - own[1] + (0 if carried is None else carried[2])
         return saved - _net(engine.null.charge(_lengths(rows), n)), jnp.all(converged)
@@ -67,7 +67,7 @@ def cost_gains(summary: Summary, engine: Engine, points: Array) -> tuple[Array, 
     return jnp.where(points < n, gains, 0), jnp.all(converged | (points == n))
 
 
-class Ladder(NamedTuple):
+class AdaptiveTest(NamedTuple):
     """The tests on one series. The `segments` need only be near those that are judged."""
 
     summary: Summary
@@ -80,7 +80,7 @@ class Ladder(NamedTuple):
 
         Up to √p such columns stay in, since a missed step in a column also looks like a drift.
         """
-        if not self.engine.apart:
+        if not self.engine.per_column:
             return squares
         columns = Real.first(self.engine.variables, len(self.drifting)).number
         many = jnp.sum(self.drifting) > columns**0.5
@@ -90,11 +90,11 @@ class Ladder(NamedTuple):
         """The log odds of a change at the second of these rows, which have these marks."""
         summary, engine, segments, _ = self
         null, n, lengths = engine.null, summary.series.n, _lengths(rows)
-        left, right = (summary.between(pick(marks, k), pick(marks, k + 1)) for k in (0, 1))
-        fit = pick(segments.fits, segments.holding((rows[0] + rows[2]) >> 1))
+        left, right = (summary.between(gather(marks, k), gather(marks, k + 1)) for k in (0, 1))
+        fit = gather(segments.fits, segments.holding((rows[0] + rows[2]) >> 1))
         squares = self._trusted(engine.squared_moves(left, right, fit))
-        odds = jnp.max(rung_odds(null, squares, _net(null.tail_charge(lengths, n))))
-        return jnp.maximum(odds - engine.ladder_toll, 0) - _net(null.length_odds(lengths, n))
+        odds = jnp.max(three_odds(null, squares, _net(null.tail_charge(lengths, n))))
+        return jnp.maximum(odds - engine.adaptive_toll, 0) - _net(null.length_odds(lengths, n))
 
     def _best_splits(self, points: Array, bar: Array, min_size: Array) -> Array:
         """For each segment, the grid point with the best odds, if they pass the bar.
@@ -104,17 +104,17 @@ class Ladder(NamedTuple):
         plan, n = self.summary.plan, self.summary.series.n
         grid = search_grid(n, plan) & -plan.block
         holder = rank(points, grid, counted(points, n))
-        start, stop = pick(edges(points, n), jnp.stack([holder, holder + 1]))
+        start, stop = gather(edges(points, n), jnp.stack([holder, holder + 1]))
         inner = -(-start & -plan.block), grid, jnp.where(stop < n, stop & -plan.block, n)
         triples = jnp.stack(inner, axis=1)
 
         def odds(k: Array) -> Array:
-            rows = pick(triples, k)
+            rows = gather(triples, k)
             return self._odds(rows, jax.vmap(self.summary.border)(-(-rows & -plan.block)))
 
-        found = each(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
+        found = batched_map(odds, plan.grid, plan.grid, plan.batch(4 * plan.shape.work))
         found = jnp.where(jnp.minimum(grid - start, stop - grid) >= min_size, found, -jnp.inf)
-        best = first_min(jnp.where(holder == holder[:, None], -once(found), jnp.inf))
+        best = first_min(jnp.where(holder == holder[:, None], -barrier(found), jnp.inf))
         return merged(n, jnp.where((best == indices(plan.grid)) & (found >= bar), grid, n))
 
     def extend(
@@ -132,7 +132,7 @@ class Ladder(NamedTuple):
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
 
         def judge(rows: Array, marks: Any) -> tuple[Array, Array]:
-            odds, next_alone = jax.vmap(lambda k: self._odds(*pick((rows, marks), k)))(
+            odds, next_alone = jax.vmap(lambda k: self._odds(*gather((rows, marks), k)))(
                 jnp.array([[0, 1, 2], [0, 2, 3]])
             )
             return odds, odds + next_alone < 2 * bar
@@ -160,7 +160,7 @@ class Ladder(NamedTuple):
         blank = jnp.zeros(len(points), gamma.dtype)
         start: tuple[Array, ...] = jnp.array(True), ~revises, points, blank
         _, _, points, odds = strides(lambda state: state[0], revise, start, 2)
-        count, (points, odds) = counted(points, n), pick((points, odds), slice(len(sure.points)))
+        count, (points, odds) = counted(points, n), gather((points, odds), slice(len(sure.points)))
         parted = (count > sure.count) & (sure.count > 0)
         gains = jnp.where(parted, gamma, value_at(sure.points, sure.gains, n)(points))
         gains = jnp.maximum(gains, self.engine.null.quantile(odds))

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import (
+    barrier,
     constant,
+    gather,
     indices,
     on_rows,
-    once,
-    pick,
     quotient_up,
-    ratio,
     running_sum,
+    safe_divide,
 )
-from .._solvers.loops import each, loop, or_all
+from .._solvers.loops import batched_map, loop, or_all
 from .._solvers.points import by_size, rank
 from .._solvers.series import ALIGN
 from .plan import Plan
@@ -46,7 +46,7 @@ def _places(rows: int, scales: list[int]) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged(sums: Array, size: int) -> Array:
     parts = sums.reshape(-1, size, sums.shape[1])
-    return sums if size == 1 else once(sum((parts[:, k] for k in range(1, size)), parts[:, 0]))
+    return sums if size == 1 else barrier(sum((parts[:, k] for k in range(1, size)), parts[:, 0]))
 
 
 def _peaks(
@@ -60,15 +60,15 @@ def _peaks(
     levels, blank = [sums], jnp.zeros((2, sums.shape[1]), sums.dtype)
     for _ in scales[1:]:
         levels.append(_merged(levels[-1], 2))
-    flat = once(jnp.concatenate([a for level in levels for a in (blank, level)] + [blank] * 2))
+    flat = barrier(jnp.concatenate([a for level in levels for a in (blank, level)] + [blank] * 2))
     a, b, c, d = (flat[k : k + len(at)] for k in range(4))
     before, after = (
         jnp.clip(k, 0, 2 * scale).astype(a.dtype) for k in (start + at, n - start - at)
     )
-    unit = ratio(1.0, jnp.sqrt(before * after * (before + after))) * (before * after > 0)
+    unit = safe_divide(1.0, jnp.sqrt(before * after * (before + after))) * (before * after > 0)
     z = (c + d) * (before * unit)[:, None] - (a + b) * (after * unit)[:, None]
     odds = judge(z * z, (before + after) / 2)
-    odds = once(jnp.pad(once(jnp.where(unit > 0, odds, -jnp.inf)), 1))
+    odds = barrier(jnp.pad(barrier(jnp.where(unit > 0, odds, -jnp.inf)), 1))
     peak = (odds[1:-1] > odds[:-2]) & (odds[1:-1] >= odds[2:])
     places = jnp.log(n.astype(a.dtype)) - constant(np.log(own[1]).astype(a.dtype))
     return jnp.where(peak, odds[1:-1] - places, -jnp.inf), levels[-1]
@@ -128,12 +128,12 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
     strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
     seen = running_sum((strengths > bar).astype(jnp.float32)).astype(jnp.int32)
 
-    def gather(most: int) -> Array:
+    def collect(most: int) -> Array:
         chosen = rank(seen, indices(most), jnp.int32(len(seen)))
-        at = jnp.where(indices(most) < count, pick(rows, chosen), n)
-        return jnp.append(_finest(at, pick(scales, chosen), n), jnp.full(room - most, n))
+        at = jnp.where(indices(most) < count, gather(rows, chosen), n)
+        return jnp.append(_finest(at, gather(scales, chosen), n), jnp.full(room - most, n))
 
-    nodes = by_size(count, room, gather)
+    nodes = by_size(count, room, collect)
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
@@ -145,13 +145,13 @@ def mosum_candidates(
     `scores(start, size)` gives `width` scores of unit variance for rows from an aligned start.
     Rows are read a chunk at a time. Small scales are scanned there, and large ones on their sums.
     """
-    small, large, size = plan.scout_stages(width)
+    small, large, size = plan.scan_stages(width)
     finest = (small + large)[0]
 
     def read(start: Array | int, rows: int) -> Array:
         index = start + indices(rows)
         seen = on_rows((index >= 0) & (index < n), scores(start, rows))
-        return _merged(seen if finest == 2 and width >= ALIGN else once(seen), finest)
+        return _merged(seen if finest == 2 and width >= ALIGN else barrier(seen), finest)
 
     stages, chunks, seen = [], -(-plan.rows // size), quotient_up(n, size)
     if small:
@@ -165,11 +165,14 @@ def mosum_candidates(
             inner = sums[halo // small[-1] : -halo // small[-1]]
             return jnp.where(constant(owned), found, -jnp.inf), _merged(inner, 2)
 
-        (found, sums), live = each(chunk, or_all(seen, chunks), chunks, 1), indices(chunks) < seen
+        (found, sums), live = (
+            batched_map(chunk, or_all(seen, chunks), chunks, 1),
+            indices(chunks) < seen,
+        )
         stages.append(_Stage(jnp.where(live[:, None], found, -jnp.inf), at - halo, scale, size))
         sums = on_rows(live, sums).reshape(-1, width)[: plan.rows // (2 * small[-1])]
     elif chunks > 1:
-        sums = each(lambda k: read(k * size, size), or_all(seen, chunks), chunks, 1)
+        sums = batched_map(lambda k: read(k * size, size), or_all(seen, chunks), chunks, 1)
         sums = on_rows(indices(chunks) < seen, sums).reshape(-1, width)[: plan.rows // finest]
     else:
         sums = read(0, plan.rows)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._noise.survey import Layout
+from .._noise.local_scale import Layout
 from .._solvers.columns import is_padded, padded_count
 from .._solvers.series import ALIGN, RUN
 from ..models._protocol import Model, Shape
@@ -29,8 +29,8 @@ _BLOCKS = 1024
 _BLOCK_CELLS = 2**20
 # Narrow series get more blocks, up to this many numbers, since each change reads a few in full.
 _FINE_BLOCK_CELLS = 2**16
-# The most sums that are scouted at once.
-_SCOUT_CELLS = 2**16
+# The most sums that the scan for candidates takes at once.
+_SCAN_CELLS = 2**16
 _EXHAUSTIVE_WORK = 2**25
 # By default the search has room for the fits of this many numbers.
 _FIT_CELLS = 2**17
@@ -69,7 +69,7 @@ class Plan:
     fixed: bool  # whether the user chose the grid, so that the search adds no nodes to it
     budget: int  # numbers held per batch
     passing: int  # and per step of a pass over the rows
-    wide: bool  # prefer few large operations to less work
+    accelerated: bool  # prefer few large operations to less work
     mesh: Any = None  # devices that share the cost table
     padded: bool = False  # whether X may have fewer columns than the `width` has room for
 
@@ -115,7 +115,7 @@ class Plan:
 
     @property
     def scales(self) -> list[int]:
-        """The scales at which nodes are scouted. Costly models leave large ones to the grid."""
+        """The scales of the scan for candidates. Costly models leave large ones to the grid."""
         top = self.rows // (16 if self.shape.closed_form else 2 * self.grid)
         finest = max(_power_of_two(0.7 * self.shortest), 2)
         return [] if self.fixed else [finest << k for k in range((top // finest).bit_length())]
@@ -125,14 +125,14 @@ class Plan:
         """The most nodes that a scan adds to the grid."""
         return 2 * self.capacity if self.scales else 0
 
-    def scout_stages(self, scores: int) -> tuple[list[int], list[int], int]:
+    def scan_stages(self, scores: int) -> tuple[list[int], list[int], int]:
         """The `scales` that are scanned in chunks; those scanned at once; the rows of a chunk."""
-        limit = min(self.rows * scores / _SCOUT_CELLS, math.sqrt(self.rows / 8))
+        limit = min(self.rows * scores / _SCAN_CELLS, math.sqrt(self.rows / 8))
         limit = min(limit, max(self.rows * scores / _BLOCK_CELLS, 32))
         small = [b for b in self.scales if b < limit]
         if not small:
             return [], self.scales, max(self.chunk_of(scores), self.scales[0])
-        chunk = max(min(self.chunk_of(scores), _SCOUT_CELLS), 32 * small[-1])
+        chunk = max(min(self.chunk_of(scores), _SCAN_CELLS), 32 * small[-1])
         return small, self.scales[len(small) :], chunk
 
     @property
@@ -171,7 +171,7 @@ class Plan:
     @property
     def scan(self) -> int:
         """Rows read at once in a scan of one window. The cap keeps its running sum accurate."""
-        return min(self.chunk, 2**16, self.rows if self.wide else max(self.rows // 8, 128))
+        return min(self.chunk, 2**16, self.rows if self.accelerated else max(self.rows // 8, 128))
 
     @property
     def piece(self) -> int:
@@ -182,7 +182,9 @@ class Plan:
     @property
     def pieces(self) -> int:
         """How many of those are scanned at once."""
-        if self.wide:  # one step should do for a few changes, without a copy of a long series
+        if (
+            self.accelerated
+        ):  # one step should do for a few changes, without a copy of a long series
             rows = min(self.batch(4 * self.columns + 8), max(self.rows // 3, 8192), 4 * self.rows)
             return int(np.clip(min(rows, 2**16) // self.piece, 1, 512))
         rows = min(self.chunk_of(self.columns, 4 * self.rows), 2**16)
@@ -210,7 +212,7 @@ class Plan:
     def batch(self, work: int, most: int = 2**30) -> int:
         """How many tasks that each hold `work` numbers to run at once; `most` applies to CPUs."""
         fitting = max(self.budget // max(work, 1), 1)
-        return fitting if self.wide else min(fitting - fitting % 16 * (fitting > 32), most)
+        return fitting if self.accelerated else min(fitting - fitting % 16 * (fitting > 32), most)
 
     @property
     def mark_work(self) -> int:
@@ -255,7 +257,7 @@ def make_plan(
     grid_size: int | None = None,
     changes: int = 0,
     memory_budget: int | None = None,
-    wide: bool = False,
+    accelerated: bool = False,
     mesh: Any = None,
     exact: bool = False,
 ) -> Plan:
@@ -278,8 +280,8 @@ def make_plan(
         affordable = _FIT_CELLS // max(shape.params, shape.columns, width)
         most = min(rows // max(shortest, 4), max(affordable, shape.capacity))
         capacity = max(min(wanted, most), capacity)
-    budget = (memory_budget or (ACCELERATOR_BUDGET if wide else CPU_BUDGET)) // itemsize
-    fixed, passing = grid_size is not None, min(memory_budget or math.inf, _PASS_BYTES[wide])
+    budget = (memory_budget or (ACCELERATOR_BUDGET if accelerated else CPU_BUDGET)) // itemsize
+    fixed, passing = grid_size is not None, min(memory_budget or math.inf, _PASS_BYTES[accelerated])
     return Plan(
         rows,
         p + model.needs_y if exact else width,
@@ -291,7 +293,7 @@ def make_plan(
         fixed,
         budget,
         int(passing) // itemsize,
-        wide,
+        accelerated,
         mesh,
         padded and not exact,
     )

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, once, pick, quotient
-from .._solvers.loops import each, loop, strides
+from .._solvers.arrays import barrier, first_min, gather, indices, quotient
+from .._solvers.loops import batched_map, loop, strides
 from .._solvers.points import counted, edges, merged
 from .._solvers.series import aligned, spread
 from ..models._engine import Engine, Segments, Split
@@ -52,14 +52,14 @@ def joint_split(
         marks = jax.vmap(summary.mark)(jnp.concatenate([tried, start[None], stop[None]]))
 
         def solve(k: Array) -> Split:
-            at = pick(marks, k)
-            left = summary.between(pick(marks, size), at)
-            return engine.split(left, summary.between(at, pick(marks, size + 1)))
+            at = gather(marks, k)
+            left = summary.between(gather(marks, size), at)
+            return engine.split(left, summary.between(at, gather(marks, size + 1)))
 
-        splits = each(solve, size, size, max(plan.batch(2 * plan.shape.work), 8))
+        splits = batched_map(solve, size, size, max(plan.batch(2 * plan.shape.work), 8))
         best = first_min(jnp.where(jnp.isnan(splits.objective), jnp.inf, splits.objective))
-        at, gap = pick(tried, best), quotient(high - low - 1, size - 2)
-        return (jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)), pick(splits, best)
+        at, gap = gather(tried, best), quotient(high - low - 1, size - 2)
+        return (jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)), gather(splits, best)
 
     state = jnp.minimum(start + margin, point), point, jnp.maximum(stop - margin, point)
     if zoom:
@@ -86,10 +86,10 @@ def local_refinement(
     start, stop = bounds[:-2] + thirds[:-1], bounds[2:] - thirds[1:]
 
     def split(k: Array) -> Split:
-        return joint_split(summary, engine, pick((start, points, stop), k), margin, zoom)
+        return joint_split(summary, engine, gather((start, points, stop), k), margin, zoom)
 
     batch = plan.changes_at_once(plan.split_work, 1 if plan.shape.sums else 4)
-    splits = each(split, count, len(points), batch, few=True)
+    splits = batched_map(split, count, len(points), batch, few=True)
     most = n if reach is None else reach
     low, high = jnp.maximum(start + 1, points - most), jnp.minimum(stop - 1, points + most)
     scan = Scan(Window(low, high, points), count, splits.left, splits.right, (place, place))
@@ -103,7 +103,7 @@ def thin(points: Array, n: Array, min_size: Array) -> Array:
 
     def admit(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, kept, count, latest = state
-        point = pick(rows, k)
+        point = gather(rows, k)
         point += (point - latest == min_size - 1) & (point > latest) & (point + min_size < n)
         room = point - latest >= min_size
         kept = kept.at[count].set(jnp.where(room, point, n))
@@ -113,7 +113,7 @@ def thin(points: Array, n: Array, min_size: Array) -> Array:
     near = jnp.append((jnp.diff(rows) < min_size) & (rows[1:] < n), True)
     first, total = first_min(~near * jnp.int32(1)) + 1, counted(rows, n)
     kept = jnp.where(indices(len(rows)) < first, rows, n)
-    start: tuple[Array, ...] = first, kept, first, pick(rows, first - 1)
+    start: tuple[Array, ...] = first, kept, first, gather(rows, first - 1)
     return strides(lambda state: state[0] < total, admit, start, 8, eager=True)[1]
 
 
@@ -123,11 +123,14 @@ def fit_segments(summary: Summary, engine: Engine, points: Array) -> Segments:
     bounds, count = edges(points, n), counted(points, n)
 
     def fit(k: Array) -> Any:
-        return engine.refit(summary.interval(*pick(bounds, k + indices(2))))
+        return engine.refit(summary.interval(*gather(bounds, k + indices(2))))
 
     batch = plan.changes_at_once(plan.shape.work + 2 * plan.mark_work, 4)
     return Segments(
-        points, each(fit, count + 1, len(points) + 1, batch, few=True), count, jnp.diff(bounds)
+        points,
+        batched_map(fit, count + 1, len(points) + 1, batch, few=True),
+        count,
+        jnp.diff(bounds),
     )
 
 
@@ -159,7 +162,7 @@ def rescan(
     merging = task >= count
     k = jnp.where(merging, task - count, task)
     around = jnp.stack([k, k + 1, k + 1 + merging, k + 2 + merging])
-    before, first, second, after = once(pick(edges(points, n), around))
+    before, first, second, after = barrier(gather(edges(points, n), around))
 
     def room(rows: Array, alone: Array) -> Array:
         """Neighbours move at once, so each has half of the room, or all of a little."""
@@ -170,7 +173,7 @@ def rescan(
         )
 
     back, forth = room(first - before, before == 0), room(after - second, after == n)
-    moving = pick(pinned(points, n, min_size), k) | ~release
+    moving = gather(pinned(points, n, min_size), k) | ~release
     wanted = jnp.where(merging, second - first <= close, moving)
     high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
     # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
@@ -184,7 +187,7 @@ def rescan(
     ]
     place = indices(len(points))
     moved = _kept_apart(points, jnp.where(points < n, splits[: len(points)], n), n, least)
-    return moved, jnp.where(place < count - 1, pick(splits, count + place), n)
+    return moved, jnp.where(place < count - 1, gather(splits, count + place), n)
 
 
 def _kept_apart(points: Array, moved: Array, n: Array, least: Array) -> Array:

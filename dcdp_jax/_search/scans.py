@@ -11,7 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greater, indices, lesser, once, pick, quotient_up, row_sums
+from .._solvers.arrays import (
+    barrier,
+    first_min,
+    gather,
+    greater,
+    indices,
+    lesser,
+    quotient_up,
+    row_sums,
+)
 from .._solvers.loops import loop
 from .._solvers.series import aligned
 from ..models._engine import Engine
@@ -65,10 +74,10 @@ def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: 
 
 
 def _sides(engine: Engine, scan: Scan, numbers: Array) -> tuple[Any, Any]:
-    left, right = pick(scan.sides, numbers)
-    sides = pick(scan.lefts, left), pick(scan.rights, right)
+    left, right = gather(scan.sides, numbers)
+    sides = gather(scan.lefts, left), gather(scan.rights, right)
     size = scan.windows.size
-    return sides if size is None else jax.vmap(engine.sharpen)(*sides, pick(size, numbers))
+    return sides if size is None else jax.vmap(engine.sharpen)(*sides, gather(size, numbers))
 
 
 def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, Array]:
@@ -82,29 +91,34 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, skipped, past, answers = state  # so many pieces of the `first` window are `past`
         numbers = jnp.minimum(first + lanes, count - 1)
-        windows, resumed = pick(scan.windows, numbers), (lanes == 0) & (skipped > 0)
+        windows, resumed = gather(scan.windows, numbers), (lanes == 0) & (skipped > 0)
         starts = aligned(windows.low) + resumed * skipped * size
         wanted = (first + lanes < count) & (windows.low < windows.high)
         needed = wanted * quotient_up(windows.high - starts, size)
         offsets = jnp.sum(earlier * needed, axis=1, dtype=jnp.int32)
         owner = jnp.sum(offsets + needed <= lanes[:, None], axis=1, dtype=jnp.int32)
         owned = owner == lanes[:, None]  # (windows, pieces)
-        start = pick(starts, owner) + size * (lanes - pick(offsets, owner)) * (owner < len(lanes))
-        sides, piece = _sides(engine, scan, pick(numbers, owner)), partial(_steps, summary, engine)
-        steps = jax.vmap(piece)(sides, pick(windows, owner), start)
+        start = gather(starts, owner) + size * (lanes - gather(offsets, owner)) * (
+            owner < len(lanes)
+        )
+        sides, piece = (
+            _sides(engine, scan, gather(numbers, owner)),
+            partial(_steps, summary, engine),
+        )
+        steps = jax.vmap(piece)(sides, gather(windows, owner), start)
         walks = row_sums(steps)
         index = start[:, None] + indices(size)
-        inside = (index >= pick(windows.low, owner)[:, None]) & (
-            index < pick(windows.high, owner)[:, None]
+        inside = (index >= gather(windows.low, owner)[:, None]) & (
+            index < gather(windows.high, owner)[:, None]
         )
-        within = once(jnp.where(inside, walks, jnp.inf))  # or it might not equal its own minimum
-        before = jnp.sum(jnp.where(earlier & pick(owned, owner), walks[:, -1], 0), axis=1)
+        within = barrier(jnp.where(inside, walks, jnp.inf))  # or it might not equal its own minimum
+        before = jnp.sum(jnp.where(earlier & gather(owned, owner), walks[:, -1], 0), axis=1)
         least = jnp.min(within, axis=1)
         at = jnp.min(jnp.where(within == least[:, None], index, summary.series.n), axis=1)
         lows = jnp.where(owned, before + least, jnp.inf)
         height, fall = (jnp.where(resumed, value, 0) for value in past[1:])
         depth = jnp.minimum(height + jnp.min(lows, axis=1), 0)
-        lowest = pick(at + 1, first_min(lows))
+        lowest = gather(at + 1, first_min(lows))
         walk = _Walk(
             jnp.where(depth < 0, lowest, jnp.where(resumed, past.best, windows.low)),
             height + jnp.sum(jnp.where(owned, walks[:, -1], 0), axis=1) - depth,
@@ -117,10 +131,12 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
             for old, new in zip(answers, found, strict=True)
         )
         ended = jnp.sum(offsets + needed <= len(lanes), dtype=jnp.int32)
-        begun = (len(lanes) - pick(offsets, ended)) * (ended < len(lanes)) + skipped * (ended == 0)
-        return first + ended, begun, pick(walk, ended), answers
+        begun = (len(lanes) - gather(offsets, ended)) * (ended < len(lanes)) + skipped * (
+            ended == 0
+        )
+        return first + ended, begun, gather(walk, ended), answers
 
     zero, room = jnp.int32(0), capacity + len(lanes)
     blank = jnp.zeros(room, jnp.int32), jnp.zeros(room, engine.lam.dtype)
     start = zero, zero, _Walk(zero, 0 * engine.lam, 0 * engine.lam), blank
-    return pick(loop(lambda state: state[0] < count, advance, start)[3], slice(capacity))
+    return gather(loop(lambda state: state[0] < count, advance, start)[3], slice(capacity))

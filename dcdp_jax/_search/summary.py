@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import indices, pick, quotient, running_sum
-from .._solvers.loops import choose, each, staged, traced_once
+from .._solvers.arrays import gather, indices, quotient, running_sum
+from .._solvers.loops import batched_map, choose, staged, traced_once
 from .._solvers.ranges import range_join, range_table
 from .._solvers.series import ALIGN, Series, spread
 from ..models._engine import Engine, Rows
@@ -42,7 +42,7 @@ class Summary(NamedTuple):
         if not self.plan.shape.sums or self.plan.block == 1 or self.join:
             return jax.vmap(self.mark)(points)
         batch = self.plan.batch(self.plan.mark_work, 8)
-        return each(lambda i: self.mark(pick(points, i)), count, len(points), batch)
+        return batched_map(lambda i: self.mark(gather(points, i)), count, len(points), batch)
 
     def spans(self, nodes: Array, last: Array) -> tuple[Callable[[Array, Array], Any], Any]:
         """The function of two indices that gives the interval between those sorted nodes.
@@ -52,19 +52,19 @@ class Summary(NamedTuple):
         marks, join = self.marks(nodes, last + 1), self.join
 
         def between(left: Array, right: Array) -> Any:
-            return self.between(pick(marks, left), pick(marks, right))
+            return self.between(gather(marks, left), gather(marks, right))
 
         if join is None:
-            ends = pick(marks, slice(-1)), pick(marks, slice(1, None))
+            ends = gather(marks, slice(-1)), gather(marks, slice(1, None))
             return between, jax.vmap(self.between)(*ends) if self.plan.shape.closed_form else None
         batch = self.plan.batch(2 * self.plan.mark_work, 8)
-        cells = each(lambda k: between(k, k + 1), last, len(nodes) - 1, batch)
+        cells = batched_map(lambda k: between(k, k + 1), last, len(nodes) - 1, batch)
         return functools.partial(range_join, range_table(cells, join), join=join), cells
 
     def split_marks(self, *points: Array | int) -> list[Any]:
         """The marks of a few points, found together."""
         marks = jax.vmap(self.mark)(jnp.stack([jnp.int32(point) for point in points]))
-        return [pick(marks, k) for k in range(len(points))]
+        return [gather(marks, k) for k in range(len(points))]
 
     def contrasts(
         self, engine: Engine, sides: tuple[Any, Any], start: Array, size: int, share: Any = 0
@@ -106,11 +106,13 @@ class _Border(NamedTuple):
 
 
 def _read(
-    series: Series, engine: Engine, held: Rows | None, start: Array | int, size: int
+    series: Series, engine: Engine, cached: Rows | None, start: Array | int, size: int
 ) -> tuple[Array, Array, Array]:
     """Clean rows from an aligned start, their weights and their indices."""
     index = jnp.maximum(start + indices(size), 0)
-    rows, weights = engine.clean(series.at(index), index) if held is None else pick(held, index)
+    rows, weights = (
+        engine.clean(series.at(index), index) if cached is None else gather(cached, index)
+    )
     return rows, weights, index
 
 
@@ -121,9 +123,9 @@ def _counted(weights: Array, index: Array, stop: Array, keep: RowFilter | None) 
 def _sums(engine: Engine, rows: Array, weights: Array, start: Array) -> Any:
     """The sums of rows that lie in one block, under the columns' own weights if they have any."""
     sums, guard = engine.summarise(rows, weights), engine.guard
-    if guard is None or not engine.apart:
+    if guard is None or not engine.per_column:
         return sums
-    return engine.weighted(sums, pick(guard.weights, quotient(start, guard.stretch)))
+    return engine.weighted(sums, gather(guard.weights, quotient(start, guard.stretch)))
 
 
 def _store(series: Series, engine: Engine, plan: Plan, keep: RowFilter | None) -> _Stored:
@@ -161,13 +163,13 @@ def restore(
     series: Series, engine: Engine, plan: Plan, stored: Any, keep: RowFilter | None = None
 ) -> Summary:
     """The summary whose arrays these are."""
-    held, leading, corrections = stored
-    read = functools.partial(_read, series, engine, held)
+    cached, leading, corrections = stored
+    read = functools.partial(_read, series, engine, cached)
     if not plan.shape.sums:
 
         def masked(start: Array | int, stop: Array) -> Rows:
             index = indices(plan.rows)
-            return Rows(held.rows, _counted(held.weights * (start <= index), index, stop, keep))
+            return Rows(cached.rows, _counted(cached.weights * (start <= index), index, stop, keep))
 
         return Summary(
             series,
@@ -189,7 +191,7 @@ def restore(
         )
 
     def border(point: Array) -> Any:
-        return pick((leading, corrections), quotient(point, plan.block))
+        return gather((leading, corrections), quotient(point, plan.block))
 
     def mark(point: Array) -> Any:
         ahead, correction = border(point)
@@ -223,11 +225,11 @@ def _joined(
 
     ends = jnp.stack([start, jnp.maximum(low, high)]), jnp.stack([jnp.minimum(low, stop), stop])
     parts = jax.vmap(part)(*ends)
-    return engine.join(engine.join(pick(parts, 0), inner), pick(parts, 1))
+    return engine.join(engine.join(gather(parts, 0), inner), gather(parts, 1))
 
 
 def _block_sums(
-    series: Series, engine: Engine, plan: Plan, held: Rows | None, keep: RowFilter | None
+    series: Series, engine: Engine, plan: Plan, cached: Rows | None, keep: RowFilter | None
 ) -> Any:
     """The sums of each block of rows, a chunk of blocks at a time."""
     blocks = max(min(plan.chunk // plan.block, plan.batch(plan.shape.sums)), 1)
@@ -236,7 +238,7 @@ def _block_sums(
     chunks = -(-plan.rows // size)
 
     def sums_from(start: Array) -> Any:
-        rows, weights, index = _read(series, engine, held, start, size)
+        rows, weights, index = _read(series, engine, cached, start, size)
         weights = _counted(weights, index, series.n, keep).reshape(blocks, plan.block)
         rows = rows.reshape(blocks, plan.block, -1)
         return jax.vmap(functools.partial(_sums, engine))(rows, weights, index[:: plan.block])

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import indices, pick, running_sum
-from .._solvers.loops import each
+from .._solvers.arrays import gather, indices, running_sum
+from .._solvers.loops import batched_map
 from .._solvers.points import counted, edges
 from .._solvers.series import spread
 from ..models._engine import Cost, Engine
@@ -54,12 +54,12 @@ def _pair(number: Array, last: Array) -> tuple[Array, Array]:
 
 
 def _solve_all(solve: Any, count: Array, capacity: int, batch: int, mesh: Any) -> Cost:
-    """`each`, with the pairs dealt in turn to the devices of an enclosing shard_map."""
+    """`batched_map`, with the pairs dealt in turn to the devices of an enclosing shard_map."""
     if mesh is None:
-        return each(solve, count, capacity, batch)
+        return batched_map(solve, count, capacity, batch)
     axes, devices = mesh.axis_names, mesh.size
     own = lax.axis_index(axes)
-    mine = each(
+    mine = batched_map(
         lambda i: solve(jnp.minimum(i * devices + own, count - 1)),
         -(-count // devices),
         -(-capacity // devices),
@@ -94,10 +94,10 @@ def pair_costs(
     def solve(number: Array) -> Cost:
         left, right = _pair(number, last)
         if not closed_form:  # short intervals converge slowest, and their costs are not used
-            used = pick(nodes, right) - pick(nodes, left) >= min_size
+            used = gather(nodes, right) - gather(nodes, left) >= min_size
             left, right = jnp.where(used, left, 0), jnp.where(used, right, last)
             return engine.cost(between(left, right), None)
-        parts = between(left, right - 1), pick(cells, right - 1)
+        parts = between(left, right - 1), gather(cells, right - 1)
         return engine.cost(engine.join(*parts), parts)
 
     right, left = indices(size)[:, None], indices(size)
@@ -113,9 +113,9 @@ def pair_costs(
     )
     solved = _solve_all(solve, count, capacity, batch, plan.mesh)
 
-    costs = pick(solved.own, number)
+    costs = gather(solved.own, number)
     if solved.carried is not None:
-        costs += running_sum(jnp.where(real, pick(solved.carried, number), 0))
+        costs += running_sum(jnp.where(real, gather(solved.carried, number), 0))
     costs += engine.null.charge(lengths, n)
     costs -= 0 if credit is None else credit[:, None]
     sound = jnp.all(solved.converged & jnp.isfinite(solved.own) | (indices(capacity) >= count))

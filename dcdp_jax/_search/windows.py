@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, indices, pick, quotient, select
-from .._solvers.loops import choose, either, like, loop
+from .._solvers.arrays import first_min, gather, indices, quotient, select
+from .._solvers.loops import choose, cond, like, loop
 from ..models._engine import Engine
-from .program import Choice, origin, path_back, relax
+from .dynamic_program import Choice, origin, path_back, relax
 from .summary import Summary
 from .table import Table, pair_costs
 
@@ -52,23 +52,25 @@ class _Walk(NamedTuple):
 
 def _carry(table: Table, at: Array, best: Array, before: Array, most: Array) -> _Carried:
     """Keep the nodes that may yet start a segment, and the changes before those for their gains."""
-    place, done = indices(len(at)), pick(at, table.last) + 1
+    place, done = indices(len(at)), gather(at, table.last) + 1
     alive = jnp.isfinite(best) & (place <= table.last)
-    reach = jnp.minimum(best + pick(table.costs, table.last), jnp.finfo(best.dtype).max)
+    reach = jnp.minimum(best + gather(table.costs, table.last), jnp.finfo(best.dtype).max)
     ahead = (reach < reach[:, None]) | (reach == reach[:, None]) & (place < place[:, None])
     open_ = alive & ((jnp.sum(ahead & alive, axis=1) < most) | (place > table.last - most))
     kept = open_ | jnp.any(open_ & (before == place[:, None]), axis=1)
     source = jnp.sum(jnp.sum(kept & (place <= place[:, None]), axis=1) <= place[:, None], axis=1)
     best = jnp.where(open_, best, jnp.inf)
-    return _Carried(*pick((at, best - jnp.min(best)), source), jnp.sum(kept, dtype=jnp.int32), done)
+    return _Carried(
+        *gather((at, best - jnp.min(best)), source), jnp.sum(kept, dtype=jnp.int32), done
+    )
 
 
 def _trace(nodes: Array, last: Array, links: _Links, capacity: int) -> Choice:
     backward, count = path_back(links.previous, last, capacity)
     live = indices(capacity) < count
-    after = pick(backward, jnp.maximum(count - 1 - indices(capacity), 0))
-    points = jnp.where(live, pick(nodes, pick(links.previous, after)), nodes[-1])
-    return Choice(points, count, jnp.where(live, pick(links.gains, after), 0))
+    after = gather(backward, jnp.maximum(count - 1 - indices(capacity), 0))
+    points = jnp.where(live, gather(nodes, gather(links.previous, after)), nodes[-1])
+    return Choice(points, count, jnp.where(live, gather(links.gains, after), 0))
 
 
 class Windows(NamedTuple):
@@ -90,18 +92,18 @@ class Windows(NamedTuple):
         at = jnp.where(new, jnp.minimum(fresh, last), old.nodes)
         used = jnp.minimum(len(place), self.size if self.used is None else self.used)
         end = jnp.minimum(old.count + last - old.done, used - 1)
-        credit = None if self.credit is None else pick(jnp.pad(self.credit, 1), at)
-        given = self.summary, self.engine, pick(nodes, at), end, self.min_size, credit
-        table = (choose if plan.shape.closed_form else either)(
+        credit = None if self.credit is None else gather(jnp.pad(self.credit, 1), at)
+        given = self.summary, self.engine, gather(nodes, at), end, self.min_size, credit
+        table = (choose if plan.shape.closed_form else cond)(
             earlier.last == last, lambda: earlier, lambda: pair_costs(*given)
         )
         best, before = relax(table, gamma, jnp.where(new, jnp.inf, old.best), old.count)
-        recalled = first_min((at != pick(links.previous, at)[:, None]).astype(jnp.int32))
+        recalled = first_min((at != gather(links.previous, at)[:, None]).astype(jnp.int32))
         before = jnp.where(new, before, recalled)
-        costs, first = table.costs, pick(before, before)
+        costs, first = table.costs, gather(before, before)
         gains = costs[place, first] - costs[before, first] - costs[place, before]
         # What is written past the table's end is never read, or the next table writes over it.
-        found = pick(_Links(pick(at, before), gains), place + old.count)
+        found = gather(_Links(gather(at, before), gains), place + old.count)
         links = jax.tree.map(
             lambda a, b: lax.dynamic_update_slice_in_dim(a, b, old.done, 0), links, found
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .loops import is_wide
+from .loops import is_accelerated
 
 T = TypeVar("T")
 
@@ -23,18 +23,18 @@ def indices(size: int) -> Array:
     return jax.lax.iota(jnp.int32, size)
 
 
-def pick(tree: T, index: Array | int | slice) -> T:
+def gather(tree: T, index: Array | int | slice) -> T:
     """Index every leaf of a pytree on its first axis. A traced index must not be negative."""
     if isinstance(index, int | slice):
         return jax.tree.map(lambda a: a[index], tree)
     starts = jax.lax.expand_dims(jnp.asarray(index), [-1])
 
-    def take(a: Array) -> Array:
+    def of(a: Array) -> Array:
         rest = tuple(range(starts.ndim - 1, starts.ndim + a.ndim - 2))
         axes = jax.lax.GatherDimensionNumbers(rest, (0,), (0,))
         return jax.lax.gather(a, starts, axes, (1, *a.shape[1:]), mode="clip")
 
-    return jax.tree.map(take, tree)
+    return jax.tree.map(of, tree)
 
 
 def diagonal_of(matrix: Array) -> Array:
@@ -53,7 +53,7 @@ def select(condition: Array, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
-def ratio(top: Array | float, bottom: Array) -> Array:
+def safe_divide(top: Array | float, bottom: Array) -> Array:
     """top / bottom, where a bottom of zero counts as one."""
     return top / jnp.where(bottom > 0, bottom, 1)
 
@@ -90,7 +90,7 @@ def constant(values: np.ndarray) -> Array:
     return jnp.multiply(values, 1)
 
 
-def once(values: T) -> T:
+def barrier(values: T) -> T:
     """The values, computed once. XLA would repeat the work inside each operation that uses them."""
     return jax.lax.optimization_barrier(values)
 
@@ -100,7 +100,7 @@ def anew(values: T, *sources: Any) -> T:
 
     XLA's CPU kernels are not vectorised when they write over an operand, and run far slower.
     """
-    return values if is_wide() else jax.lax.optimization_barrier((values, sources))[0]
+    return values if is_accelerated() else jax.lax.optimization_barrier((values, sources))[0]
 
 
 def _times(rows: Array, matrix: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import logdet
-from .arrays import diagonal_of, ratio, select
+from .arrays import diagonal_of, safe_divide, select
 from .lasso import Quadratic
 from .least_squares import on_support
 from .loops import converge
@@ -69,7 +69,7 @@ def graphical_lasso(correlation: Array, alpha: Array, tolerance: Array | float) 
         new = at(jnp.clip(old.covariance + old.length * old.inverse, low, high))
         move = new.covariance - old.covariance
         bend = jnp.sum(move * (old.inverse - new.inverse))
-        length = jnp.where(bend > 0, ratio(jnp.sum(move**2), bend), 2 * old.length)
+        length = jnp.where(bend > 0, safe_divide(jnp.sum(move**2), bend), 2 * old.length)
         new = new._replace(length=length, best=jnp.maximum(old.best, new.log_det))
         # A long step may lose a little ground. One that leaves the cone gives NaN.
         slack = jnp.maximum(old.gap, 0) + 16 * eps * jnp.sum(diagonal_of(old.inverse))
@@ -78,7 +78,7 @@ def graphical_lasso(correlation: Array, alpha: Array, tolerance: Array | float) 
 
     # Shrinking toward the diagonal stays both feasible and positive definite.
     size = jnp.abs(correlation) * (1 - identity)
-    share = jnp.min(jnp.where(size > room, ratio(room, size), 1))
+    share = jnp.min(jnp.where(size > room, safe_divide(room, size), 1))
     start = at(correlation * (1 - share * (1 - identity)))._replace(length=jnp.ones_like(share))
     end, converged = converge(
         step, lambda s: ~(s.gap > tolerance), start, block=_BLOCK, limit=_LIMIT

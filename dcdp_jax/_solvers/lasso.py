@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import anew, greater, lesser, ratio, select
+from .arrays import anew, greater, lesser, safe_divide, select
 from .loops import converge
 
 # Steps between convergence tests, and the most steps before a solve is reported as unconverged.
@@ -40,7 +40,7 @@ def group_shrink(values: Array, threshold: Array) -> Array:
     if len(values) == 1:
         return values - lesser(greater(values, -threshold), threshold)
     length = jnp.sqrt(sum(v * v for v in values))
-    return values * ratio(jnp.maximum(length - threshold, 0), length)
+    return values * safe_divide(jnp.maximum(length - threshold, 0), length)
 
 
 def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Array, Array, Array]:
@@ -53,7 +53,7 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
     Returns b, G b and whether it converged.
     """
     diagonal = problem.diagonal.max(0)
-    inverse = jnp.where(diagonal > 0, ratio(1.0, diagonal), 0)
+    inverse = jnp.where(diagonal > 0, safe_divide(1.0, diagonal), 0)
     steepest = 2.0 * problem.linear.shape[1]
 
     def step(s: _State) -> _State:
@@ -63,7 +63,7 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
         image = problem.product(point)
         move = point - s.ahead
         size = jnp.sum(diagonal * move * move)
-        met = ratio(jnp.sum(move * (image - s.ahead_image)), size)
+        met = safe_divide(jnp.sum(move * (image - s.ahead_image)), size)
         failed = (met > s.curvature) & (s.curvature < steepest)
         age = jnp.where(jnp.sum(diagonal * move * (point - s.point)) < 0, 0, s.age + 1)
         push = age / (age + 3)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import logdet
-from .arrays import ratio
+from .arrays import safe_divide
 from .lasso import Quadratic
 from .loops import converge
 
@@ -32,10 +32,10 @@ def on_support(problem: Quadratic, support: Array, guess: Array) -> Array:
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
             point, residual, direction, size = state
             image = product(direction)
-            length = jnp.where(size > goal, ratio(size, direction @ image), 0)
+            length = jnp.where(size > goal, safe_divide(size, direction @ image), 0)
             residual = residual - length * image
             smaller = residual @ (residual / diagonal)
-            turned = residual / diagonal + ratio(smaller, size) * direction
+            turned = residual / diagonal + safe_divide(smaller, size) * direction
             return point + length * direction, residual, turned, smaller
 
         size = target @ (target / diagonal)

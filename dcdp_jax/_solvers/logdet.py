@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import constant, diagonal_of, indices, once
-from .loops import is_wide, staged
+from .arrays import barrier, constant, diagonal_of, indices
+from .loops import is_accelerated, staged
 
 # LAPACK, one matrix at a time, suits larger matrices and smaller batches.
 _SMALL, _MANY = 24, 48
@@ -106,16 +106,16 @@ def _eliminate(count: int, _: object, matrices: Array) -> tuple[Array, bool]:
     """Gaussian elimination, with the batch on the last axis."""
     if count < _MANY:
         return staged(lax.map)(_side_by_side, matrices), True
-    rest, logs = once(jnp.moveaxis(matrices, 0, -1)), []
+    rest, logs = barrier(jnp.moveaxis(matrices, 0, -1)), []
     while len(rest):
         logs.append(rest[0, 0])
-        rest = once(rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0]))
+        rest = barrier(rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0]))
     return jnp.sum(jnp.log(jnp.stack(logs)), axis=0), True
 
 
 def log_det_of(covariance: Array) -> Array:
     """`log_det` of the `factor`. A CPU takes a vmapped batch of small ones in its vector lanes."""
-    if is_wide() or len(covariance) > _SMALL:
+    if is_accelerated() or len(covariance) > _SMALL:
         return log_det(factor(covariance))
     return staged(lambda matrix: _side_by_side(matrix))(_ridged(covariance))
 

@@ -19,22 +19,25 @@ _VECTOR = 16  # numbers in a CPU's widest register
 # Under shard_map a loop's carry must vary over the same mesh axes on entry as on exit. This holds
 # a scalar that varies as the inputs do, so that constant carries can be made to match.
 _anchor: contextvars.ContextVar[Array | None] = contextvars.ContextVar("anchor", default=None)
-_wide = contextvars.ContextVar("wide", default=False)
+_accelerated = contextvars.ContextVar("accelerated", default=False)
 
 
 @contextlib.contextmanager
-def tracing(*inputs: Any, wide: bool | None = None) -> Iterator[None]:
+def tracing(*inputs: Any, accelerated: bool | None = None) -> Iterator[None]:
     """Trace library code with full-precision products and NumPy's promotion rules.
 
     The settings are scoped to this thread and block; the caller's configuration is untouched.
     `inputs` are all the values that may differ between the devices of an enclosing shard_map.
-    `wide` sets `is_wide` for the block.
+    `accelerated` sets `is_accelerated` for the block.
     """
     anchor = None
     if inputs and jax.sharding.get_abstract_mesh().manual_axes:
         leaves = jax.tree.leaves(lax.stop_gradient(inputs))
         anchor = jnp.stack([jnp.any(jnp.ravel(leaf)[:1]) for leaf in leaves]).any()
-    tokens = _anchor.set(anchor), _wide.set(is_wide() if wide is None else wide)
+    tokens = (
+        _anchor.set(anchor),
+        _accelerated.set(is_accelerated() if accelerated is None else accelerated),
+    )
     try:
         with (
             jax.default_matmul_precision("highest"),
@@ -44,12 +47,12 @@ def tracing(*inputs: Any, wide: bool | None = None) -> Iterator[None]:
             yield
     finally:
         _anchor.reset(tokens[0])
-        _wide.reset(tokens[1])
+        _accelerated.reset(tokens[1])
 
 
-def is_wide() -> bool:
+def is_accelerated() -> bool:
     """Whether the trace is for an accelerator, where each choice that the data make is a wait."""
-    return _wide.get()
+    return _accelerated.get()
 
 
 def inlined(on: bool = True) -> contextlib.AbstractContextManager[Any]:
@@ -110,7 +113,7 @@ def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
     )
 
 
-def count_up(start: Index, stop: Index, step: Callable[[Array, S], S], state: S) -> S:
+def fori_loop(start: Index, stop: Index, step: Callable[[Array, S], S], state: S) -> S:
     """`lax.fori_loop` with the carry handled as in `loop`."""
     return staged(lax.fori_loop)(
         start,
@@ -122,7 +125,7 @@ def count_up(start: Index, stop: Index, step: Callable[[Array, S], S], state: S)
 
 def or_all(count: Index, most: int) -> Index:
     """The count of a loop whose further passes do no harm. An accelerator makes all, unasked."""
-    return most if is_wide() else count
+    return most if is_accelerated() else count
 
 
 def strides(
@@ -132,14 +135,14 @@ def strides(
 
     If `eager`, it takes the first stride without asking, for which `step` is compiled twice.
     """
-    if not is_wide() or length == 1 and not eager:
+    if not is_accelerated() or length == 1 and not eager:
         return loop(going, step, state)
 
     def unless_done(_: Array, old: S) -> S:
         return jax.tree.map(functools.partial(jnp.where, going(old)), step(old), old)
 
     def stride(old: S) -> S:
-        return count_up(0, length, unless_done, old)
+        return fori_loop(0, length, unless_done, old)
 
     return loop(going, stride, stride(state) if eager else state)
 
@@ -153,7 +156,7 @@ def converge(
     """
 
     def advance(carry: tuple[Any, Array, S]) -> tuple[Any, Array, S]:
-        state = count_up(0, block, lambda _, s: step(s), carry[2])
+        state = fori_loop(0, block, lambda _, s: step(s), carry[2])
         return carry[0] + block, done(state), state
 
     start, length = (0, done(state), state), -(-_UNWATCHED // block)
@@ -165,7 +168,7 @@ def _batches(count: Array, batch: int) -> Array:
     return lax.div(count + (batch - 1), jnp.asarray(batch, count.dtype))
 
 
-def each(
+def batched_map(
     work: Callable[[Array], S], count: Index, capacity: int, batch: int, few: bool = False
 ) -> S:
     """Stack `work(i)` for i below `count`, vmapped `batch` at a time.
@@ -195,9 +198,9 @@ def each(
         )
 
     empty = jax.tree.map(lambda a: jnp.zeros((rounds * batch, *a.shape[1:]), a.dtype), shapes(zero))
-    eager = few and is_wide()
+    eager = few and is_accelerated()
     needed = -(-count // batch) if isinstance(count, int) else _batches(count, batch)
-    out = count_up(int(eager), needed, step, step(zero, empty) if eager else empty)
+    out = fori_loop(int(eager), needed, step, step(zero, empty) if eager else empty)
     return jax.tree.map(lambda a: a[:capacity], out)
 
 
@@ -205,7 +208,7 @@ def _both(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes(), no())
 
 
-def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
+def cond(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     """`lax.cond`, except under shard_map, where JAX cannot vmap one and both branches run."""
     if _anchor.get() is None:
         return staged(lax.cond)(condition, yes, no)
@@ -213,12 +216,12 @@ def either(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
 
 
 def choose(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
-    """`either`, for branches so cheap that an accelerator had better run both than wait."""
-    return (_both if is_wide() else either)(condition, yes, no)
+    """`cond`, for branches so cheap that an accelerator had better run both than wait."""
+    return (_both if is_accelerated() else cond)(condition, yes, no)
 
 
 def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
-    """`each` for a static count, in a form that reverse-mode differentiation accepts."""
+    """`batched_map` for a static count, in a form that reverse-mode differentiation accepts."""
     rounds = -(-count // batch)
     lanes = jnp.minimum(jnp.arange(rounds * -(-count // rounds), dtype=jnp.int32), count - 1)
     if rounds == 1:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import ratio
+from .arrays import safe_divide
 
 
 class Moments(NamedTuple):
@@ -19,13 +19,13 @@ class Moments(NamedTuple):
     def of(cls, rows: Array, weights: Array) -> "Moments":
         """Those of rows (m, d)."""
         size = jnp.sum(weights)
-        mean = ratio(weights @ rows, size)
+        mean = safe_divide(weights @ rows, size)
         return cls(size, mean, (weights[:, None] * (rows - mean)).T @ (rows - mean))
 
     def join(self, other: "Moments") -> "Moments":
         """Those of both sets of rows (Chan, Golub and LeVeque, 1983)."""
         size, apart = self.size + other.size, other.mean - self.mean
-        share = ratio(other.size, size)
+        share = safe_divide(other.size, size)
         between = jnp.outer(self.size * share * apart, apart)
         return Moments(size, self.mean + share * apart, self.scatter + other.scatter + between)
 

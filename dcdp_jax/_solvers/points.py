@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import indices, pick
-from .loops import count_up, either, is_wide
+from .arrays import gather, indices
+from .loops import cond, fori_loop, is_accelerated
 
 # Most lists hold no more points than this, however many they have room for.
 _FEW = 256
@@ -35,14 +35,14 @@ def _used(points: Array, n: Array) -> Array:
 
 
 def _is_short(room: int) -> bool:
-    return room <= 8 * _FEW or is_wide()
+    return room <= 8 * _FEW or is_accelerated()
 
 
 def by_size(count: Array, room: int, work: Callable[[int], Array]) -> Array:
     """`work(size)` for a static size from `count` up to `room`, which is small if the count is."""
     if _is_short(room):
         return work(room)
-    return either(count <= _FEW, lambda: work(_FEW), lambda: work(room))
+    return cond(count <= _FEW, lambda: work(_FEW), lambda: work(room))
 
 
 def merged(n: Array, *lists: Array) -> Array:
@@ -61,18 +61,20 @@ def merged(n: Array, *lists: Array) -> Array:
 
 def rank(points: Array, rows: Array, count: Array) -> Array:
     """How many of the first `count` sorted points lie at or before each row."""
-    if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_wide():
+    if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_accelerated():
         return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
     low, high = jnp.int32(0), jnp.minimum(count, len(points))
-    if not is_wide() and rows.size >= len(points):  # a stretch of rows has few points among them
+    if not is_accelerated() and rows.size >= len(
+        points
+    ):  # a stretch of rows has few points among them
         low, high = (jnp.minimum(counted(points, a + 1), high) for a in (rows.min(), rows.max()))
-    bits = len(points).bit_length() if is_wide() else 32 - lax.clz(high - low)
+    bits = len(points).bit_length() if is_accelerated() else 32 - lax.clz(high - low)
 
     def halve(k: Array, known: Array) -> Array:
         tried = known + (1 << (bits - 1 - k).astype(jnp.int32))
-        return jnp.where((tried <= high) & (pick(points, tried - 1) <= rows), tried, known)
+        return jnp.where((tried <= high) & (gather(points, tried - 1) <= rows), tried, known)
 
-    return count_up(0, bits, halve, jnp.full_like(rows, low))
+    return fori_loop(0, bits, halve, jnp.full_like(rows, low))
 
 
 def counted(points: Array, n: Array) -> Array:
@@ -84,7 +86,7 @@ def value_at(points: Array, values: Array, n: Array) -> Callable[[Array], Array]
     """The function of rows that has these values at the sorted points, and is 0 elsewhere."""
 
     def look_up(rows: Array) -> Array:
-        place, value = pick((points, values), rank(points, rows - 1, counted(points, n)))
+        place, value = gather((points, values), rank(points, rows - 1, counted(points, n)))
         return jnp.where((place == rows) & (rows < n), value, 0)
 
     return look_up

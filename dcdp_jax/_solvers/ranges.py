@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import indices, on_rows, pick, select
+from .arrays import gather, indices, on_rows, select
 from .loops import staged
 
 T = TypeVar("T")
@@ -31,7 +31,7 @@ def range_table(items: T, join: Callable[[T, T], T]) -> T:
         """`ends` are the joins from each item to the start and to the end of its half."""
         upper, sibling = (place >> k) & 1 == 1, ((place >> k) ^ 1) << k
         inward = jax.vmap(select)(upper, *ends)
-        other = jax.tree.map(lambda a: on_rows(sibling < size, a), pick(ends[1], sibling))
+        other = jax.tree.map(lambda a: on_rows(sibling < size, a), gather(ends[1], sibling))
         grown = jax.vmap(join)(inward, other)
         both = jax.vmap(select)(upper, grown, ends[0]), jax.vmap(select)(upper, ends[1], grown)
         return both, inward
@@ -46,6 +46,6 @@ def range_join(table: T, start: Array, stop: Array, join: Callable[[T, T], T]) -
     offset = jnp.maximum(31 - lax.clz(first ^ last), 0) * size
     flat = jax.tree.map(lambda a: a.reshape(levels * size, *a.shape[2:]), table)
     return join(
-        blanked((start < stop) & (start < size), pick(flat, offset + first)),
-        blanked(first < last, pick(flat, offset + last)),
+        blanked((start < stop) & (start < size), gather(flat, offset + first)),
+        blanked(first < last, gather(flat, offset + last)),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import difference, indices, pick, quotient
+from .arrays import difference, gather, indices, quotient
 
 # Reads start at a multiple of this and have such a length, so that values kept per stretch of rows
 # can be looked up once for so many.
@@ -42,14 +42,14 @@ class Sample(NamedTuple):
 
     def steps(self, values: Array, lag: int = 1) -> tuple[Array, Array]:
         """Each row of `values` less that `lag` before it in its run, and where that is a number."""
-        steps = difference(values, pick(values, jnp.maximum(indices(len(values)) - lag, 0)))
+        steps = difference(values, gather(values, jnp.maximum(indices(len(values)) - lag, 0)))
         inside = self.valid & (indices(len(values)) & (RUN - 1) >= lag)
         return steps, inside[:, None] & (steps == steps)
 
 
 def in_memory(data: Array, n: Array | int, clock: Array | None = None) -> Series:
     """The first n rows of a (rows, d) array."""
-    return Series(lambda index: pick(data, index), jnp.int32(n), clock)
+    return Series(lambda index: gather(data, index), jnp.int32(n), clock)
 
 
 def aligned(row: Array) -> Array:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._noise.ladder import largest_of, tame
+from .._noise.adaptive_test import largest_of, tame
 from .._noise.law import Terms
 from .._noise.pairs import unsteady_pairs
 from .._noise.whitening import column_order
 from .._solvers import logdet
-from .._solvers.arrays import constant, indices, on_rows, once, pick, ratio
+from .._solvers.arrays import barrier, constant, gather, indices, on_rows, safe_divide
 from .._solvers.series import Sample
 from ._engine import Calibration, Engine, Mode, Rows
 from ._mean import Mean, MeanEngine
@@ -69,7 +69,7 @@ def _frequencies(p: int) -> np.ndarray:
 
 def _decorrelation(steps: Array) -> Array:
     """The symmetric matrix that takes most correlation out of the columns with these steps."""
-    unit = steps * ratio(1.0, jnp.sqrt(jnp.sum(steps**2, axis=0)))
+    unit = steps * safe_divide(1.0, jnp.sqrt(jnp.sum(steps**2, axis=0)))
     variances, vectors = logdet.leading(unit.T @ unit, steps.shape[1])
     return vectors * jnp.sqrt((1 + _RIDGE) / (variances + _RIDGE)) @ vectors.T
 
@@ -79,7 +79,10 @@ def _worth_keeping(variances: Array, count: Array) -> Array:
 
     Late ones mostly mark rare values, which persistent noise visits in runs.
     """
-    order, breadth = indices(len(variances)), ratio(jnp.sum(variances) ** 2, variances @ variances)
+    order, breadth = (
+        indices(len(variances)),
+        safe_divide(jnp.sum(variances) ** 2, variances @ variances),
+    )
     early = order.astype(breadth.dtype) + 0.5 < breadth**1.5
     return early & (variances > _FAINTEST * variances[0]) & (order * _ROWS_PER_DIRECTION < count)
 
@@ -190,7 +193,7 @@ class DistributionEngine(MeanEngine):
         shares = (np.arange(2 * _KNOTS + 1) + 1) / (2 * _KNOTS + 2)
         table = np.array([*map(statistics.NormalDist().inv_cdf, shares)], raw.dtype)
         table = _FARTHEST * np.tanh(table / _FARTHEST)
-        return once(pick(constant(table), twice) + 0 * raw)
+        return barrier(gather(constant(table), twice) + 0 * raw)
 
     def _expanded(self, raw: Array) -> tuple[Array, Array]:
         """The features to be projected, and those that stay as they are."""
@@ -214,7 +217,7 @@ class DistributionEngine(MeanEngine):
         """A copy with knots and directions, and the sample's features under them."""
         count = jnp.sum(sample.valid, dtype=jnp.int32)
         ordered = jnp.sort(jnp.where(sample.valid[:, None], sample.rows, jnp.inf), axis=0)
-        ranked = self.replace(knots=pick(ordered, (indices(_KNOTS) + 1) * count // (_KNOTS + 1)))
+        ranked = self.replace(knots=gather(ordered, (indices(_KNOTS) + 1) * count // (_KNOTS + 1)))
 
         def steps_of(values: Array) -> Array:
             steps, valid = sample.steps(values)
@@ -222,7 +225,7 @@ class DistributionEngine(MeanEngine):
 
         scores = ranked._normal_scores(sample.rows)
         ranked = ranked.replace(order=column_order(sample, scores))
-        scores = pick(scores.T, ranked.order).T
+        scores = gather(scores.T, ranked.order).T
         if self.mixing is not None:
             ranked = ranked.replace(mixing=_decorrelation(steps_of(scores)))
         steps = steps_of(ranked._expanded(sample.rows)[0])
@@ -263,7 +266,7 @@ class DistributionEngine(MeanEngine):
             own = jnp.stack([scores, jnp.abs(scores), jnp.sin(2 * scores), jnp.cos(2 * scores)], -1)
             means = jnp.tensordot(shares, own, 1)
             variances = jnp.tensordot(shares, (own - means) ** 2, 1)
-            unit = ratio(scores - means[:, 0], jnp.sqrt(variances[:, 0]))
+            unit = safe_divide(scores - means[:, 0], jnp.sqrt(variances[:, 0]))
             first, second = ((unit.T**k * shares) @ unit**k for k in (1, 2))
             first *= 1 - jnp.eye(len(first), dtype=first.dtype)
             return jnp.hstack([means, first]), jnp.hstack([variances, second - first**2]), size

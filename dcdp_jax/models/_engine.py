@@ -19,9 +19,9 @@ from jax import Array
 from .._noise.factors import Factors
 from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
+from .._noise.local_scale import Layout
 from .._noise.null import Gain, Null, gaussian_null
-from .._noise.survey import Layout
-from .._solvers.arrays import greater, lesser, pick
+from .._solvers.arrays import gather, greater, lesser
 from .._solvers.columns import Real
 from .._solvers.points import rank
 from .._solvers.series import Sample, Series
@@ -98,11 +98,11 @@ class Engine(abc.ABC):
     """The base of all engines. Subclasses are frozen dataclasses registered as pytrees."""
 
     calibration: ClassVar[Calibration]
-    # The log odds that the ladder gives up, where the calibration does not cover its tests.
-    ladder_toll: ClassVar[float] = 0.0
+    # The log odds that the adaptive test gives up, where the calibration does not cover its tests.
+    adaptive_toll: ClassVar[float] = 0.0
     # Whether the columns are series of their own, each with its own noise variance. Their fits and
     # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.
-    apart: ClassVar[bool] = False
+    per_column: ClassVar[bool] = False
     reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
     rebases: ClassVar[bool] = False  # whether it has `rebased`
@@ -140,7 +140,7 @@ class Engine(abc.ABC):
         }
 
     @property
-    def has_ladder(self) -> bool:
+    def has_adaptive_test(self) -> bool:
         """Whether it has `squared_moves`, by which each change is judged at its own sparsity."""
         return False
 
@@ -198,12 +198,12 @@ class Engine(abc.ABC):
             rows = guard.bounds.clip(rows, index, guard.stretch)
         rows = self.in_range(rows)
         if guard.rows is not None:
-            weights = lesser(pick(guard.rows, index), 1)
-        return rows, weights if self.apart else weights * guard.at(guard.weights, index)[:, 0]
+            weights = lesser(gather(guard.rows, index), 1)
+        return rows, weights if self.per_column else weights * guard.at(guard.weights, index)[:, 0]
 
     def cell_weights(self, weights: Array, index: Array) -> Array:
-        """The weights of `clean` as a matrix, times the columns' own if they are `apart`."""
-        if self.guard is None or not self.apart:
+        """The weights of `clean` as a matrix, times the columns' own if they are `per_column`."""
+        if self.guard is None or not self.per_column:
             return weights[:, None]
         return weights[:, None] * self.guard.at(self.guard.weights, index)
 
@@ -222,7 +222,7 @@ class Engine(abc.ABC):
         """Choose scaling and shrinkage."""
 
     def finest(self, n: Array) -> Array | float:
-        """The least `scale` for columns that are `apart`."""
+        """The least `scale` for columns that are `per_column`."""
         return 0.0
 
     def rebased(self, sample: Sample, whole: Any, dense: Array) -> Self:
@@ -290,7 +290,7 @@ class Engine(abc.ABC):
         return jax.tree.map(jnp.subtract, whole, part)
 
     def weighted(self, sums: Any, weights: Array) -> Any:
-        """The sums under a further weight for each column, if those are `apart`."""
+        """The sums under a further weight for each column, if those are `per_column`."""
         return jax.tree.map(lambda a: a * weights, sums)
 
     @abc.abstractmethod

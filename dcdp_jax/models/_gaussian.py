@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._noise.ladder import largest_of, tame
+from .._noise.adaptive_test import largest_of, tame
 from .._noise.pairs import fisher
 from .._noise.scale import rough_center
 from .._noise.whitening import Whitening, step_whitening
-from .._solvers.arrays import diagonal_of, ratio
+from .._solvers.arrays import diagonal_of, safe_divide
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
 from ._engine import Calibration, Engine, Mode
@@ -82,7 +82,7 @@ class GaussianEngine(PrecisionEngine):
         # A far level is no quieter than its rounding error.
         rounding = (4 * jnp.finfo(interval.mean.dtype).eps) ** 2 * (interval.mean @ interval.mean)
         floor = lax.stop_gradient(rounding) * jnp.eye(len(self.center), dtype=rounding.dtype)
-        return interval.size, interval.mean, ratio(interval.scatter, interval.size) + floor
+        return interval.size, interval.mean, safe_divide(interval.scatter, interval.size) + floor
 
     def _gram(self, interval: Moments, center: Array) -> Array:
         return interval.about(center)

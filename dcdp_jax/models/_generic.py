@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._solvers import logdet
-from .._solvers.arrays import indices, long_sum, on_rows, pick, ratio
-from .._solvers.loops import each
+from .._solvers.arrays import gather, indices, long_sum, on_rows, safe_divide
+from .._solvers.loops import batched_map
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Rows, Segments, Split, static
 
@@ -96,33 +96,33 @@ class GenericEngine(Engine):
 
         def one(k: Array) -> Gauged:
             interval = Rows(whole.rows, jnp.where(holder == k, whole.weights, 0))
-            params, size = pick(segments.fits, k), jnp.sum(interval.weights)
+            params, size = gather(segments.fits, k), jnp.sum(interval.weights)
             flat, unravel = ravel_pytree(params)
             slope = jax.grad(lambda flat: self._total(unravel(flat), interval) / 2)
             gradient, pull_back = jax.vjp(slope, flat)
 
             def bend(j: Array) -> Array:
-                return pick(pull_back((indices(len(flat)) == j) + 0 * gradient)[0], j)
+                return gather(pull_back((indices(len(flat)) == j) + 0 * gradient)[0], j)
 
-            curvature = ratio(each(bend, len(flat), len(flat), 16), size)
+            curvature = safe_divide(batched_map(bend, len(flat), len(flat), 16), size)
             scores = jax.vmap(self._score, (None, 0))(params, whole.rows)
             scores = on_rows(interval.weights > 0, scores)
-            mean = ratio(interval.weights @ scores, size)
-            own = ratio(interval.weights @ (scores - mean) ** 2, size)
+            mean = safe_divide(interval.weights @ scores, size)
+            own = safe_divide(interval.weights @ (scores - mean) ** 2, size)
             variance = jnp.where(curvature > 0, curvature, own)
             return Gauged(params, mean, jnp.where(variance > 0, variance**-0.5, 0))
 
-        return each(one, segments.count + 1, len(segments.points) + 1, 1)
+        return batched_map(one, segments.count + 1, len(segments.points) + 1, 1)
 
     def scores(self, fits: Gauged, holder: Array, rows: Array) -> Array:
-        params, mean, inverse_deviation = pick(fits, holder)
+        params, mean, inverse_deviation = gather(fits, holder)
         scores = (jax.vmap(self._score)(params, rows) - mean) * inverse_deviation
         return self.bounded(jnp.nan_to_num(scores))
 
     def jumps(self, fits: Gauged) -> Array:
         flat = jax.vmap(lambda params: ravel_pytree(params)[0])(fits.params)
         units = jnp.maximum(fits.inverse_deviation[:-1], fits.inverse_deviation[1:])
-        return self.bounded(jnp.nan_to_num(ratio(flat[:-1] - flat[1:], units)))
+        return self.bounded(jnp.nan_to_num(safe_divide(flat[:-1] - flat[1:], units)))
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         return Terms(floor=1.0, likelihood=True, linear=slice(None))
@@ -143,7 +143,7 @@ class GenericEngine(Engine):
             return params, self._total(params, interval), converged
 
         params, losses, converged = jax.vmap(side)(jnp.stack([left.weights, right.weights]))
-        return Split(pick(params, 0), pick(params, 1), jnp.sum(losses), jnp.all(converged))
+        return Split(gather(params, 0), gather(params, 1), jnp.sum(losses), jnp.all(converged))
 
     def refit(self, interval: Rows) -> Any:
         return self._solve(interval, self.lam)[0]
@@ -160,4 +160,4 @@ class GenericEngine(Engine):
     def z_scores(self, left: Rows, right: Rows) -> Array:
         before, after = self.refit(left), self.refit(right)
         variance = self._variance(before, left) + self._variance(after, right)
-        return ratio(ravel_pytree(after)[0] - ravel_pytree(before)[0], jnp.sqrt(variance))
+        return safe_divide(ravel_pytree(after)[0] - ravel_pytree(before)[0], jnp.sqrt(variance))

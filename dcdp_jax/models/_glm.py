@@ -12,7 +12,7 @@ from jax import Array
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import locate
-from .._solvers.arrays import pick
+from .._solvers.arrays import gather
 from .._solvers.series import Sample
 from ._engine import Calibration, Engine, Mode, Rows, Segments, static
 from ._generic import Gauged, hold
@@ -153,7 +153,7 @@ class GLMEngine(SmoothEngine):
         )
 
     def residuals(self, fits: Gauged, holder: Array, rows: Array) -> Array:
-        model, params = self.held.model, pick(fits.params, holder)
+        model, params = self.held.model, gather(fits.params, holder)
         eta = jnp.sum(rows[:, :-1] * params[:, :-1], axis=1) + model.intercept * params[:, -1]
         size = jnp.sqrt(jnp.maximum(model._deviance(eta, rows[:, -1]), 0))
         return self.bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]

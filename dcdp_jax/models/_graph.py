@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._noise.ladder import best_threshold, rung_odds
+from .._noise.adaptive_test import best_threshold, three_odds
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.pairs import correlations, fisher, unsteady_pairs
 from .._noise.whitening import column_order, grain, standardised, tamed
 from .._solvers import logdet
-from .._solvers.arrays import constant, diagonal_of, pick, ratio, stacked
+from .._solvers.arrays import constant, diagonal_of, gather, safe_divide, stacked
 from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -28,8 +28,8 @@ _WORKING = 32  # the most columns whose graph the default search solves for ever
 _CHANCE_EDGES = 8  # that its threshold lets into a graph that has none
 _ERROR = 0.5  # about that of a cost, from stopping its solve
 _BASELINE_TOLERANCE = 0.05
-# The ladder takes all pairs' squared z scores to be too large by up to the first factor, and by the
-# second times the mean squared correlation more, since correlated columns err together.
+# The adaptive test takes all pairs' squared z scores to be too large by up to the first factor, and
+# by the second times the mean squared correlation more, since correlated columns err together.
 _SWELL = (1.25, 32.0)
 # m rows understate a kurtosis by about this over m, which matters in a sum over many columns.
 _SHY = 12.0
@@ -119,7 +119,7 @@ class LiteralGraphEngine(PrecisionEngine):
 
     def split(self, left: Array, right: Array) -> Split:
         fits, losses, converged = jax.vmap(self._solve, (0, None))(stacked(left, right), self.zeta)
-        return Split(pick(fits, 0), pick(fits, 1), jnp.sum(losses), jnp.all(converged))
+        return Split(gather(fits, 0), gather(fits, 1), jnp.sum(losses), jnp.all(converged))
 
     def refit(self, interval: Array) -> Fit:
         return self._solve(interval, self.lam)[0]
@@ -132,7 +132,7 @@ class GraphEngine(PrecisionEngine):
 
     Rows are whitened by the graph of the whole series, so that a change is sparse about it. The
     symmetric root keeps each column close to itself. Then the columns whose correlations move most
-    are put first. A cost has every column's variance and the graph of those, and the ladder
+    are put first. A cost has every column's variance and the graph of those, and the adaptive test
     watches all other pairs.
     """
 
@@ -141,7 +141,7 @@ class GraphEngine(PrecisionEngine):
     clips: ClassVar[bool] = True
 
     @property
-    def has_ladder(self) -> bool:
+    def has_adaptive_test(self) -> bool:
         return len(self.center) > 1
 
     @property
@@ -169,8 +169,8 @@ class GraphEngine(PrecisionEngine):
         order = column_order(sample, rows)
         if p > _WORKING:
             odds = jnp.max(unsteady_pairs(sample, calm @ whitener.T), axis=1)
-            order = pick(order, jnp.argsort(-pick(odds, order)))
-        whitener, colouring = pick(whitener, order), pick(colouring.T, order).T
+            order = gather(order, jnp.argsort(-gather(odds, order)))
+        whitener, colouring = gather(whitener, order), gather(colouring.T, order).T
         return self.replace(
             center=center,
             scale=scale,
@@ -229,11 +229,11 @@ class GraphEngine(PrecisionEngine):
     def refit(self, interval: Array) -> Fit:
         """The moments alone. Where a few rows are far louder than the rest, they count as fewer."""
         (size, mean, _), p = self._moments(interval), len(self.center)
-        worth = ratio(interval[-1, -2] ** 2, interval[-2, -2]) * (p + 2) / p
+        worth = safe_divide(interval[-1, -2] ** 2, interval[-2, -2]) * (p + 2) / p
         return Fit(0 * size, 0 * size, jnp.minimum(size, worth), self._covariance(interval), mean)
 
     def split(self, left: Array, right: Array) -> Split:
-        """The best split is the one that the ladder would believe most."""
+        """The best split is the one that the adaptive test would believe most."""
         fits = self.refit(left), self.refit(right)
         odds = jnp.maximum(*(self._odds(*group) for group in self._groups(*fits)))
         return Split(*fits, -odds, jnp.array(True))
@@ -246,14 +246,14 @@ class GraphEngine(PrecisionEngine):
         shift = 1 / (sizes[1] + 2) - 1 / (sizes[0] + 2)  # the mean of a log variance's error
         zs, pairs = jnp.stack([fisher(fit.covariance) for fit in (left, right)]), self._pairs
         moves = jnp.triu(zs[1] - zs[0]) ** 2 * unit
-        shared = jnp.min(ratio(jnp.sum(zs**2, axis=(1, 2)) / 2, pairs) - 1 / jnp.stack(sizes))
-        bulk = ratio(jnp.sum(jnp.minimum(moves, 9)), pairs)
+        shared = jnp.min(safe_divide(jnp.sum(zs**2, axis=(1, 2)) / 2, pairs) - 1 / jnp.stack(sizes))
+        bulk = safe_divide(jnp.sum(jnp.minimum(moves, 9)), pairs)
         bulk = jnp.clip(bulk, 1, _SWELL[0] + _SWELL[1] * jnp.maximum(shared, 0))
         moves /= 1 + (bulk - 1) * pairs / (pairs + 100)
         return ((after - before + shift) ** 2 * unit / 2, self.rank), (moves, jnp.maximum(pairs, 1))
 
     def _odds(self, squares: Array, count: Array) -> Array:
-        return jnp.max(rung_odds(self.null._replace(columns=count), squares.ravel()))
+        return jnp.max(three_odds(self.null._replace(columns=count), squares.ravel()))
 
     def squared_moves(self, left: Array, right: Array, fit: Fit) -> Array:
         """The largest of them may well belong to the column with the heaviest tails."""
@@ -273,7 +273,7 @@ class GraphEngine(PrecisionEngine):
 
         moved, linked = kept(0), kept(1)
         degrees = jnp.sum(linked | linked.T, axis=1, dtype=rows.dtype)
-        links = ratio(
+        links = safe_divide(
             (linked | linked.T).astype(rows.dtype), jnp.maximum(degrees, degrees[:, None])
         )
         variances = [diagonal_of(fit.covariance) for fit in (left, right)]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._noise.ladder import best_threshold
+from .._noise.adaptive_test import best_threshold
 from .._noise.law import SILENCE, Terms
 from .._noise.null import Gain
 from .._noise.scale import rough_center
-from .._solvers.arrays import pick, quotient, ratio
+from .._solvers.arrays import gather, quotient, safe_divide
 from .._solvers.columns import Real
 from .._solvers.lasso import group_shrink
 from .._solvers.loops import choose
@@ -112,17 +112,17 @@ class Sums(NamedTuple):
     @property
     def mean(self) -> Array:
         """The columns' means, zero where there is no cell."""
-        return self.total * ratio(1.0, self.size)
+        return self.total * safe_divide(1.0, self.size)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ColumnEngine(Engine):
     """What engines share whose columns are series of their own. `noise` has an entry for each."""
 
-    apart: ClassVar[bool] = True
+    per_column: ClassVar[bool] = True
 
     @property
-    def has_ladder(self) -> bool:
+    def has_adaptive_test(self) -> bool:
         return len(self.center) > 1
 
     def _damp(self, values: Array) -> Array:
@@ -182,7 +182,7 @@ class MeanEngine(ColumnEngine):
         return Gain(real.size, self.lam / 2, real.number, padding=real)
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
-        return self._damped(rows) - pick(fits, holder)
+        return self._damped(rows) - gather(fits, holder)
 
     def jumps(self, fits: Array) -> Array:
         return jnp.diff(fits, axis=0)
@@ -194,7 +194,9 @@ class MeanEngine(ColumnEngine):
         sizes = segments.lengths[:, None].astype(rows.dtype)
         if self.guard is not None:
             middles = jnp.append(segments.points, n) - ((segments.lengths + 1) >> 1)
-            sizes *= jnp.minimum(pick(self.guard.weights, quotient(middles, self.guard.stretch)), 1)
+            sizes *= jnp.minimum(
+                gather(self.guard.weights, quotient(middles, self.guard.stretch)), 1
+            )
         squares = jnp.max(jnp.where(segments.live[:, None], sizes * segments.fits**2, 0), axis=0)
         # Below this variance, rounding error in means of this size would be a change.
         floor = (4 * jnp.finfo(rows.dtype).eps) ** 2 * squares + SILENCE
@@ -232,7 +234,9 @@ class MeanEngine(ColumnEngine):
         before, last = parts
         apart = before.total * last.size - last.total * before.size
         sizes = before.size * last.size * interval.size
-        carried = jnp.sum(jnp.where(sizes > 0, ratio(apart, sizes) * apart, 0) * (1 / self.noise))
+        carried = jnp.sum(
+            jnp.where(sizes > 0, safe_divide(apart, sizes) * apart, 0) * (1 / self.noise)
+        )
         if last.squares is not None:
             carried += last.squares - last.total @ last.mean
         return Cost(own, jnp.array(True), carried)
@@ -250,12 +254,12 @@ class MeanEngine(ColumnEngine):
         # The gain over no split, arranged so that a far-off baseline does not cancel it away.
         gain = jnp.where(
             single > threshold,
-            apart * (1 - ratio(self.zeta, joint + single)),
+            apart * (1 - safe_divide(self.zeta, joint + single)),
             jnp.maximum(joint - threshold, 0) ** 2,
         )
         shrunk = group_shrink(z, threshold)
         sides = [
-            self.baseline + side * jnp.sqrt(ratio(self.noise, interval.size))
+            self.baseline + side * jnp.sqrt(safe_divide(self.noise, interval.size))
             for side, interval in zip(shrunk, (left, right), strict=True)
         ]
         return Split(sides[0], sides[1], -jnp.sum(gain), jnp.array(True))
@@ -265,22 +269,22 @@ class MeanEngine(ColumnEngine):
 
     def shrunk(self, interval: Sums) -> Array:
         z = group_shrink(self._z(interval)[None], self.lam / 2)[0]
-        return self.baseline + z * jnp.sqrt(ratio(self.noise, interval.size))
+        return self.baseline + z * jnp.sqrt(safe_divide(self.noise, interval.size))
 
     def sharpen(self, left: Array, right: Array, size: Array) -> tuple[Array, Array]:
         """Breiman's garrote: it drops small differences and leaves large ones almost whole.
 
         Its threshold is that of the test that sees the change best.
         """
-        if not self.has_ladder:
+        if not self.has_adaptive_test:
             return left, right
         middle, half = (left + right) / 2, (right - left) / 2
         squares = 4 * size * half**2 / self.noise
-        kept = jnp.maximum(1 - ratio(best_threshold(self.null, squares), squares), 0)
+        kept = jnp.maximum(1 - safe_divide(best_threshold(self.null, squares), squares), 0)
         return middle - kept * half, middle + kept * half
 
     def _apart(self, first: Sums, second: Sums) -> Array:
-        size = ratio(first.size * second.size, first.size + second.size)
+        size = safe_divide(first.size * second.size, first.size + second.size)
         return jnp.sqrt(jnp.maximum(size, 0)) * (second.mean - first.mean)
 
     def estimate(self, interval: Sums) -> Array:

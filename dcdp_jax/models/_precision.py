@@ -12,9 +12,9 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import constant, diagonal_of, indices, once, pick, ratio, stacked
+from .._solvers.arrays import barrier, constant, diagonal_of, gather, indices, safe_divide, stacked
 from .._solvers.columns import Real
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Estimates, Model, Picture, Shape, flattened
@@ -171,7 +171,11 @@ class PrecisionEngine(Engine):
     def _moments(self, interval: Any) -> tuple[Array, Array, Array]:
         """An interval's size, its mean, and its second moments about the model's mean."""
         size = interval[-1, -1]
-        return size, ratio(interval[-1, :-1], size), interval[:-1, :-1] * ratio(1.0, size)
+        return (
+            size,
+            safe_divide(interval[-1, :-1], size),
+            interval[:-1, :-1] * safe_divide(1.0, size),
+        )
 
     def _gram(self, interval: Any, center: Array) -> Array:
         """The Gram matrix of (x - center, 1), where that is the model's mean."""
@@ -255,20 +259,20 @@ class PrecisionEngine(Engine):
         if squares.shape[-1] == 1:
             return jnp.concatenate([squares, sums], axis=-1)
         trace = jnp.sum(squares, axis=-1) * lax.rsqrt(gauge.spread)
-        return jnp.concatenate(once([squares, products, trace[..., None], sums]), axis=-1)
+        return jnp.concatenate(barrier([squares, products, trace[..., None], sums]), axis=-1)
 
     def scores(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
-        own = pick(fits, holder)
+        own = gather(fits, holder)
         rows = self._centered(rows, own.center)
         return self._scores(own, rows, rows**2, rows * self._beside(rows), 1.0)
 
     def residuals(self, fits: _Gauge, holder: Array, rows: Array) -> Array:
-        rows = self._centered(rows, pick(fits.center, holder))
+        rows = self._centered(rows, gather(fits.center, holder))
 
         def whiten(k: Array, done: Array) -> Array:
-            return jnp.where(holder[:, None] == k, rows @ pick(fits.root, k).T, done)
+            return jnp.where(holder[:, None] == k, rows @ gather(fits.root, k).T, done)
 
-        return count_up(0, jnp.max(holder) + 1, whiten, rows)
+        return fori_loop(0, jnp.max(holder) + 1, whiten, rows)
 
     def jumps(self, fits: _Gauge) -> Array:
         """Only the columns' spreads and means count."""
@@ -286,7 +290,7 @@ class PrecisionEngine(Engine):
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         size, p = rows.shape[1], self.real.number
         kinds = np.repeat(np.arange(4), [size, size * (size > 1), size > 1, size])
-        shares = pick(jnp.array([1, (p - 1) / 2, 0, self.means], rows.dtype), constant(kinds))
+        shares = gather(jnp.array([1, (p - 1) / 2, 0, self.means], rows.dtype), constant(kinds))
         return Terms(
             shares=self.gain(rows).real.only(shares),
             floor=1.0,
@@ -341,7 +345,7 @@ class PrecisionEngine(Engine):
     def split(self, left: Any, right: Any) -> Split:
         fits = jax.vmap(self.refit)(stacked(left, right))
         objective = jnp.sum(jax.vmap(self._cost)(fits.log_det, fits.size))
-        return Split(pick(fits, 0), pick(fits, 1), objective, jnp.array(True))
+        return Split(gather(fits, 0), gather(fits, 1), objective, jnp.array(True))
 
     def refit(self, interval: Any) -> Fit:
         (size, mean, _), covariance = self._moments(interval), self._covariance(interval)

@@ -16,19 +16,19 @@ from .._noise.null import Gain
 from .._noise.scale import REACH, locate, rough_center
 from .._solvers.arrays import (
     anew,
+    barrier,
     diagonal_of,
     exceeds,
+    gather,
     indices,
     on_rows,
-    once,
-    pick,
-    ratio,
+    safe_divide,
     stacked,
 )
 from .._solvers.columns import Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 from .._solvers.series import Sample
 from ._engine import Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
 from ._protocol import Estimates, Model, Shape, flattened
@@ -43,7 +43,7 @@ _FIRST_NOISE = 0.3
 # interval is shrunk as if the noise variance were at least the second times p / n of y's.
 _INTERPOLATING = (2.0, 0.02)
 # With fewer predictors the lasso's threshold is too low to hide a change of any sparsity.
-_LADDER_FROM = 8
+_ADAPTIVE_FROM = 8
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
@@ -212,7 +212,7 @@ class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
     calibration: ClassVar[Calibration] = Calibration(-1.35, 0.26, 2.51)
-    ladder_toll: ClassVar[float] = 1.3
+    adaptive_toll: ClassVar[float] = 1.3
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
     rebases: ClassVar[bool] = True
@@ -222,8 +222,8 @@ class RegressionEngine(Engine):
     base: Array  # (p,): the standardised slopes that `standardise` takes out of y
 
     @property
-    def has_ladder(self) -> bool:
-        return len(self.base) >= _LADDER_FROM
+    def has_adaptive_test(self) -> bool:
+        return len(self.base) >= _ADAPTIVE_FROM
 
     @property
     def real(self) -> Real:
@@ -282,15 +282,15 @@ class RegressionEngine(Engine):
         A fit with a coefficient for every second row would explain any rows, so the fit of the
         longest segment stands in for it. Wild rows leave fewer to fit, and are fitted by chance.
         """
-        used = ratio(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
+        used = safe_divide(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
         counted = jnp.minimum(self._problem(whole).size / jnp.sum(segments.lengths), 1)
-        plausible = exceeds(0.5 * counted**2, used + ratio(1.0, segments.lengths))
+        plausible = exceeds(0.5 * counted**2, used + safe_divide(1.0, segments.lengths))
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
-        fits, used = pick((segments.fits, used), own)
+        fits, used = gather((segments.fits, used), own)
         return fits, 1 / (1 - jnp.minimum(1.5 * used, 0.8)).astype(self.lam.dtype)
 
     def residuals(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
-        params, factor = pick(fits, holder)
+        params, factor = gather(fits, holder)
         return (factor * _residuals(params, rows))[:, None]
 
     def _guessed(self, rows: Array) -> Array:
@@ -307,7 +307,7 @@ class RegressionEngine(Engine):
 
     def scores(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
         """Each predictor, and then 1, times the residual."""
-        return rows.at[:, -1].set(1) * _residuals(pick(fits[0], holder), rows)[:, None]
+        return rows.at[:, -1].set(1) * _residuals(gather(fits[0], holder), rows)[:, None]
 
     def jumps(self, fits: tuple[Array, Array]) -> Array:
         return jnp.diff(fits[0], axis=0)
@@ -323,19 +323,19 @@ class RegressionEngine(Engine):
         explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
         # A slow predictor can take up slow noise, as much as this many white ones.
         X = rows[:, :-1] * weights[:, None]
-        slow = jnp.minimum(ratio(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
+        slow = jnp.minimum(safe_divide(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         choice = jnp.minimum(p / 64, 1)  # the more there are to choose from, the more they take up
         # So can one with heavy tails, by fitting a few rows.
         second, fourth = (weights @ on_rows(weights > 0, rows[:, :-1]) ** k for k in (2, 4))
-        peaked = self.real.mean(ratio(fourth, second**2)) * jnp.sum(weights) / 3
+        peaked = self.real.mean(safe_divide(fourth, second**2)) * jnp.sum(weights) / 3
         taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
         doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * taken
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         spent = slopes * slow + levels
         return Terms(
             shares=self.gain(rows).real.only(jnp.ones_like(rows[0])),
-            variances=ratio(weights @ design**2, jnp.sum(weights)),
+            variances=safe_divide(weights @ design**2, jnp.sum(weights)),
             peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(segments, n),
             kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
@@ -360,21 +360,21 @@ class RegressionEngine(Engine):
             rows, weights = interval
             X, size, sums = rows[:, :-1], jnp.sum(weights), weights @ rows
             cross, squares = (weights * rows[:, -1]) @ rows, weights @ rows**2
-            means = ratio(sums, size) * self.intercept
+            means = safe_divide(sums, size) * self.intercept
             gram: _Masked | Array = _Masked(
-                *once((rows.at[:, -1].set(1), X.T)), weights, means[:-1]
+                *barrier((rows.at[:, -1].set(1), X.T)), weights, means[:-1]
             )
         else:
             size, sums = interval[-1, -1], interval[-1, :-1]
             cross, squares = interval[-2, :-1], diagonal_of(interval)[:-1]
-            means = ratio(sums, size) * self.intercept
+            means = safe_divide(sums, size) * self.intercept
             gram = interval[:-2, :-2] - jnp.outer(sums[:-1], means[:-1])
 
         eps = jnp.finfo(sums.dtype).eps
         cross, spread = cross - sums * means[-1], squares - sums * means
         # A column that is constant here has only rounding error left, and is kept out.
         spread = jnp.where(spread > 64 * eps * squares, spread, 0)
-        lost = jnp.sum(jnp.where(spread > 0, ratio(squares, spread), 0)[:-1])
+        lost = jnp.sum(jnp.where(spread > 0, safe_divide(squares, spread), 0)[:-1])
         rounding = (8 * eps) ** 2 * squares[-1] * (1 + lost)
         return _Problem(cross[:-1], spread[:-1], size, means, cross[-1], rounding, gram)
 
@@ -408,11 +408,11 @@ class RegressionEngine(Engine):
             (product, linear, diagonal), size = problem.quadratic, problem.size
             image = product(slopes)
             squares = problem.squares + slopes @ (image - 2 * linear)
-            variance = ratio(squares, size - 1) * self.null.columns / self.null.freedom
+            variance = safe_divide(squares, size - 1) * self.null.columns / self.null.freedom
             level = problem.complete(slopes)[-1]
             sizes = jnp.append(diagonal, size * exceeds(size, 2))
             errors = jnp.where(sizes > 0, jnp.maximum(variance, self.noise / 2) / sizes, jnp.inf)
-            return jnp.append(ratio(linear - image, diagonal), level), errors
+            return jnp.append(safe_divide(linear - image, diagonal), level), errors
 
         (before, after), (first, second) = _on_both(side, left, right)
         return (after - before) ** 2 / (first + second)
@@ -457,7 +457,7 @@ class RegressionEngine(Engine):
             return lasso(quadratic, weight, self._tolerance(problem))[:2]
 
         zero = jnp.zeros_like(quadratic.linear)
-        return problem.complete(count_up(0, 1 + _REFITS, solve, (zero, zero))[0])
+        return problem.complete(fori_loop(0, 1 + _REFITS, solve, (zero, zero))[0])
 
     def estimate(self, interval: Rows | Array) -> Array:
         slopes = self.refit(lax.stop_gradient(interval))[:-1]

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._solvers import logdet
-from .._solvers.arrays import indices, pick
-from .._solvers.loops import count_up, tracing
+from .._solvers.arrays import gather, indices
+from .._solvers.loops import fori_loop, tracing
 from .._solvers.quasi_newton import minimise
 from ._engine import Engine, Mode, Rows, Segments, static
 from ._generic import GenericEngine, hold
@@ -132,7 +132,7 @@ class SmoothEngine(GenericEngine):
             relaxed = jnp.where((l1 > 0) & (flat == 0), barred, 0)
             return self._minimise(interval, flat, jnp.where(k == 0, l1, relaxed))[0]
 
-        return unravel(count_up(0, 2, stage, start))
+        return unravel(fori_loop(0, 2, stage, start))
 
     def estimate(self, interval: Rows) -> Any:
         """`refit`, then Newton steps. The last lends only its derivative: the exact minimiser's."""
@@ -151,7 +151,7 @@ class SmoothEngine(GenericEngine):
             moved = point - newton(root, jax.grad(objective)(point))
             return jnp.where(objective(moved) <= objective(point), moved, point), root
 
-        flat, root = lax.stop_gradient(count_up(0, _POLISHES, polish, (flat, identity)))
+        flat, root = lax.stop_gradient(fori_loop(0, _POLISHES, polish, (flat, identity)))
         step = newton(root, jax.grad(self._objective(interval))(flat))
         return unravel(flat - (step - lax.stop_gradient(step)))
 
@@ -168,7 +168,7 @@ class SmoothEngine(GenericEngine):
         return jnp.maximum(1 - jnp.sum(segments.live * fitted) / n, 0.2).astype(self.lam.dtype)
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        fits = pick(segments.fits, segments.holding(indices(len(rows))))
+        fits = gather(segments.fits, segments.holding(indices(len(rows))))
         losses = jax.vmap(lambda params, row: self._loss(params, row[None])[0])(fits, rows)
         # Data without noise still leave rounding error in the summed losses.
         size = jnp.abs(jnp.sum(jnp.where(weights > 0, losses, 0) * weights))

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._noise.ladder import best_threshold, largest_of
+from .._noise.adaptive_test import best_threshold, largest_of
 from .._noise.law import SILENCE, Terms
+from .._noise.local_scale import Layout
 from .._noise.null import Gain
 from .._noise.scale import rough_center, typical_size
 from .._noise.season import fit_season, phases, season_at, waves
 from .._noise.slopes import Track, slope_track
-from .._noise.survey import Layout
-from .._solvers.arrays import indices, pick, ratio
+from .._solvers.arrays import gather, indices, safe_divide
 from .._solvers.lasso import group_shrink
 from .._solvers.lines import Lines
 from .._solvers.series import Sample, Series
@@ -120,7 +120,7 @@ class Trend(Model):
             if series.clock is None:
                 clock = [index, index + 1, index % (int(period) if period % 1 == 0 else period)]
             else:
-                now, later = pick(
+                now, later = gather(
                     series.clock, jnp.minimum(jnp.stack([index, index + 1]), series.n - 1)
                 )
                 clock = [now[..., 0], later[..., 0], now[..., 1]]
@@ -186,7 +186,7 @@ class TrendEngine(ColumnEngine):
     """
 
     calibration: ClassVar[Calibration] = Calibration(0.15, 0.17, 0.74)
-    ladder_toll: ClassVar[float] = 0.8
+    adaptive_toll: ClassVar[float] = 0.8
     profiles: ClassVar[bool] = True
 
     period: float = static()
@@ -221,7 +221,7 @@ class TrendEngine(ColumnEngine):
 
     def surveyed(self, series: Series, layout: Layout) -> Self:
         first, last = series.at(jnp.stack([0, series.n - 1]))[:, -4]
-        steps = ratio(series.n.astype(first.dtype), jnp.abs(last - first))
+        steps = safe_divide(series.n.astype(first.dtype), jnp.abs(last - first))
         engine = self.replace(pace=jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] - 1))
         if self.period:
             season, absorbed = fit_season(series, len(self.center), layout.rows, self.period)
@@ -260,7 +260,7 @@ class TrendEngine(ColumnEngine):
         return lax.rsqrt(1 - jnp.minimum(self.absorbed, 0.75))
 
     def scores(self, fits: _Fit, holder: Array, rows: Array) -> Array:
-        fitted = pick(fits.lines, holder).at(rows[:, -2:-1])
+        fitted = gather(fits.lines, holder).at(rows[:, -2:-1])
         return (self._damped(rows[:, :-2]) - fitted) * self._lift
 
     def jumps(self, fits: _Fit) -> Array:
@@ -317,7 +317,7 @@ class TrendEngine(ColumnEngine):
 
     def _shrunk(self, lines: Lines, z: Array) -> _Fit:
         """The lines whose `_z` this is."""
-        level, slope = z * jnp.sqrt(ratio(self.noise, jnp.stack([lines.size, lines.spread])))
+        level, slope = z * jnp.sqrt(safe_divide(self.noise, jnp.stack([lines.size, lines.spread])))
         moved = lines._replace(
             level=self.baseline.at(lines.time) + level, slope=self.baseline.slope + slope
         )
@@ -340,11 +340,11 @@ class TrendEngine(ColumnEngine):
 
     def _kept(self, left: Lines, right: Lines) -> Array:
         """The share of each column's difference that the garrote of the mean model leaves."""
-        if not self.has_ladder:
+        if not self.has_adaptive_test:
             return jnp.ones_like(self.noise)
         squares = left.moves(right) / self.noise
         cut = best_threshold(self.null, squares.ravel())
-        return jnp.maximum(1 - ratio(cut, jnp.max(squares, axis=0)), 0)
+        return jnp.maximum(1 - safe_divide(cut, jnp.max(squares, axis=0)), 0)
 
     def sharpen(self, left: _Fit, right: _Fit, size: Array) -> tuple[_Fit, _Fit]:
         """The two are also told to meet, if they nearly do."""
@@ -360,7 +360,7 @@ class TrendEngine(ColumnEngine):
 
     def _pull(self, left: Lines, right: Lines) -> Array:
         """The end of a line through m even rows has four times the variance of its middle."""
-        return left.size * ratio(right.size, left.size + right.size) / (4 * self.noise)
+        return left.size * safe_divide(right.size, left.size + right.size) / (4 * self.noise)
 
     def _unmet(self, left: _Fit, right: _Fit, times: Array, most: float) -> Array:
         gap = right.lines.at(times) - left.lines.at(times)
@@ -373,7 +373,7 @@ class TrendEngine(ColumnEngine):
         away = self._damp(rows[:, :-2]) - (before + after) / 2
         own = jnp.sum(weights * away * direction, axis=1)
         first, second = (
-            ratio(1.0, lines.size) + ratio((now - lines.time) ** 2, lines.spread)
+            safe_divide(1.0, lines.size) + safe_divide((now - lines.time) ** 2, lines.spread)
             for lines in (left.lines, right.lines)
         )
         leverage = jnp.where(share[:, None] > 0, first, second) * (left.pull > 0)

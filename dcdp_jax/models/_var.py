@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from .._noise.ladder import largest_of, tame
+from .._noise.adaptive_test import largest_of, tame
 from .._noise.lags import chosen_lags, triangular_whitener, walking
 from .._noise.law import Terms
 from .._noise.null import Gain
@@ -22,17 +22,17 @@ from .._solvers import logdet
 from .._solvers.arrays import (
     constant,
     diagonal_of,
+    gather,
     greater,
     indices,
     lesser,
     on_rows,
-    pick,
-    ratio,
+    safe_divide,
     stacked,
 )
 from .._solvers.lasso import Quadratic, lasso
 from .._solvers.least_squares import on_support
-from .._solvers.loops import count_up
+from .._solvers.loops import fori_loop
 from .._solvers.moments import Moments
 from .._solvers.series import Sample, Series
 from ._engine import Calibration, Cost, Engine, Mode, Segments, Split, static
@@ -41,7 +41,7 @@ from ._protocol import Estimates, Model, Picture, Shape, flattened
 _MOST_LAGS = 16
 _MOST_PREDICTORS = 64  # that the choice of lags tries, unless that leaves under two
 _CHANCE_COEFFICIENTS = 30  # that the threshold lets into a fit that has none
-_LADDER_FROM = 8  # columns; with fewer, the threshold is too low to hide a change
+_ADAPTIVE_FROM = 8  # columns; with fewer, the threshold is too low to hide a change
 _TOLERANCE = 0.01  # of each equation's lasso, in noise variances
 _SILENT = 1e-10  # the variance of a column that does not move, in its own units
 
@@ -239,8 +239,8 @@ class VAREngine(Engine):
     walks: Array  # about how many directions wander like random walks
 
     @property
-    def has_ladder(self) -> bool:
-        return self.p >= _LADDER_FROM
+    def has_adaptive_test(self) -> bool:
+        return self.p >= _ADAPTIVE_FROM
 
     @property
     def _allowed(self) -> Array:
@@ -268,7 +268,7 @@ class VAREngine(Engine):
         order = self.order
         if not self.mode.literal:
             order = column_order(present, (present.rows - center) / scale)
-        center, scale = (jnp.tile(pick(a, order), most + 1) for a in (center, scale))
+        center, scale = (jnp.tile(gather(a, order), most + 1) for a in (center, scale))
         ordered, lags = self.replace(center=center, scale=scale, order=order), self.lags
         rows = Engine.standardise(ordered, sample.rows)
         if self.chooses and most > 1:
@@ -291,7 +291,7 @@ class VAREngine(Engine):
             walks=walking(steps, sample.n),
         )
         count = jnp.sum(ready._allowed, dtype=scale.dtype)
-        lam = -2 * ndtri(jnp.minimum(ratio(_CHANCE_COEFFICIENTS / 2, count), 0.5))
+        lam = -2 * ndtri(jnp.minimum(safe_divide(_CHANCE_COEFFICIENTS / 2, count), 0.5))
         return ready.replace(lam=lam, zeta=lam)
 
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
@@ -299,7 +299,7 @@ class VAREngine(Engine):
         rows, weights = super().clean(raw, index)
         if self.guard is not None and self.guard.rows is not None:
             back = lesser(indices(len(self.live) // self.p - 1) + 1, self.lags)
-            earlier = jnp.min(pick(self.guard.rows, greater(index[:, None] - back, 0)), axis=1)
+            earlier = jnp.min(gather(self.guard.rows, greater(index[:, None] - back, 0)), axis=1)
             far = jnp.max(rows[:, : -self.p] ** 2, axis=1) / (REACH**2 + 2 * math.log(self.p))
             weights = lesser(weights, greater(earlier, greater(far, 1) ** -2))
         return rows, on_rows(index >= self.lags, weights)
@@ -318,7 +318,7 @@ class VAREngine(Engine):
         mean = lax.stop_gradient(interval.mean)
         rounding = (4 * jnp.finfo(mean.dtype).eps) ** 2 * (mean @ mean)
         identity = jnp.eye(len(mean), dtype=mean.dtype)
-        return ratio(interval.scatter, interval.size) + self.floor + rounding * identity
+        return safe_divide(interval.scatter, interval.size) + self.floor + rounding * identity
 
     def _solve(self, interval: Moments, lam: Array) -> tuple[_Fit, Array, Array]:
         """The fit, its cost, and whether it converged."""
@@ -359,7 +359,7 @@ class VAREngine(Engine):
 
     def split(self, left: Moments, right: Moments) -> Split:
         fits, costs, converged = jax.vmap(self._solve, (0, None))(stacked(left, right), self.zeta)
-        return Split(pick(fits, 0), pick(fits, 1), jnp.sum(costs), jnp.all(converged))
+        return Split(gather(fits, 0), gather(fits, 1), jnp.sum(costs), jnp.all(converged))
 
     def refit(self, interval: Moments) -> _Fit:
         return self._solve(interval, self.lam)[0]
@@ -401,13 +401,13 @@ class VAREngine(Engine):
         return fits, jnp.maximum(1 - jax.vmap(self._grain)(fits), 0) * self.live[-self.p :]
 
     def scores(self, fits: tuple[_Fit, Array], holder: Array, rows: Array) -> Array:
-        mean, own, usual = pick((fits[0].mean, fits[0].own, fits[1]), holder)
+        mean, own, usual = gather((fits[0].mean, fits[0].own, fits[1]), holder)
         rows = rows - mean
 
         def innovations(k: Array, done: Array) -> Array:
-            return jnp.where(holder[:, None] == k, rows @ pick(fits[0].root, k).T, done)
+            return jnp.where(holder[:, None] == k, rows @ gather(fits[0].root, k).T, done)
 
-        left = count_up(jnp.min(holder), jnp.max(holder) + 1, innovations, rows[:, : self.p])
+        left = fori_loop(jnp.min(holder), jnp.max(holder) + 1, innovations, rows[:, : self.p])
         return self._scores(left**2 - usual, left * rows[:, : self.p] * own, left)
 
     def score_sums(self, gauged: tuple[_Fit, Array], interval: Moments) -> tuple[Array, Array]:
@@ -449,7 +449,7 @@ class VAREngine(Engine):
             return slopes, jnp.outer(noise, jnp.append(1 / spreads, 1))
 
         (before, first), (after, second) = side(left), side(right)
-        return ratio((after - before) ** 2, self.noise * (first + second))
+        return safe_divide((after - before) ** 2, self.noise * (first + second))
 
     def squared_moves(self, left: Moments, right: Moments, fit: _Fit) -> Array:
         """Only coefficients that stand out alone: the costs see a change in many."""
@@ -481,7 +481,7 @@ class VAREngine(Engine):
         )
         squares = jnp.hstack([moves * lagged, (spread(right) - spread(left)) ** 2 / unit])
         largest = largest_of(tame(squares, both.size), (jnp.sum(lagged) + p).astype(unit.dtype))
-        return pick(largest, jnp.argsort(self.order))
+        return gather(largest, jnp.argsort(self.order))
 
     def estimate(self, interval: Moments) -> Dynamics:
         """Least squares on the lags that a lasso selects, in the columns as they are."""
@@ -493,10 +493,10 @@ class VAREngine(Engine):
         spreads = diagonal_of(fixed)[:-p] * self.live[:-p]
 
         def problem(matrix: Array, k: Array) -> Quadratic:
-            return Quadratic(lambda b: matrix[:-p, :-p] @ b, pick(matrix[-p:, :-p], k), spreads)
+            return Quadratic(lambda b: matrix[:-p, :-p] @ b, gather(matrix[-p:, :-p], k), spreads)
 
         def equation(k: Array) -> Array:
-            own, unit = problem(fixed, k), pick(noises, k) / size
+            own, unit = problem(fixed, k), gather(noises, k) / size
             bar = 4 * math.log(p) * unit
             slopes = lasso(own, jnp.sqrt(2 * bar * spreads), _TOLERANCE * unit)[0]
             support = (slopes != 0) | (p == 1) & (spreads > 0)

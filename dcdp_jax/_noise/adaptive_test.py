@@ -7,7 +7,7 @@ threshold, and their sum. Each is turned into log odds against noise, and the be
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, greatest, indices, pick
+from .._solvers.arrays import first_min, gather, greatest, indices
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
@@ -46,7 +46,9 @@ def _top(null: Null) -> Array:
 
 
 def _sum_odds(null: Null, total: Array) -> Array:
-    return _gamma_odds(total / null.swell - null.columns, null.columns + null.overlap, _top(null))
+    return _gamma_odds(
+        total / null.inflation - null.columns, null.columns + null.overlap, _top(null)
+    )
 
 
 def quick_odds(null: Null, squares: Array) -> Array:
@@ -55,11 +57,11 @@ def quick_odds(null: Null, squares: Array) -> Array:
     return jnp.maximum(single, _sum_odds(null, jnp.sum(squares, axis=-1)))
 
 
-def rung_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
+def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
     tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
     mean, half_variance = excess_moments(_MIDDLE**0.5)
-    several = jnp.sum(jnp.maximum(tamed / null.swell - _MIDDLE, 0), axis=-1) - columns * mean
+    several = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1) - columns * mean
     spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     return jnp.stack(
@@ -76,4 +78,4 @@ def best_threshold(null: Null, squares: Array) -> Array:
     single = jnp.minimum(2 * jnp.log(null.columns), jnp.max(squares) / 2)
     thresholds = jnp.stack([single, jnp.minimum(single, _MIDDLE), 0 * single])
     # Two tests that see nothing have the same odds, and rounding error must not pick one.
-    return pick(thresholds, first_min(1e-3 * indices(3) - rung_odds(null, squares)))
+    return gather(thresholds, first_min(1e-3 * indices(3) - three_odds(null, squares)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._solvers.arrays import constant, ratio
+from .._solvers.arrays import constant, safe_divide
 from .dependence import Spectrum
 from .null import Null
 
@@ -37,17 +37,17 @@ def _bands(seen: Spectrum, longest: Array) -> Array:
 def common_error(
     seen: Spectrum, longest: Array, crowding: Array, variance: Array, fast: Array, null: Null
 ) -> tuple[Array, Array]:
-    """The factor by which the variances are surely too low, and `Null.swell` once they are raised.
+    """The factor by which the variances are surely too low, and `Null.inflation` after that.
 
     Scales up to `longest` count. `crowding` is the share of rows that start a further segment.
     Columns without noise have no `variance`. Those that are not `fast` raise no other's.
     """
     bands, columns = _bands(seen, longest), null.columns
     pairs = jnp.sum(bands, axis=1, keepdims=True)
-    ratios = ratio(ratio(bands, pairs) @ seen.inner, variance) * (variance > 0)
+    ratios = safe_divide(safe_divide(bands, pairs) @ seen.inner, variance) * (variance > 0)
     steady = fast & (variance > 0) & (ratios[0] < _STRAY)
     count = jnp.sum(steady, dtype=columns.dtype)
-    upper, lower = ratio(jnp.sum(jnp.where(steady, ratios, 0), axis=1), count)
+    upper, lower = safe_divide(jnp.sum(jnp.where(steady, ratios, 0), axis=1), count)
     # Neighbouring pairs overlap by half, and correlated columns count for fewer.
     dof = 0.6 * pairs[0, 0] * count / (1 + null.overlap / columns)
     error = jnp.sqrt(2 / jnp.maximum(dof, 1e-2))
@@ -55,8 +55,8 @@ def common_error(
     growth = jnp.where(lower > 0, jnp.maximum(upper * (1 - error) - lower, 0), 0)
     hidden = 1 + _HIDDEN * crowding * columns / (columns + _FEW_COLUMNS)
     lift = jnp.maximum((upper + growth) * hidden * jnp.exp(-4 * error), 1)
-    swell = jnp.maximum(upper + _GROWTH * growth, jnp.sum(ratios[0]) / columns) * hidden / lift
-    # `ladder.tame` takes 1.5 / dof off the mean of the squares.
-    swell = jnp.maximum(swell / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_SWELL)
+    inflation = jnp.maximum(upper + _GROWTH * growth, jnp.sum(ratios[0]) / columns) * hidden / lift
+    # `adaptive_test.tame` takes 1.5 / dof off the mean of the squares.
+    inflation = jnp.maximum(inflation / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_SWELL)
     # Under white noise, chance growth adds about half an error on average.
-    return lift, swell * (1 - jnp.minimum(error, _MOST_ERROR) / 2)
+    return lift, inflation * (1 - jnp.minimum(error, _MOST_ERROR) / 2)

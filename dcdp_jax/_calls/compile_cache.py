@@ -26,7 +26,7 @@ _REST = 1.0  # seconds between looks at the maps on behalf of the caller's trans
 
 class _Slot:
     def __init__(self) -> None:
-        self.program: Any = None
+        self.config: Any = None
         self.turn = threading.Lock()  # held while it is built, so that threads build it once
 
 
@@ -74,14 +74,14 @@ def kept(kind: Hashable, key: Hashable, build: Callable[[], T]) -> T:
     with _lock:
         slot = _slots.get((kind, key)) or _slots.setdefault((kind, key), _Slot())
         _slots.move_to_end((kind, key))
-    if slot.program is None:
+    if slot.config is None:
         with progress.compiling(), slot.turn:
-            if slot.program is None:
+            if slot.config is None:
                 _make_room(kind)
                 collect_file_handles()
-                slot.program = build()
+                slot.config = build()
                 built[kind] += 1
-    return slot.program
+    return slot.config
 
 
 def watch_maps() -> None:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.arrays import first_min, indices, pick
-from .._solvers.loops import count_up, is_wide, loop
+from .._solvers.arrays import first_min, gather, indices
+from .._solvers.loops import fori_loop, is_accelerated, loop
 from .table import Table
 
 _SMALL = 256  # the nodes up to which an accelerator does more work for fewer steps
@@ -30,11 +30,11 @@ def _by_node(table: Table, gamma: Array, start: Array, first: Array | int) -> tu
 
     def extend(right: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         best, previous = state
-        totals = best + pick(table.costs, right)
+        totals = best + gather(table.costs, right)
         left = first_min(totals)
-        return best.at[right].set(pick(totals, left) + gamma), previous.at[right].set(left)
+        return best.at[right].set(gather(totals, left) + gamma), previous.at[right].set(left)
 
-    return count_up(first, table.last + 1, extend, (start, jnp.zeros_like(table.nodes)))
+    return fori_loop(first, table.last + 1, extend, (start, jnp.zeros_like(table.nodes)))
 
 
 def _by_squaring(
@@ -48,30 +48,30 @@ def _by_squaring(
     def double(_: Array, paths: Array) -> Array:
         return jnp.min(paths[:, None] + paths.T, axis=2)
 
-    best = jnp.min(start + count_up(0, (len(start) - 2).bit_length(), double, steps), axis=1)
+    best = jnp.min(start + fori_loop(0, (len(start) - 2).bit_length(), double, steps), axis=1)
     return best, first_min(best + table.costs)
 
 
 def path_back(previous: Array, node: Array, most: int) -> tuple[Array, Array]:
     """The first `most` nodes on the way back from this one, and how many lead to a node but 0."""
-    if is_wide():  # all at once, in jumps that double
+    if is_accelerated():  # all at once, in jumps that double
 
         def jump(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             path, leaps = state
-            return jnp.where(indices(most + 2) >> k & 1, pick(leaps, path), path), pick(
+            return jnp.where(indices(most + 2) >> k & 1, gather(leaps, path), path), gather(
                 leaps, leaps
             )
 
         start = jnp.full(most + 2, node), previous.at[0].set(0)
-        path = count_up(0, (most + 1).bit_length(), jump, start)[0]
+        path = fori_loop(0, (most + 1).bit_length(), jump, start)[0]
         return path[:most], jnp.sum(path[1:] > 0, dtype=jnp.int32)
 
     def retreat(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         node, count, backward = state
-        return pick(previous, node), count + 1, backward.at[count].set(node)
+        return gather(previous, node), count + 1, backward.at[count].set(node)
 
     def going(state: tuple[Array, Array, Array]) -> Array:
-        return (pick(previous, state[0]) > 0) & (state[1] <= most)
+        return (gather(previous, state[0]) > 0) & (state[1] <= most)
 
     _, count, backward = loop(going, retreat, (node, jnp.int32(0), jnp.zeros(most, jnp.int32)))
     return backward, count
@@ -82,7 +82,7 @@ def relax(table: Table, gamma: Array, start: Array, first: Array | int) -> tuple
 
     `start` has the costs up to the nodes before those, and then inf.
     """
-    method = _by_squaring if is_wide() and len(start) <= _SMALL else _by_node
+    method = _by_squaring if is_accelerated() and len(start) <= _SMALL else _by_node
     return method(table, gamma, start, first)
 
 
@@ -94,18 +94,18 @@ def origin(table: Table) -> Array:
 def _choice(table: Table, backward: Array, count: Array, capacity: int) -> Choice:
     """The choice whose node indices, from the last change to the first, start `backward`."""
     place = indices(capacity + 2)
-    path = jnp.where(place > count, table.last, pick(backward, jnp.maximum(count - place, 0)))
+    path = jnp.where(place > count, table.last, gather(backward, jnp.maximum(count - place, 0)))
     path = jnp.where(place == 0, 0, path)
     before, at, after = path[:-2], path[1:-1], path[2:]
     gains = table.costs[after, before] - table.costs[at, before] - table.costs[after, at]
-    return Choice(pick(table.nodes, at), count, jnp.where(place[:-2] < count, gains, 0))
+    return Choice(gather(table.nodes, at), count, jnp.where(place[:-2] < count, gains, 0))
 
 
 def best_partition(table: Table, gamma: Array, capacity: int) -> Choice:
     """Minimise the total cost plus `gamma` per segment."""
     previous = relax(table, gamma, origin(table), 1)[1]
     backward, count = path_back(previous, table.last, len(previous))
-    return _choice(table, pick(previous, backward), count, capacity)
+    return _choice(table, gather(previous, backward), count, capacity)
 
 
 class Layers(NamedTuple):
@@ -122,7 +122,7 @@ def by_count(table: Table, most: Array | int, capacity: int) -> Layers:
         totals = state[0] + table.costs
         best = jnp.min(totals, axis=1)
         return best, Layers(
-            state[1].totals.at[k].set(pick(best, table.last)),
+            state[1].totals.at[k].set(gather(best, table.last)),
             state[1].previous.at[k].set(first_min(totals)),
         )
 
@@ -130,7 +130,7 @@ def by_count(table: Table, most: Array | int, capacity: int) -> Layers:
         jnp.full(capacity + 1, jnp.inf, table.costs.dtype),
         jnp.zeros((capacity + 1, len(table.nodes)), jnp.int32),
     )
-    return count_up(0, most + 1, deepen, (origin(table), empty))[1]
+    return fori_loop(0, most + 1, deepen, (origin(table), empty))[1]
 
 
 def with_count(table: Table, layers: Layers, count: Array) -> Choice:
@@ -141,5 +141,5 @@ def with_count(table: Table, layers: Layers, count: Array) -> Choice:
         node = layers.previous[count - k, state[0]]
         return node, state[1].at[k].set(node)
 
-    backward = count_up(0, count, retreat, (table.last, jnp.zeros(capacity + 1, jnp.int32)))[1]
+    backward = fori_loop(0, count, retreat, (table.last, jnp.zeros(capacity + 1, jnp.int32)))[1]
     return _choice(table, backward, count, capacity)

@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from .._solvers.arrays import (
+    barrier,
     constant,
     difference,
+    gather,
     greater,
     indices,
     lesser,
     median_of_five,
     middle_two,
-    once,
-    pick,
     quotient,
     quotient_up,
-    ratio,
     rough_log,
+    safe_divide,
     total,
 )
 from .._solvers.columns import Real
-from .._solvers.loops import count_up, each, or_all
+from .._solvers.loops import batched_map, fori_loop, or_all
 from .._solvers.series import ALIGN
 from .scale import REACH
 
@@ -60,7 +60,7 @@ class Probe(NamedTuple):
 
 def by_group(values: T, index: Array, stretch: int) -> T:
     """Values (stretches, c) at these aligned rows, shaped to broadcast on `grouped` rows."""
-    return pick(values, quotient(index[::ALIGN, None], stretch))
+    return gather(values, quotient(index[::ALIGN, None], stretch))
 
 
 def grouped(rows: Array) -> Array:
@@ -74,25 +74,25 @@ def around(values: Array, reach: int) -> list[Array]:
     Past either end, that end repeats.
     """
     size = len(values)
-    padded = pick(once(values), jnp.clip(indices(size + 2 * reach) - reach, 0, size - 1))
+    padded = gather(barrier(values), jnp.clip(indices(size + 2 * reach) - reach, 0, size - 1))
     return [padded[k : k + size] for k in range(2 * reach + 1)]
 
 
 def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
     """`work(index)` for the rows of each chunk, joined."""
     size, chunks = layout.chunk, -(-layout.rows // layout.chunk)
-    parts = each(
+    parts = batched_map(
         lambda k: work(k * size + indices(size)), or_all(quotient_up(n, size), chunks), chunks, 1
     )
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: layout.rows], parts)
 
 
-def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
-    """Look at the first rows of each stretch. A lone loud stretch is wild, unless `brief`."""
+def probe_stretches(stream: Stream, n: Array, layout: Layout, keeps_bursts: bool) -> Probe:
+    """Look at the first rows of each stretch. A lone loud one is wild, unless `keeps_bursts`."""
     size = min(layout.stretch, _PROBE)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
     index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
-    values = once(stream(index))  # (size + 4, stretches, c)
+    values = barrier(stream(index))  # (size + 4, stretches, c)
     center = median_of_five([values[2 + k * size // 8] for k in (0, 2, 3, 5, 7)], layout.gaps)
     center = median_of_five(around(center, 2), layout.gaps)
 
@@ -109,10 +109,10 @@ def probe(stream: Stream, n: Array, layout: Layout, brief: bool) -> Probe:
     # Neighbours are mirrored at the ends, where a stretch would otherwise vouch for itself.
     last, beside = quotient(n - 1, layout.stretch), indices(len(starts)) + constant(_BESIDE)
     beside = jnp.maximum(last - jnp.abs(last - jnp.abs(beside)), 0)
-    nearby = middle_two(list(pick(once(loudness), beside)))[1]
-    cut = once(REACH * greater(greater(nearby, loudness) if brief else nearby, 1))
+    nearby = middle_two(list(gather(barrier(loudness), beside)))[1]
+    cut = barrier(REACH * greater(greater(nearby, loudness) if keeps_bursts else nearby, 1))
     squares, count = lesser(jnp.where(seen, own, 0), cut) ** 2, total(seen.astype(cut.dtype))
-    return Probe(center, cut, ratio(total(squares), count), count / size)
+    return Probe(center, cut, safe_divide(total(squares), count), count / size)
 
 
 def level_range(seen: Probe, deviation: Array) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ def level_range(seen: Probe, deviation: Array) -> tuple[Array, Array]:
     """
     centers = seen.center
     known = (seen.mass > 0) & (centers == centers)
-    mean = ratio(total(jnp.where(known, centers, 0)), total(known.astype(centers.dtype)))
+    mean = safe_divide(total(jnp.where(known, centers, 0)), total(known.astype(centers.dtype)))
     beside = around(jnp.where(jnp.abs(centers - mean) < deviation, mean, centers), 1)
     return functools.reduce(jnp.fmin, beside), functools.reduce(jnp.fmax, beside)
 
@@ -144,7 +144,7 @@ def _opening(excess: Array, run: Array, longest: int) -> Array:
             padded = jnp.pad(so_far, longest)
             return jnp.minimum(so_far, lax.dynamic_slice_in_dim(padded, longest + shift, size))
 
-        return count_up(0, or_all(32 - lax.clz(length - 1), longest.bit_length()), double, values)
+        return fori_loop(0, or_all(32 - lax.clz(length - 1), longest.bit_length()), double, values)
 
     kept = least(jnp.append(excess[1:], 0), run - 2, 1)  # by the run that starts at each row
     return -least(-kept, run, -1)
@@ -166,7 +166,7 @@ def each_row(
     """
 
     def chunk(index: Array) -> tuple[Array, Array | None]:
-        padded = once(stream(index[0] - 1 + indices(len(index) + 2)))
+        padded = barrier(stream(index[0] - 1 + indices(len(index) + 2)))
         three = [grouped(padded[k : k + len(index)]) for k in range(3)]
         low, high, free = by_group((*levels, least), index, layout.stretch)
         least_of, most_of = (jnp.fmin, jnp.fmax) if layout.gaps else (lesser, greater)
@@ -176,7 +176,7 @@ def each_row(
         )
         beyond = greater(above, below)
         beyond = jnp.where(beyond > free, beyond, 0)
-        beyond = once(jnp.sum(beyond**2, axis=2)).ravel()
+        beyond = barrier(jnp.sum(beyond**2, axis=2)).ravel()
         excess = jnp.where((index > 0) & (index < n - 1), jnp.sqrt(beyond), 0)
         if padded.shape[1] < WIDE:
             return excess, None
