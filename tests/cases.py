@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import subprocess
 import sys
 import textwrap
@@ -40,6 +41,14 @@ def squared_error(params, x, y):
 
 def zero_line(p):
     return {"slopes": jnp.zeros(p), "level": 0.0}
+
+
+def documented_model():
+    """The fast model that the docs write out."""
+    page = (Path(__file__).parents[1] / "docs" / "internals.md").read_text("utf-8")
+    names = {"__name__": __name__}
+    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    return names["Waits"]()
 
 
 MODELS = {name: name for name in [*CORE, *FURTHER, "logistic", "poisson"]} | {
@@ -106,7 +115,7 @@ def series(name, seed=0, changes=CHANGES, n=N):
         return X + 10 * odd + np.cumsum(0.1 + 0.2 * odd)[:, None], None
     if name == "var":
         return autoregression(X, 0.85 * sign[:, None, None, None] * np.eye(P)), None
-    if name == "custom":
+    if name in ("custom", "documented"):
         return rng.exponential(300.0**odd, (n, P)), None
     if name == "logistic":
         return X, rng.binomial(1, 1 / (1 + np.exp(-4 * sign * X[:, 0]))).astype(float)

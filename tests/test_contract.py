@@ -1,14 +1,19 @@
 """What every model must do."""
 
+import cases
 import jax
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, EVERY_MODEL, MODELS, SLACK, N, changes, series
+from cases import CHANGES, CORE, EVERY_MODEL, N, changes, series
 
 import dcdp_jax as dcdp
 from benchmarks.accuracy.scenarios import answer
 
-every_model = pytest.mark.parametrize("name", EVERY_MODEL)
+MODELS, SLACK = (
+    cases.MODELS | {"documented": cases.documented_model()},
+    cases.SLACK | {"documented": 0},
+)
+every_model = pytest.mark.parametrize("name", [*EVERY_MODEL, "documented"])
 
 
 @every_model
@@ -86,3 +91,13 @@ def test_missing_rows_keep_their_indices(name):
         dcdp.detect(X, y, model=MODELS[name])
     found = changes(X, y, model=MODELS[name], missing="omit")
     assert dcdp.metrics.hausdorff(CHANGES, found) <= SLACK[name]
+
+
+@pytest.mark.slow
+def test_the_documented_model_agrees_with_its_slow_twin_on_a_long_series():
+    X = np.random.default_rng(0).exponential(np.repeat([1, 1.3, 1], 7000)[:, None], (21_000, 3))
+    fast, slow = (dcdp.detect(X, model=MODELS[name]) for name in ("documented", "custom"))
+    assert (
+        len(fast.gains) == 2 and dcdp.metrics.hausdorff(fast.change_points, slow.change_points) < 50
+    )
+    np.testing.assert_allclose(fast.params, slow.params["scale"], 0.01)

@@ -21,7 +21,7 @@ from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
 from .._noise.local_scale import Layout
 from .._noise.null import Gain, Null, gaussian_null
-from .._solvers.arrays import gather, greater, lesser
+from .._solvers.arrays import gather, greater, lesser, stacked
 from .._solvers.columns import Real
 from .._solvers.points import rank
 from .._solvers.series import Sample, Series
@@ -247,9 +247,9 @@ class Engine(abc.ABC):
     def scores(self, fits: Any, holder: Array, rows: Array) -> Array:
         """(m, scores): what each clean row adds to the sums in which a change would show."""
 
-    @abc.abstractmethod
     def jumps(self, fits: Any) -> Array:
         """(capacity, scores): about how far each change would move the scores if it were missed."""
+        return jnp.zeros((len(jax.tree.leaves(fits)[0]) - 1, 1), self.lam.dtype)
 
     def score_sums(self, fit: Any, interval: Any) -> tuple[Array, Array]:
         """The weighted sum of the scores, and of the weights, from the result of `summarise`."""
@@ -320,9 +320,11 @@ class Engine(abc.ABC):
         """
         raise NotImplementedError
 
-    @abc.abstractmethod
     def split(self, left: Any, right: Any) -> Split:
-        """Step 1 of the paper's refinement at one split."""
+        """Step 1 of the paper's refinement at one split. By default each side is fitted alone."""
+        sides = stacked(left, right)
+        fits, costs = jax.vmap(lambda side: (self.refit(side), self.cost(side, None)))(sides)
+        return Split(gather(fits, 0), gather(fits, 1), jnp.sum(costs.own), jnp.all(costs.converged))
 
     @abc.abstractmethod
     def refit(self, interval: Any) -> Any:

@@ -263,10 +263,6 @@ class TrendEngine(ColumnEngine):
         fitted = gather(fits.lines, holder).at(rows[:, -2:-1])
         return (self._damped(rows[:, :-2]) - fitted) * self._lift
 
-    def jumps(self, fits: _Fit) -> Array:
-        """Lines leave no stairs on a hill."""
-        return jnp.zeros_like(fits.pull[1:])
-
     def score_sums(self, fit: _Fit, interval: _Sums) -> tuple[Array, Array]:
         lines = interval.lines
         return lines.size * (lines.level - fit.lines.at(lines.time)) * self._lift, lines.size
