@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 0, "regression": 0, "precision": 0}
+OPERATIONS = {"mean": 8556, "regression": 9358, "precision": 7664}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 0
+CONSTANTS = 247
 
 
 @pytest.mark.parametrize("model", OPERATIONS)
