@@ -113,18 +113,18 @@ def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
 
 
 def _recentred(rows: Array, valid: Array, p: int) -> tuple[Array, Array]:
-    """The rows less any level so far off that it would hide the noise; and which stay valid.
+    """The rows about their local level, in columns whose far levels would hide the noise.
 
-    Those that reach across a jump to such a level do not.
+    Also returns which rows stay valid. Those that reach across a jump to such a level do not.
     """
     groups = rows.reshape(-1, RUN // 2, rows.shape[1] // p, p)
     step = safe_divide(total(on_rows(valid, jnp.abs(rows[:, -p:] - rows[:, :p]))), jnp.sum(valid))
     rough = median_of_five([groups[:, k, -1] for k in range(3, RUN // 2, 6)])
     away = groups[:, :, -1] - rough[:, None]
     level = rough + jnp.mean(jnp.where(jnp.abs(away) < REACH * step, away, 0), axis=1)
-    far = jnp.abs(level) > _FAR * step
+    far = jnp.max(jnp.abs(level), axis=0) > _FAR * step
     groups -= jnp.where(far, level, 0)[:, None, None]
-    across = jnp.any(jnp.any(far, axis=0) & (jnp.abs(groups) > 2 * _FAR * step), axis=(2, 3))
+    across = jnp.any(far & (jnp.abs(groups) > 2 * _FAR * step), axis=(2, 3))
     return groups.reshape(rows.shape), valid & ~across.ravel()
 
 
