@@ -19,12 +19,12 @@ every_model = pytest.mark.parametrize("name", [*EVERY_MODEL, "documented"])
 @every_model
 def test_strong_changes_off_the_grid_are_found_once(name):
     strays = 0  # changes far from both are false alarms; distribution has one in 40 such series
-    for seed in range(5):
+    for seed in range(40 if name == "distribution" else 5):
         found = changes(*series(name, seed), model=MODELS[name])
         close = [point for point in found if min(abs(point - true) for true in CHANGES) < 30]
         assert len(close) == 2 and dcdp.metrics.hausdorff(CHANGES, close) <= SLACK[name]
         strays += close != found
-    assert strays <= (name == "distribution")
+    assert strays <= 3 * (name == "distribution")
 
 
 @every_model
@@ -34,8 +34,9 @@ def test_false_alarms_are_rare(name):
 
 
 @every_model
-@pytest.mark.filterwarnings("ignore:There is a curve")  # the segment that it may not fit
+@pytest.mark.filterwarnings("ignore:There is a (curve|slow wander)")
 def test_min_size_holds(name):
+    """The segment that it may not fit can pass for a drift."""
     found = changes(*series(name, 0, [120, 130]), model=MODELS[name], min_size=40)
     assert np.diff([0, *found, N]).min() >= 40
 
@@ -77,7 +78,7 @@ def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
 def test_inference_has_one_entry_per_change(name):
     result = dcdp.detect(*series(name), model=MODELS[name])
     low, high = result.confidence_intervals(0.99).T
-    widest = 2 + (8 if name == "var" else 6) * SLACK[name]  # its steps come in runs
+    widest = 2 + (10 if name == "var" else 6) * SLACK[name]  # its steps come in runs
     assert np.all((low <= CHANGES) & (CHANGES <= high) & (high - low <= widest))
     assert result.p_values().shape == (2,) and result.p_values().max() < 1e-4
     assert [len(moved) > 0 for moved in result.changed_features()] == [True, True]

@@ -61,7 +61,7 @@ def test_params_come_back_in_the_datas_units(model):
     )
 
 
-@pytest.mark.parametrize("louder", [[1000, 1000, 1000], [1000, 1, 1]])
+@pytest.mark.parametrize("louder", [[1000, 1000, 1000], [1000, 1, 1], [1, 1, 1000]])
 def test_the_precision_of_a_quiet_segment_beside_a_loud_one(louder):
     X = np.random.default_rng(0).standard_normal((N, 3))
     X[60:] *= louder

@@ -154,7 +154,7 @@ class _Rivals(NamedTuple):
     prior: Array
     possible: Array  # in so many rows
     is_fast: Array  # whether it has nothing slow
-    growing: Array  # whether the `price` falls well short of its long-run variance
+    growing: Array  # whether it is clearly slow at the shortest horizon, and grows further
 
 
 def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
@@ -168,8 +168,9 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
     curves = fast - jnp.maximum(fast - fast[:1], 0) * (1 - left) + slow * left
     reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[1])
-    lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), n])
-    own, horizon, whole = gather(growth, (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32))
+    lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), jnp.maximum(n * _HORIZON[0], 8), n])
+    places = (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32)
+    own, horizon, early, whole = gather(growth, places)
     added = jnp.minimum(own * jnp.minimum(_MARGIN / (1 + (fitted * m / 2) ** 2), 1), horizon)
 
     # The more changes there are, the likelier it is that noise which is not white is slow.
@@ -177,7 +178,7 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
     odds = visible * (_SLOW * jnp.maximum(n / m / 1.5, 1) ** 2 / jnp.sum(visible, dtype=m.dtype))
     odds += constant(((is_fast & ~white) / (is_fast.sum() - 1)).astype(m.dtype))
     prior = jnp.where(constant(white), _WHITE, odds * ((1 - _WHITE) / jnp.sum(odds)) + 1e-12)
-    growing = (whole > 1.5 * horizon) & (added > short_range / 2)
+    growing = (whole > 1.5 * early) & (jnp.minimum(added, early) > short_range / 2)
     return _Rivals(
         curves, short_range + added, short_range, prior, exceeds(n, 6 * cross), cross == 0, growing
     )

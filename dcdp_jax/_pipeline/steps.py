@@ -104,8 +104,11 @@ def divide(
         return full | again, boost * chosen, (boost, chosen)
 
     used = jnp.where(proposes, plan.table, max(_SELECTION_TABLE, plan.table // 3))
-    nodes = _nodes(task, found, refined, proposes)
-    search = Windows(summary, engine, nodes, task.min_size, plan.table, used=used)
+    nodes, shortest = _nodes(task, found, refined, proposes), task.min_size
+    if plan.candidates:  # those lie on even rows, and `conquer` restores the rest
+        even = proposes & (found.nodes[0] < task.series.n)
+        shortest = jnp.where(even, jnp.maximum(shortest & -2, 1), shortest)
+    search = Windows(summary, engine, nodes, shortest, plan.table, used=used)
     choice, converged, notes = search.partition(gamma, review, (jnp.ones_like(gamma), gamma))
     return found._replace(
         choice=choice,

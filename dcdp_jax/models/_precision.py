@@ -12,7 +12,16 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.whitening import Whitening, whitening
 from .._solvers import logdet
-from .._solvers.arrays import barrier, constant, diagonal_of, gather, indices, safe_divide, stacked
+from .._solvers.arrays import (
+    barrier,
+    constant,
+    diagonal_of,
+    gather,
+    indices,
+    safe_divide,
+    select,
+    stacked,
+)
 from .._solvers.columns import Real
 from .._solvers.loops import fori_loop
 from .._solvers.series import Sample
@@ -24,6 +33,7 @@ from ._protocol import Estimates, Model, Picture, Shape, flattened
 RIDGE = 1e-5
 # About how many standard deviations of the null gain the default penalty lies above its mean.
 _DEVIATIONS = 4.0
+_COLLINEAR = 4.0  # a whitener this large costs plain sums more than a digit
 
 
 class Normal(NamedTuple):
@@ -198,7 +208,15 @@ class PrecisionEngine(Engine):
         )
 
     def plain(self) -> Self:
-        return super().plain().replace(grain=0 * self.grain)
+        """Only nearly collinear columns stay whitened, which mixes loud ones with quiet ones."""
+        identity = jnp.eye(len(self.whitener), dtype=self.whitener.dtype)
+        whitener, colouring, ridge = select(
+            jnp.max(jnp.abs(self.whitener)) < _COLLINEAR,
+            (identity, identity, RIDGE * identity),
+            (self.whitener, self.colouring, self.ridge),
+        )
+        plain = super().plain()
+        return plain.replace(whitener=whitener, colouring=colouring, ridge=ridge, grain=0 * ridge)
 
     def standardise(self, raw: Array) -> Array:
         return super().standardise(raw) @ self.whitener.T
