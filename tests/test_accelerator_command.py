@@ -78,10 +78,11 @@ def test_the_tests_collect_as_on_windows_and_without_some_packages(monkeypatch):
     script = """
         import sys, pytest
         sys.modules.update(dict.fromkeys(["resource", "polars", "zarr", "dask", "torch"]))
-        raise SystemExit(pytest.main(["--collect-only", "-q", "-m", "", "--rootdir", sys.argv[1],
-                                      sys.argv[1] + "/tests"]))
+        raise SystemExit(pytest.main(["--collect-only", "-q", "-m", "", "-p", "xdist.plugin",
+                                      "--rootdir", sys.argv[1], sys.argv[1] + "/tests"]))
     """
     for name, value in {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}.items():
         monkeypatch.setenv(name, value)  # files then open as ASCII
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")  # zarr has a plugin
     collected = in_child(script, ROOT).stdout
     assert all(path.name in collected for path in ROOT.glob("tests/test_*.py"))

@@ -322,11 +322,12 @@ def test_frequent_steps_of_any_size_do_not_pass_for_persistent_noise(shortest):
 
 
 @pytest.mark.slow
-def test_frequent_faint_steps_get_a_warning_whose_remedy_finds_them():
+def test_frequent_faint_steps_are_found_or_get_a_warning():
     rows, x = frequent_steps(2.5, 10)
+    for robust in True, False:
+        assert dcdp.metrics.f1_score(rows, changes(x, robust=robust)) > 0.9
     with pytest.warns(dcdp.DCDPWarning, match="irregular swing .*robust=False"):
-        dcdp.detect(x)
-    assert dcdp.metrics.f1_score(rows, changes(x, robust=False)) > 0.9
+        dcdp.detect(frequent_steps(2, 10)[1])
 
 
 @pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")

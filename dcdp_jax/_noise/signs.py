@@ -79,11 +79,12 @@ def _slopes(size: Array, z: Array, real: Real) -> Array:
 
 def gradual(
     view: View, bounds: Array, count: Array, jumps: Array, law: Law, real: Real
-) -> tuple[Array, Array]:
-    """The columns that slope between their steps, and the noise variance that this amounts to.
+) -> tuple[Array, Array, Array]:
+    """The columns that slope between their steps, and two noise variances that this amounts to.
 
     `bounds` are the edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each
-    change. Against that variance, a step that only follows a slope gains too little to be kept.
+    change. Against those variances, a step that only follows a slope gains too little to be kept.
+    A missed step can raise the first, but not the second.
     """
     sizes, pulls = _half_segments(view, bounds, count)
 
@@ -95,7 +96,7 @@ def gradual(
     slopes = _slopes(sizes[1], z_scores(sizes[1], pulls[1]), real)
     # Where segments are hardly longer than places, only those that hide a change hold any.
     resolved = count < quotient(bounds[-1], 2 * view.length)
-    return (sloping | (slopes > 1)) & resolved, jnp.maximum(stairs, slopes) * law.variance
+    return (sloping | (slopes > 1)) & resolved, stairs * law.variance, slopes * law.variance
 
 
 def held_readings(sample: Sample) -> Array:

@@ -246,8 +246,11 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
         views, plan.rows, gain, terms, usual, n, segments.count, engine.per_column
     )
     bounds, jumps = edges(segments.points, n), engine.jumps(fits)
-    sloping, least = signs.gradual(views[-1], bounds, segments.count, jumps, found, gain.real)
+    sloping, stairs, sure = signs.gradual(
+        views[-1], bounds, segments.count, jumps, found, gain.real
+    )
     if engine.per_column:
-        floor, variance = (jnp.maximum(a, least) for a in (found.floor, found.variance))
+        floor = jnp.maximum(found.floor, sure)
+        variance = jnp.maximum(found.variance, jnp.maximum(stairs, floor))
         found = found._replace(floor=floor, variance=variance)
     return Estimate(found._replace(drifting=found.drifting | sloping), fits, sample, fine.scores)

@@ -89,7 +89,9 @@ def _divide(task: Task, state: State, sums: Any, moved: Array, joint: Array) -> 
 
 
 def _conquer(task: Task, state: State, sums: Any, coarse: Found) -> State:
-    found = steps.conquer(task, task.summary(coarse.engine, sums), coarse)
+    # In slow noise, a change that the new search passes over has most likely fitted that noise.
+    known = jnp.where(state.slow, task.series.n, state.found.choice.points)
+    found = steps.conquer(task, task.summary(coarse.engine, sums), coarse, known)
     return like(schedule.after_proposal(state, found), state)
 
 

@@ -29,6 +29,7 @@ _ROUNDS = 24
 _CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
+_LEAD = 1.5  # a column whose noise rises this many times more than the others may hide a step
 _FALL = 0.7  # the grid is searched again if the level has fallen to this share, or risen by `_RISE`
 
 # What the next round does.
@@ -96,10 +97,17 @@ def after_estimate(task: Task, state: State, law: Law) -> State:
     # Where shrinkage follows the noise level, fits made at too low a level understate it.
     room = _RISE[0] if plan.shape.closed_form else _RISE[1]
     rise = _evened(law.variance / (room * old.noise), old)
-    noise = jnp.minimum(law.variance, jnp.maximum(_RISE[0] * old.noise, law.floor))
+    variance, masked = law.variance, jnp.array(False)
+    if old.per_column:
+        # A step that the first proposals missed passes for slow noise in its column. So at first
+        # such a column rises only like the others, and the adaptive test can still see the step.
+        usual = old.noise * jnp.exp(old.real.mean(jnp.log(jnp.maximum(variance / old.noise, 1))))
+        masked = (state.number <= 2) & (old.real.only(variance) > _LEAD * usual)
+        variance = jnp.where(masked, jnp.maximum(usual, law.floor), variance)
+    noise = jnp.minimum(variance, jnp.maximum(_RISE[0] * old.noise, law.floor))
     engine = old.replace(noise=noise, null=law.null._replace(shuffled=old.null.shuffled))
     # A few of many columns may be held back a little without harm.
-    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR)
+    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR) | jnp.any(masked)
     rising |= jnp.any(exceeds(level_of(engine), _RISE[0] * state.level))
     dense = found.crowded
     if plan.fixed:

@@ -118,8 +118,8 @@ def divide(
     )
 
 
-def conquer(task: Task, summary: Summary, found: Found) -> Found:
-    """Move each proposal to its row by Algorithm 3, and keep `min_size` between them."""
+def conquer(task: Task, summary: Summary, found: Found, known: Array) -> Found:
+    """Move each proposal to its row by Algorithm 3. `known` are earlier changes to try again."""
     (n, min_size), (coarse, count, gains) = (task.series.n, task.min_size), found.choice
     engine, (reach, close) = found.engine, scan_limits(task)
     refined, evidence, converged = local_refinement(summary, engine, coarse, min_size, reach=reach)
@@ -129,8 +129,8 @@ def conquer(task: Task, summary: Summary, found: Found) -> Found:
     astray = (evidence < CLEAR * found.gamma) & (jnp.abs(refined - coarse) > 1)
     points = jnp.where(astray & (jnp.minimum(gaps[:-1], gaps[1:]) <= close), coarse, refined)
     if engine.has_adaptive_test and engine.per_column and len(found.nodes):
-        # The adaptive test may see a change at a candidate where the costs see none.
-        nodes = jnp.where(jnp.any(found.drifting), n, found.nodes)
+        # The adaptive test may see a change at one of these nodes where the costs see none.
+        nodes = merged(n, known, jnp.where(jnp.any(found.drifting), n, found.nodes))
         later, earlier = rank(coarse, jnp.stack([nodes + min_size, nodes - min_size]), count)
         points = filled(points, merged(n, jnp.where(later == earlier, nodes, n)), n)
     points = thin(points, n, min_size)

@@ -127,10 +127,10 @@ def _volatile(problem: Problem, outcome: Outcome) -> list[str]:
     z, names = causes.clustering(noise), column_names(problem)
     bar = _CLUSTERING + np.sqrt(2 * np.log(len(z)))
     order = [k for k in np.argsort(-z) if z[k] >= min(bar, z.max())]
+    spreads = listed([f"the spread of {names[k]}" for k in order])
     return [
-        f"There is clustered volatility in {listed([names[k] for k in order])}: large values "
-        "follow large ones, so a reported change may be only a passing spell. "
-        + REMEDIES["spread"]["walk"]
+        f"There is clustered volatility in {spreads}: large values follow large ones, so a "
+        "reported change may be only a passing spell. " + REMEDIES["spread"]["walk"]
     ] * bool(z.max() > bar or z.sum() > _CLUSTERING * 2 * np.sqrt(len(z)))
 
 
@@ -178,7 +178,7 @@ def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     if problem.options.model._timed:
         return texts + curves(problem, outcome)
     # The first two would also pass for a drift. One cause is enough.
-    for concern in _heavy_tails, _restless, drifts, cycles, _surges, _wanders:
+    for concern in _heavy_tails, _restless, drifts, cycles, _surges, _wanders, _volatile:
         if cause := concern(problem, outcome):
             break
-    return texts + cause + _volatile(problem, outcome)
+    return texts + cause

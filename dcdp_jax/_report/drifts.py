@@ -140,8 +140,9 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
 
 
 def _message(subject: str, kind: str, length: float, names: str) -> str:
+    what = "clustered volatility, or " * (subject == "spread" and kind == "walk") + CAUSES[kind]
     return (
-        f"There is {CAUSES[kind].format(period=length)} in {names}. Steps do not fit that, so a "
+        f"There is {what.format(period=length)} in {names}. Steps do not fit that, so a "
         f"reported change may be only part of it, and a real one may be missed. "
         + REMEDIES[subject][kind]
     )
