@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8556, "regression": 9358, "precision": 7664}
+OPERATIONS = {"mean": 8630, "regression": 9374, "precision": 7692}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 247
+CONSTANTS = 249
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

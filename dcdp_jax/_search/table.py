@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._solvers.arrays import gather, indices, running_sum
 from .._solvers.loops import batched_map
 from .._solvers.points import counted, edges
-from .._solvers.series import spread
+from .._solvers.series import rounding_unit, spread
 from ..models._engine import Cost, Engine
 from .plan import Plan
 from .summary import Summary
@@ -37,8 +37,7 @@ def search_grid(n: Array, plan: Plan) -> Array:
     """The paper's grid if the user chose its size. Else one that a further row seldom moves."""
     if plan.fixed:
         return grid_points(n, plan.grid)
-    unit = 1 << jnp.maximum(27 - lax.clz(n), 0)  # n is rounded up to five binary digits
-    return jnp.minimum(grid_points(-(-n & -unit), plan.grid), n)
+    return jnp.minimum(grid_points(-(-n & -rounding_unit(n)), plan.grid), n)
 
 
 def _triangle(k: Array) -> Array:

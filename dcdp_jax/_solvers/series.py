@@ -57,6 +57,11 @@ def aligned(row: Array) -> Array:
     return row & -ALIGN
 
 
+def rounding_unit(n: Array) -> Array:
+    """The value of n's fifth binary digit. One more row seldom changes n rounded to that."""
+    return 1 << jnp.maximum(27 - lax.clz(n), 0)
+
+
 def spread(start: Array | int, stop: Array, step: Array, steps: Array | int) -> Array:
     """start + floor(step * (stop - start) / steps), without overflow in int32."""
     span = stop - start

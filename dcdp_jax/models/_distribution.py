@@ -17,7 +17,7 @@ from .._noise.pairs import unsteady_pairs
 from .._noise.whitening import column_order
 from .._solvers import logdet
 from .._solvers.arrays import barrier, constant, gather, indices, on_rows, safe_divide
-from .._solvers.series import Sample
+from .._solvers.series import Sample, rounding_unit
 from ._engine import Calibration, Engine, Mode, Rows
 from ._mean import Mean, MeanEngine
 from ._protocol import Estimates, Model, Picture, Shape, flattened
@@ -48,7 +48,8 @@ def _shapes(p: int) -> int:
 
 
 def _directions(p: int) -> int:
-    return min(p * (p + 3) + _shapes(p), _MOST_DIRECTIONS)
+    """A fifth one for a single column would mark its tails, where persistent noise lingers."""
+    return min(p * (p + 3) + _shapes(p) * (p > 1), _MOST_DIRECTIONS)
 
 
 def _pairs(p: int) -> int:
@@ -215,6 +216,7 @@ class DistributionEngine(MeanEngine):
 
     def _learned(self, sample: Sample) -> tuple[Self, Sample]:
         """A copy with knots and directions, and the sample's features under them."""
+        whole, sample = sample, sample._replace(n=sample.n & -rounding_unit(sample.n))
         count = jnp.sum(sample.valid, dtype=jnp.int32)
         ordered = jnp.sort(jnp.where(sample.valid[:, None], sample.rows, jnp.inf), axis=0)
         ranked = self.replace(knots=gather(ordered, (indices(_KNOTS) + 1) * count // (_KNOTS + 1)))
@@ -240,7 +242,7 @@ class DistributionEngine(MeanEngine):
             picks = jnp.stack(jnp.divmod(places, p))[:, None] == indices(p)[:, None]
             clear = odds > math.log(p * (p - 1) / 2 / _BY_CHANCE)
             learned = learned.replace(pairs=(picks & clear).astype(odds.dtype))
-        return learned, sample._replace(rows=learned.columns(sample.rows))
+        return learned, whole._replace(rows=learned.columns(sample.rows))
 
     def anchor(self, sample: Sample) -> Self:
         learned, seen = self._learned(sample)
