@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8630, "regression": 9374, "precision": 7692}
+OPERATIONS = {"mean": 8654, "regression": 9369, "precision": 7700}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 249
+CONSTANTS = 250
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

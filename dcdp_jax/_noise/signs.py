@@ -23,6 +23,7 @@ from .law import Law
 
 # The z score from which steps count as gradual. Choosing their places biases it downward.
 _SLOPING = 1.8
+_MOST_CHANGES = 127  # the first so many stand for all
 _DAMPING = 6.0  # no single change counts for a larger z score than half of this
 _DEVIATIONS = 2.0  # standard errors by which the slopes within segments must exceed chance
 
@@ -86,7 +87,10 @@ def gradual(
     change. Against those variances, a step that only follows a slope gains too little to be kept.
     A missed step can raise the first, but not the second.
     """
-    sizes, pulls = _half_segments(view, bounds, count)
+    # Where segments are hardly longer than places, only those that hide a change hold any.
+    resolved = count < quotient(bounds[-1], 2 * view.length)
+    count, jumps = jnp.minimum(count, _MOST_CHANGES), jumps[:_MOST_CHANGES]
+    sizes, pulls = _half_segments(view, bounds[: _MOST_CHANGES + 2], count)
 
     def z_scores(size: Array, pull: Array) -> Array:
         return jnp.where(size > 0, pull * lax.rsqrt(size * law.variance), 0)
@@ -94,8 +98,6 @@ def gradual(
     size, pull = (a[0, :-1, 1] + a[0, 1:, 0] for a in (sizes, pulls))
     sloping, stairs = _stairs(size * view.length, z_scores(size, pull), jumps, count, law)
     slopes = _slopes(sizes[1], z_scores(sizes[1], pulls[1]), real)
-    # Where segments are hardly longer than places, only those that hide a change hold any.
-    resolved = count < quotient(bounds[-1], 2 * view.length)
     return (sloping | (slopes > 1)) & resolved, stairs * law.variance, slopes * law.variance
 
 

@@ -50,6 +50,7 @@ class State(NamedTuple):
     searched: Array  # and at the last proposal
     known: Array  # the number of changes that this had among its nodes
     rising: Array  # whether `_RISE` holds the noise level back
+    masked: Array  # whether `_LEAD` does
     slow: Array  # as in the last `Law`
     dense: Array  # whether there were more candidates or proposals than the search has room for
     crowded: Array  # as in `Found`, were the search to end here
@@ -71,6 +72,7 @@ def start(found: Found, gamma: Array | None = None) -> State:
         known=zero,
         level=level,
         rising=no,
+        masked=no,
         slow=no,
         dense=no,
         crowded=no,
@@ -102,18 +104,21 @@ def after_estimate(task: Task, state: State, law: Law) -> State:
         # A step that the first proposals missed passes for slow noise in its column. So at first
         # such a column rises only like the others, and the adaptive test can still see the step.
         usual = old.noise * jnp.exp(old.real.mean(jnp.log(jnp.maximum(variance / old.noise, 1))))
-        masked = (state.number <= 2) & (old.real.only(variance) > _LEAD * usual)
+        first = state.number == 1 + jnp.any(found.nodes < task.series.n).astype(jnp.int32)
+        masked = first & (old.real.only(variance) > _LEAD * usual)
         variance = jnp.where(masked, jnp.maximum(usual, law.floor), variance)
     noise = jnp.minimum(variance, jnp.maximum(_RISE[0] * old.noise, law.floor))
     engine = old.replace(noise=noise, null=law.null._replace(shuffled=old.null.shuffled))
     # A few of many columns may be held back a little without harm.
-    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR) | jnp.any(masked)
+    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR)
+    rising |= jnp.any(masked & (law.variance > _RISE[0] * noise))
     rising |= jnp.any(exceeds(level_of(engine), _RISE[0] * state.level))
     dense = found.crowded
     if plan.fixed:
         dense = (dense | crowds(found.choice.count, plan)) & law.white & (state.number == 1)
     found = found._replace(engine=engine, drifting=law.drifting)
-    return state._replace(found=found, rising=rising, slow=law.slow, dense=state.dense | dense)
+    state = state._replace(rising=rising, masked=jnp.any(masked), slow=law.slow)
+    return state._replace(found=found, dense=state.dense | dense)
 
 
 def after_scan(
@@ -145,16 +150,17 @@ def after_proposal(state: State, found: Found) -> State:
     )
 
 
-def _calm(calm: Array, before: Choice, after: Found, n: Array) -> Array:
+def _calm(state: State, after: Found, n: Array) -> Array:
     """How near a selection has brought the changes to holding still."""
-    choice = after.choice
+    before, choice = state.found.choice, after.choice
     same = choice.count == before.count
     # One that only dropped points, and left clear changes, needs no second look.
     nearest = jnp.maximum(rank(before.points, choice.points, before.count) - 1, 0)
     stayed = jnp.all((choice.points == n) | (choice.points == gather(before.points, nearest)))
     clear = jnp.all((choice.points == n) | (choice.gains > CLEAR * after.gamma))
     final = stayed & (same | clear & (2 * choice.count >= before.count))
-    return jnp.where(final, _CALM, jnp.where(same, calm + 1, 0))
+    calm = jnp.where(final, _CALM, jnp.where(same, state.calm + 1, 0))
+    return jnp.where(state.rising | state.masked & ~clear, 0, calm)
 
 
 def _outdated(state: State, found: Found, still: Array) -> Array:
@@ -197,7 +203,7 @@ def finished(task: Task, state: State, in_cost: Choice, released: Array) -> Stat
 def after_selection(task: Task, state: State, found: Found) -> State:
     """What follows: another selection, new proposals, the user's `false_alarm`, or the end."""
     n, level = task.series.n, task.settings.levels[0]
-    calm = _calm(state.calm, state.found.choice, found, n) * ~state.rising
+    calm = _calm(state, found, n)
     still, last = calm >= _CALM, state.number >= _ROUNDS
     again = _outdated(state, found, still) & (state.number < _ROUNDS - 2 * _CALM)
     done = still & ~again | (state.number + 1 >= _ROUNDS) | ~found.finite
