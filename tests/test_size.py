@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8654, "regression": 9369, "precision": 7700}
+OPERATIONS = {"mean": 8658, "regression": 9373, "precision": 7700}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 250
+CONSTANTS = 251
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

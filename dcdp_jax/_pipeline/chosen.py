@@ -89,7 +89,7 @@ def _finish(on: Runner, found: Found, sums: Any, rough: _Polish) -> Found:
         return found
     segments = on(shared.fit, engine, sums, end.points)
     return found._replace(
-        choice=on(shared.adaptive_test, found, sums, segments, end.points, np.False_)[0]
+        choice=on(shared.adaptive_test, found, sums, segments, end.points, np.False_, np.False_)[0]
     )
 
 

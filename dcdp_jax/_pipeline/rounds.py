@@ -15,7 +15,7 @@ from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise, schedule, shared, steps
 from .baseline import about_whole_fit
-from .schedule import FINISH, PROPOSE, STOP, State
+from .schedule import FINISH, OPEN_ROUNDS, PROPOSE, STOP, State
 from .steps import Found
 from .task import Runner, Task
 
@@ -121,7 +121,8 @@ def divide_and_conquer(on: Runner, state: State, sums: Any, segments: Segments) 
     def selection() -> State:
         tested = None
         if engine.has_adaptive_test:
-            tested = on(shared.adaptive_test, divided, sums, segments, moved, np.True_)
+            grows = (on.read(state.number) < OPEN_ROUNDS) | ~on.read(state.learns)
+            tested = on(shared.adaptive_test, divided, sums, segments, moved, np.True_, grows)
         return on(_conclude, state, sums, divided, moved, tested)
 
     return on.cond(step == PROPOSE, lambda: on(_conquer, state, sums, divided), selection)

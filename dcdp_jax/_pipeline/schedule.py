@@ -26,6 +26,9 @@ from .task import Task
 
 # The most rounds. Two to four are usual; a drift, whose noise level keeps rising, takes more.
 _ROUNDS = 24
+# Only so many look for new changes. A change can pass at the noise that is estimated without it and
+# fail at the noise that is estimated with it, and would otherwise come and go for ever.
+OPEN_ROUNDS = _ROUNDS // 2
 _CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
@@ -205,7 +208,7 @@ def after_selection(task: Task, state: State, found: Found) -> State:
     n, level = task.series.n, task.settings.levels[0]
     calm = _calm(state, found, n)
     still, last = calm >= _CALM, state.number >= _ROUNDS
-    again = _outdated(state, found, still) & (state.number < _ROUNDS - 2 * _CALM)
+    again = _outdated(state, found, still) & (state.number < OPEN_ROUNDS)
     done = still & ~again | (state.number + 1 >= _ROUNDS) | ~found.finite
 
     # The `last` selection is at the user's level, and may not contradict the reference.

@@ -33,9 +33,15 @@ def rescan(
 
 
 def adaptive_test(
-    task: Task, found: Found, sums: Any, segments: Segments, others: Array, revises: Array
+    task: Task,
+    found: Found,
+    sums: Any,
+    segments: Segments,
+    others: Array,
+    revises: Array,
+    grows: Array,
 ) -> tuple[Choice, Array]:
     """`AdaptiveTest.extend`, where the changes that were found are sure."""
     engine = found.engine
     tests = evidence.AdaptiveTest(task.summary(engine, sums), engine, segments, found.drifting)
-    return tests.extend(found.choice, others, found.gamma, task.min_size, revises)
+    return tests.extend(found.choice, others, found.gamma, task.min_size, revises, grows)

@@ -118,7 +118,13 @@ class AdaptiveTest(NamedTuple):
         return merged(n, jnp.where((best == indices(plan.grid)) & (found >= bar), grid, n))
 
     def extend(
-        self, sure: Choice, others: Array, gamma: Array, min_size: Array, revises: Array
+        self,
+        sure: Choice,
+        others: Array,
+        gamma: Array,
+        min_size: Array,
+        revises: Array,
+        grows: Array,
     ) -> tuple[Choice, Array]:
         """The `sure` changes, with those of the `others` and of the grid that pay `gamma`.
 
@@ -126,7 +132,8 @@ class AdaptiveTest(NamedTuple):
         pay twice together, as they would in the dynamic program.
 
         Also returns whether sure changes have new neighbours. Their gains are then at least their
-        `cost_gains`, which are left to the caller. Unless it `revises`, it only finds gains.
+        `cost_gains`, which are left to the caller. Unless it `revises`, it drops none; and unless
+        it `grows`, it leaves the grid out.
         """
         n, bar = self.summary.series.n, self.engine.null.odds(gamma)
         is_sure = value_at(sure.points, jnp.ones_like(sure.points), n)
@@ -158,7 +165,7 @@ class AdaptiveTest(NamedTuple):
 
         points = merged(n, sure.points, jnp.where(is_sure(others) > 0, n, others))
         blank = jnp.zeros(len(points), gamma.dtype)
-        start: tuple[Array, ...] = jnp.array(True), ~revises, points, blank
+        start: tuple[Array, ...] = jnp.array(True), ~grows, points, blank
         _, _, points, odds = strides(lambda state: state[0], revise, start, 2)
         count, (points, odds) = counted(points, n), gather((points, odds), slice(len(sure.points)))
         parted = (count > sure.count) & (sure.count > 0)
