@@ -1,10 +1,11 @@
 """What holds of every model's answers, on windows of real recordings if `DCDP_DATA` has any."""
 
 import pytest
-from cases import CORE, FURTHER, slow_after_first
+from cases import CORE, FURTHER, in_child, slow_after_first
 from scipy.stats import binom
 
-from benchmarks.accuracy.scenarios import draw, is_right
+import dcdp_jax as dcdp
+from benchmarks.accuracy.scenarios import answer, draw, is_right
 from benchmarks.scoreboard import properties
 from benchmarks.series.kinds import KINDS
 
@@ -39,6 +40,25 @@ def test_one_more_row_seldom_changes_the_answer(model):
 def test_a_stronger_change_is_found_too(model):
     """A false alarm beside the change also breaks this."""
     assert len(broken(properties.stronger_change, model)) <= binom.ppf(0.95, len(SEEDS), 0.15)
+
+
+def test_the_search_settles():
+    """Some real windows hold a change that passes only while it is not yet among the changes."""
+    for seed in range(2000, 2050):
+        _, warned = answer(properties.window("mean", seed)[0][:-1])
+        assert dcdp.Status.NOT_SETTLED.message not in warned, seed
+
+
+@pytest.mark.slow
+def test_a_search_that_runs_out_of_rounds_says_so():
+    script = """
+        import dcdp_jax as dcdp, numpy as np, pytest
+        dcdp._pipeline.schedule._ROUNDS = 2
+        with pytest.warns(dcdp.DCDPWarning, match="ended before the noise level"):
+            for walk in np.random.default_rng(0).standard_normal((30, 300)).cumsum(axis=1):
+                dcdp.detect(walk)
+    """
+    in_child(script)
 
 
 @pytest.mark.slow
