@@ -76,7 +76,7 @@ def test_a_rehearsal_saves_each_figure(tmp_path):
 @pytest.mark.slow
 def test_the_tests_collect_as_on_windows_and_without_some_packages(monkeypatch):
     script = """
-        import sys, pytest
+        import sys, pytest, scipy.stats  # which trips over a None among the modules
         sys.modules.update(dict.fromkeys(["resource", "polars", "zarr", "dask", "torch"]))
         raise SystemExit(pytest.main(["--collect-only", "-q", "-m", "", "-p", "xdist.plugin",
                                       "--rootdir", sys.argv[1], sys.argv[1] + "/tests"]))
