@@ -34,7 +34,7 @@ def test_false_alarms_are_rare(name):
 
 
 @every_model
-@pytest.mark.filterwarnings("ignore:There is a (curve|slow wander)")
+@pytest.mark.filterwarnings("ignore:There is .*a (curve|slow wander)")
 def test_min_size_holds(name):
     """The segment that it may not fit can pass for a drift."""
     found = changes(*series(name, 0, [120, 130]), model=MODELS[name], min_size=40)

@@ -273,11 +273,12 @@ def test_thinning_equals_a_plain_loop(accelerated):
             assert found.tolist() == kept[1:] + [n] * (65 - len(kept))
 
 
-@pytest.mark.parametrize("batch", [3, 64])
-def test_log_determinants_side_by_side_equal_numpy(batch):
-    rows = np.random.default_rng(0).standard_normal((2, batch, 30, 7))
+def test_batched_log_determinants_equal_numpy():
+    rows = np.random.default_rng(0).standard_normal((2, 3, 30, 7))
     covariances = rows.swapaxes(-1, -2) @ rows
-    found = jax.jit(jax.vmap(jax.vmap(logdet.log_det_of)))(np.float32(covariances))
+    found = jax.jit(jax.vmap(jax.vmap(lambda a: logdet.log_det(logdet.factor(a)))))(
+        np.float32(covariances)
+    )
     np.testing.assert_allclose(found, np.linalg.slogdet(covariances)[1], rtol=1e-5)
 
 

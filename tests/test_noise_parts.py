@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from benchmarks.series.kinds import autoregressive
 from dcdp_jax._noise import (
@@ -22,7 +22,7 @@ from dcdp_jax._noise import (
     slopes,
     whitening,
 )
-from dcdp_jax._solvers import arrays
+from dcdp_jax._solvers import arrays, logdet
 from dcdp_jax._solvers.columns import Real
 from dcdp_jax._solvers.series import Sample
 
@@ -73,8 +73,8 @@ def test_the_odds_of_the_three_tests_are_those_of_a_scan_over_splits(p):
     sums = np.random.default_rng(p).standard_normal((2000, 50, p), np.float32).cumsum(axis=1)
     share = np.arange(1, 50, dtype=np.float32)[:, None] / 50
     squares = (sums[:, :-1] - share * sums[:, -1:]) ** 2 / (50 * share * (1 - share))
-    odds = jax.jit(adaptive_test.three_odds)(white_null(p), squares).max(axis=2)
-    rates = np.mean(odds > 3, axis=1) * np.exp(3)
+    odds = jax.jit(adaptive_test.three_odds)(white_null(p), squares).max(axis=1)
+    rates = np.mean(odds > 3, axis=0) * np.exp(3)
     assert np.all(rates < 4) and rates.max() > 1  # of 49 splits, `Calibration` pays for about 4
 
 
@@ -173,7 +173,7 @@ def test_whitened_rows_are_uncorrelated_and_the_same_in_any_order():
 
     @jax.jit
     def whitened(sample):
-        center, unit, matrix, inverse, _ = whitening.whitening(sample, 1e-7, 5)
+        center, unit, matrix, inverse, _ = whitening.whitening(sample, 5)
         return (sample.rows - center) / unit @ matrix.T, matrix @ inverse
 
     rows, identity = whitened(sample_of(X))
@@ -234,7 +234,7 @@ def test_the_noisiest_product_equals_an_eigenvalue():
     products = (rows[:, :, None] * rows[:, None]).reshape(4000, -1)
     exact = np.linalg.eigvalsh(np.cov(products.T, bias=True))[-1] / 2
     ours = jax.jit(null.noisiest_product)(jnp.float32(rows), jnp.ones(4000))
-    assert ours == pytest.approx(1 + 2 * (exact - (1.07 + 0.05) ** 2), rel=1e-3)
+    assert ours == pytest.approx(1 + 2 * (exact - (1 + 0.05) ** 2), rel=1e-3)
 
 
 def test_the_allan_variance_equals_plain_loops():
@@ -243,7 +243,7 @@ def test_the_allan_variance_equals_plain_loops():
     rows = jnp.arange(128)
     view = dependence.View(jnp.float32(x * inside), jnp.float32(inside), rows, 1, rows // 55)
     ours = dependence.spectrum([view], jnp.int32(n), jnp.ones(2), 128)
-    for b, variance, inner in zip(ours.scales, ours.variance, ours.inner, strict=True):
+    for b, variance, inner in zip(ours.scales, ours.variance, ours.inner()[0], strict=True):
         squares = b / 2 * np.diff(x[: n // b * b].reshape(-1, b, 2).mean(axis=1), axis=0) ** 2
         np.testing.assert_allclose(variance, squares.mean(axis=0), 1e-3)
         within = [not k * b < 55 < (k + 2) * b for k in range(len(squares))]
@@ -262,7 +262,9 @@ def test_the_template_of_an_autoregression_equals_its_covariances(rho):
 def test_the_templates_are_finite_at_every_allowed_length(power):
     n, scales = jnp.float32(0.9 * 2**power), tuple(2**k for k in range(power - 2))
     for m in n, jnp.float32(2):
-        rivals = jax.jit(dependence._rivals, static_argnums=(0, 1))(scales, 2**power, n, m)
+        rivals = jax.jit(dependence._rivals, static_argnums=(0, 1, 4))(
+            scales, 2**power, n, m, False
+        )
         assert all(np.isfinite(np.log(positive)).all() for positive in rivals[:4])
 
 
@@ -275,6 +277,13 @@ def test_sustained_runs_equal_plain_loops(run):
     np.testing.assert_array_equal(
         jax.jit(local_scale._opening, static_argnums=2)(triples, run, 8), exact
     )
+
+
+@pytest.mark.parametrize(("rows", "rank", "means"), [(12, 8, 0), (40, 20, 1), (100_000, 5, 0)])
+def test_the_bias_of_a_log_determinant_equals_a_sum_of_digammas(rows, rank, means):
+    exact = rows * np.sum(special.digamma((rows - means - np.arange(rank)) / 2) - np.log(rows / 2))
+    ours = logdet.wishart_bias(jnp.float32(rows), jnp.float32(rank), rank + 3, means)
+    assert ours == pytest.approx(exact, rel=2e-3)
 
 
 def test_the_rough_logarithm():

@@ -43,7 +43,7 @@ def test_the_guards_let_ordinary_rows_pass_whole():
         assert not exceeds(ones, 1).any() and not exceeds(1, ones).any()
 
         def weights(width):
-            real = Real.first(width, 200)
+            real = Real(200, width)
             return guard._lone_weights(jnp.ones(64), 64, jnp.ones((8, 200)), 8, real)
 
         assert (jax.jit(jax.vmap(weights))(np.arange(4, 200)) == 1).all()

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8658, "regression": 9373, "precision": 7700}
+OPERATIONS = {"mean": 8000, "regression": 8000, "precision": 6500}
 COUNTED_WITH = "0.10.2"
 CONSTANTS = 251
 

@@ -40,8 +40,11 @@ class CostTable:
 def literal_engine(series: Series, held: Held, config: Config, lam: Array, zeta: Array) -> Engine:
     """An engine with no scaling, no noise guards and no bias correction."""
     engine = held.model._engine(config.plan.width, lam.dtype, Mode(literal=True))
-    engine = engine.surveyed(series, config.plan.layout(config.plan.columns))
-    return engine.anchor(draw_sample(series, *config.plan.sample)).replace(lam=lam, zeta=zeta)
+    sample, layout = (
+        draw_sample(series, *config.plan.sample),
+        config.plan.layout(config.plan.columns),
+    )
+    return engine.learn(series, sample, layout).replace(lam=lam, zeta=zeta)
 
 
 def _table(series: Series, held: Held, settings: Settings, config: Config, lam: Array) -> Table:

@@ -5,14 +5,13 @@ threshold, and their sum. Each is turned into log odds against noise, and the be
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import first_min, gather, greatest, indices
+from .._solvers.arrays import ROUNDING, first_min, gather, greatest, indices
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
-# The tail of that test's sum is this much longer than a chi-squared one with its variance.
-_MIDDLE_SCALE = 1.15
 
 
 def tame(squares: Array, dof: Array) -> Array:
@@ -37,40 +36,30 @@ def _gamma_odds(excess: Array, squares: Array, top: Array) -> Array:
 
 
 def largest_odds(largest: Array, columns: Array | float) -> Array:
-    """The log odds of the first test alone, whatever the columns' correlation."""
-    return largest / 2 - jnp.log(columns * (1 + 0.15 * largest**0.5))
-
-
-def _top(null: Null) -> Array:
-    return largest_weight(null.overlap, null.columns)
-
-
-def _sum_odds(null: Null, total: Array) -> Array:
-    return _gamma_odds(
-        total / null.inflation - null.columns, null.columns + null.overlap, _top(null)
-    )
+    """The log odds of the first test alone, by Chernoff's and Bonferroni's bounds."""
+    return largest / 2 - jnp.log(2 * columns)
 
 
 def quick_odds(null: Null, squares: Array) -> Array:
     """The better log odds of the first and the last test, if the noise were known exactly."""
     single = largest_odds(greatest(squares), null.columns)
-    return jnp.maximum(single, _sum_odds(null, jnp.sum(squares, axis=-1)))
+    excess = jnp.sum(squares, axis=-1) - null.columns
+    top = largest_weight(null.overlap, null.columns)
+    return jnp.maximum(single, _gamma_odds(excess, null.columns + null.overlap, top))
 
 
 def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
-    """The log odds of each test, (3, ...), for squares (..., d) whose sums must pay `charge`."""
+    """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
     tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
     mean, half_variance = excess_moments(_MIDDLE**0.5)
-    several = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1) - columns * mean
-    spread = half_variance * (columns + null.overlap), _MIDDLE_SCALE * _top(null)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
-    return jnp.stack(
-        [
-            largest_odds(jnp.maximum(jnp.max(tamed, axis=-1) - charge, 0), columns),
-            _gamma_odds(several - charge, *spread),
-            _sum_odds(null, jnp.sum(tamed, axis=-1) - charge * wider),
-        ]
-    )
+    several = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1) - charge
+    every = (jnp.sum(tamed, axis=-1) - charge * wider) / null.inflation
+    excess = jnp.stack([several - columns * mean, every - columns], axis=-1)
+    spread = (columns + null.overlap) * np.array([half_variance, 1], squares.dtype)
+    sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
+    single = largest_odds(jnp.maximum(jnp.max(tamed, axis=-1) - charge, 0), columns)
+    return jnp.concatenate([single[..., None], sums], axis=-1)
 
 
 def best_threshold(null: Null, squares: Array) -> Array:
@@ -78,4 +67,4 @@ def best_threshold(null: Null, squares: Array) -> Array:
     single = jnp.minimum(2 * jnp.log(null.columns), jnp.max(squares) / 2)
     thresholds = jnp.stack([single, jnp.minimum(single, _MIDDLE), 0 * single])
     # Two tests that see nothing have the same odds, and rounding error must not pick one.
-    return gather(thresholds, first_min(1e-3 * indices(3) - three_odds(null, squares)))
+    return gather(thresholds, first_min(ROUNDING * indices(3) - three_odds(null, squares)))

@@ -9,6 +9,8 @@ likelihood. The columns share a template unless one of them shows that it has it
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,21 +18,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import barrier, constant, exceeds, gather, running_sum, safe_divide
+from .._solvers.arrays import (
+    ROUNDING,
+    barrier,
+    constant,
+    exceeds,
+    gather,
+    running_sum,
+    safe_divide,
+    total,
+)
 from .._solvers.columns import Real
 from .._solvers.series import RUN
 
 _FAST = np.array([-90, -60, -35, -15, 0, 4, 9, 15, 22, 30, 40, 50, 60, 70, 78, 85, 91, 95]) / 100
-# The prior chance of white noise; the odds of slow against fast noise if it is not white; and the
-# chance that a column does not follow the others.
-_WHITE, _SLOW, _APART = 0.5, 0.33, 0.1
-_PRIOR_COLUMNS = 20  # the weight of that last chance, against what the columns show
-# Segments of m rows leave slow noise only at scales under m over the first of these, and its price
-# is the second times what they leave.
-_FITTED, _MARGIN = 3.0, 2.0
+_APART = 0.1  # the prior chance that a column does not follow the others
+_FITTED = 3.0  # segments of m rows leave slow noise only at scales under m over this
 # Slow noise is priced at blocks of a quarter of the mean segment, but within these shares of the
-# series. A random walk has no long-run variance, and this leaves it a few changes.
+# series. A random walk has no long-run variance, and this leaves it a few changes. Spreads
+# wander in most real series, which would hide every change, so theirs is always the least share.
 _HORIZON = (1 / 40, 1 / 8)
+# Neighbouring differences share a block, so each is worth only this much of a degree of freedom:
+# a little under the 2 / 3 of white Gaussian noise.
+OVERLAP = 0.6
 _STEPS = 8  # to an octave, in the table of slow variances
 _MOST_DIFFERENCES = 4096  # at one scale
 
@@ -51,8 +61,8 @@ class Spectrum(NamedTuple):
     scales: tuple[int, ...]  # in rows
     variance: Array  # (scales, d)
     dof: Array  # (scales, d)
-    inner: Array  # (scales, d): from the differences within segments, which no fit has touched
-    pairs: Array  # (scales,): how many those are
+    # Gives it from the differences within segments, which no fit has touched; and their counts.
+    inner: Callable[[], tuple[Array, Array]]
 
 
 class Dependence(NamedTuple):
@@ -64,45 +74,58 @@ class Dependence(NamedTuple):
     odds: Array  # the log odds that it is still growing
 
 
-def _spectrum(view: View, n: Array, usual: Array, run: int, widest: int) -> Spectrum:
-    """From adjacent blocks of up to `widest` places, inside runs of consecutive places."""
-    places, dtype = len(view.rows), view.scores.dtype
-    widths = 2 ** np.arange(max(widest, 2).bit_length())
-    starts = [np.arange(0, places - 2 * b + 1, b) for b in widths]
-    starts = [at[at % run <= run - 2 * b] for at, b in zip(starts, widths, strict=True)]
-    starts = [at[:: -(-len(at) // _MOST_DIFFERENCES)] for at in starts]
-    width = np.repeat(widths, [len(at) for at in starts])
-    first, step = (constant(a.astype(np.int32)) for a in (np.concatenate(starts), width))
-
-    sums = running_sum(view.scores * lax.rsqrt(usual))
-    sums = barrier(jnp.pad(sums, ((1, 0), (0, 0))))
-    before, middle, after = (gather(sums, first + k * step) for k in range(3))
-    squares = (before - 2 * middle + after) ** 2 * constant((0.5 / width[:, None]).astype(dtype))
-    squares = barrier(squares)
-    inside = gather(view.rows, first + 2 * step - 1) < n
-    groups = (constant(width == widths[:, None]) & inside).astype(dtype)
-    fill = jnp.sum(view.fill, axis=0) / jnp.sum(view.rows < n, dtype=dtype)
-    count = jnp.sum(groups, axis=1, keepdims=True) * fill
-    first_moment, second_moment = (groups @ squares**k for k in (1, 2))
-    # A few large differences tell less than many even ones. Neighbours overlap by half.
-    dof = 0.6 * jnp.minimum(count, 3 * safe_divide(first_moment**2, second_moment))
-    variance = usual * safe_divide(first_moment, count)
-
-    one, other = (gather(view.segments, at) for at in (first, first + 2 * step - 1))
-    groups *= (one == other) & (one >= 0)
-    pairs, whole = jnp.sum(groups, axis=1), (view.rows < n) & (view.segments >= 0)
-    fill = safe_divide(jnp.sum(view.fill, axis=0), jnp.sum(whole, dtype=dtype))
-    inner = usual * safe_divide(groups @ squares, pairs[:, None] * fill)
-    return Spectrum(tuple((widths * view.length).tolist()), variance, dof, inner, pairs)
+def _pairs(view: View, run: int, widest: int) -> list[tuple[int, np.ndarray]]:
+    """For blocks of 1, 2, 4, ... places: where two adjacent ones start within a run of places."""
+    found = []
+    for width in 2 ** np.arange(max(widest, 2).bit_length()):
+        starts = np.arange(0, len(view.rows) - 2 * width + 1, width)
+        starts = starts[starts % run <= run - 2 * width]
+        found.append((int(width), starts[:: -(-len(starts) // _MOST_DIFFERENCES)]))
+    return found
 
 
 def spectrum(views: list[View], n: Array, usual: Array, rows: int) -> Spectrum:
     """The Allan variances of a view of all the rows, or of sampled runs and then of all blocks."""
-    whole = views[-1]
-    parts = [_spectrum(view, n, usual, RUN, RUN // 4) for view in views[:-1]]
-    parts.append(_spectrum(whole, n, usual, len(whole.rows), rows // (8 * whole.length)))
-    scales, *arrays = zip(*parts, strict=True)
-    return Spectrum(sum(scales, ()), *map(jnp.concatenate, arrays))
+    whole, dtype = views[-1], usual.dtype
+    pairs = [_pairs(view, RUN, RUN // 4) for view in views[:-1]]
+    pairs.append(_pairs(whole, len(whole.rows), rows // (8 * whole.length)))
+    # The views are laid end to end. Each scale has its view, and each difference its scale.
+    sizes = [len(view.rows) for view in views]
+    source = np.repeat(np.arange(len(views)), list(map(len, pairs)))
+    widths, starts = zip(*itertools.chain(*pairs), strict=True)
+    scale = np.repeat(np.arange(len(widths)), list(map(len, starts)))
+    first = np.concatenate(starts) + np.cumsum([0, *sizes])[source[scale]]
+    width = np.array(widths)[scale]
+    marks = constant(np.array([first, first + width, first + 2 * width], np.int32))
+    scores = jnp.concatenate([view.scores for view in views])
+    seen = jnp.concatenate([view.rows for view in views]) < n
+
+    sums = barrier(jnp.pad(running_sum(scores * lax.rsqrt(usual)), ((1, 0), (0, 0))))
+    before, middle, after = gather(sums, marks)
+    squares = (before - 2 * middle + after) ** 2 * constant((0.5 / width[:, None]).astype(dtype))
+    squares, last = barrier(squares), marks[2] - 1
+    own = constant(np.repeat(np.eye(len(views), dtype=dtype), sizes, axis=1))
+    fill = jnp.stack(jnp.broadcast_arrays(*(total(view.fill) for view in views)))
+
+    def mean_fill(counted: Array) -> Array:
+        return gather(safe_divide(fill, own @ counted[:, None].astype(dtype)), jnp.int32(source))
+
+    groups = (constant(scale == np.arange(len(widths))[:, None]) & gather(seen, last)).astype(dtype)
+    count = jnp.sum(groups, axis=1, keepdims=True) * mean_fill(seen)
+    first_moment, second_moment = (groups @ squares**k for k in (1, 2))
+    # A few large differences tell less than many even ones.
+    dof = OVERLAP * jnp.minimum(count, 3 * safe_divide(first_moment**2, second_moment))
+
+    def inner() -> tuple[Array, Array]:
+        segments = jnp.concatenate([view.segments for view in views])
+        one, other = gather(segments, marks[0]), gather(segments, last)
+        within = groups * ((one == other) & (one >= 0))
+        count = jnp.sum(within, axis=1)
+        filled = count[:, None] * mean_fill(seen & (segments >= 0))
+        return usual * safe_divide(within @ squares, filled), count
+
+    scales = tuple(b * views[k].length for b, k in zip(widths, source, strict=True))
+    return Spectrum(scales, usual * safe_divide(first_moment, count), dof, inner)
 
 
 def _autoregression(rho: np.ndarray | float, b: np.ndarray) -> np.ndarray:
@@ -126,7 +149,7 @@ class _Templates(NamedTuple):
 
 def _parts(rows: int, b: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, float]]:
     """Each template's fast and slow Allan variance, and the scale at which the two are equal."""
-    parts = [(_autoregression(rho, b), 0 * b, 0.0) for rho in _FAST] + [(1.5 / b, 0 * b, 0.0)]
+    parts = [(_autoregression(rho, b), 0 * b, 0.0) for rho in _FAST] + [(1 / b, 0 * b, 0.0)]
     for fast in (_autoregression(0.0, b), _autoregression(0.6, b)):
         for cross in 2 ** np.arange(-0.5, np.log2(rows / 6), 0.5):
             at, rhos = np.append(b, cross), np.exp(-1 / (max(cross, 2) * np.array([1.5, 6])))
@@ -157,38 +180,32 @@ class _Rivals(NamedTuple):
     growing: Array  # whether it is clearly slow at the shortest horizon, and grows further
 
 
-def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array) -> _Rivals:
-    """For n of at most so many `rows`, in segments of m."""
+def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array, spreads: bool) -> _Rivals:
+    """For n of at most so many `rows`, in segments of m; `spreads` is as in `Terms`."""
     tables = _templates(rows, scales)
     fast, slow, growth, short_range, cross = (constant(a.astype(m.dtype)) for a in tables)
     is_fast, white = tables.cross == 0, np.arange(len(cross)) == np.flatnonzero(_FAST == 0)
 
     # Segments chosen to fit slow noise take out more of it than their length suggests.
-    fitted = _FITTED * jnp.maximum(1 - 1.5 * m / n, 0) / m
+    fitted = _FITTED * jnp.maximum(1 - m / n, 0) / m
     left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
-    curves = fast - jnp.maximum(fast - fast[:1], 0) * (1 - left) + slow * left
-    reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[1])
+    curves = fast + slow * left
+    reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[not spreads])
     lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), jnp.maximum(n * _HORIZON[0], 8), n])
-    places = (_STEPS * jnp.log2(lengths) + 0.25).astype(jnp.int32)
+    places = (_STEPS * jnp.log2(lengths) + 0.5).astype(jnp.int32)
     own, horizon, early, whole = gather(growth, places)
-    added = jnp.minimum(own * jnp.minimum(_MARGIN / (1 + (fitted * m / 2) ** 2), 1), horizon)
+    # Its price is twice what the segments leave of it.
+    added = jnp.minimum(own * jnp.minimum(2 / (1 + (fitted * m / 2) ** 2), 1), horizon)
 
-    # The more changes there are, the likelier it is that noise which is not white is slow.
+    # Noise is as likely white as not. If not, the more changes there are, the likelier it is slow.
     visible = (cross > 0) & ~exceeds(cross, jnp.maximum(m / 5, 1))
-    odds = visible * (_SLOW * jnp.maximum(n / m / 1.5, 1) ** 2 / jnp.sum(visible, dtype=m.dtype))
+    odds = visible * ((n / m / 2) ** 2 / jnp.sum(visible, dtype=m.dtype))
     odds += constant(((is_fast & ~white) / (is_fast.sum() - 1)).astype(m.dtype))
-    prior = jnp.where(constant(white), _WHITE, odds * ((1 - _WHITE) / jnp.sum(odds)) + 1e-12)
-    growing = (whole > 1.5 * early) & (jnp.minimum(added, early) > short_range / 2)
+    prior = jnp.where(constant(white), 1, odds / jnp.sum(odds) + ROUNDING**2) / 2
+    growing = (whole > 2 * early) & (jnp.minimum(added, early) > short_range / 2)
     return _Rivals(
         curves, short_range + added, short_range, prior, exceeds(n, 6 * cross), cross == 0, growing
     )
-
-
-def _learned(follows: Array, others: Array, prior: Array, real: Real) -> Array:
-    """Each column's weights, if a template that other columns have as their own is likelier."""
-    seen = (jnp.sum(real.only(others.T), axis=1) - others) / (real.number + _PRIOR_COLUMNS)
-    weights = follows + others * jnp.maximum(seen / (_APART * prior), 1)
-    return weights / jnp.sum(weights, axis=1, keepdims=True)
 
 
 def dependence(
@@ -198,19 +215,19 @@ def dependence(
     fits: Array,
     unlike: np.ndarray,
     expected: Array | float,
-    per_column: bool,
+    spreads: bool,
     real: Real,
 ) -> Dependence:
     """Weigh the templates for n of at most `rows` rows, to which so many numbers are fitted.
 
     A scale without dof is ignored. Columns that are `unlike` the others share no template.
     A fast template's prior grows with the cube of its inflation, up to the `expected` one.
-    With `per_column`, each column will be judged against its own variance.
+    `spreads` is as in `Terms`.
     """
     dtype = seen.variance.dtype
     n = n.astype(dtype)
     curves, price, short_range, prior, possible, fast, growing = _rivals(
-        seen.scales, rows, n, jnp.maximum(n / fits.astype(dtype), 2)
+        seen.scales, rows, n, jnp.maximum(n / fits.astype(dtype), 2), spreads
     )
     price, share = jnp.log(price), jnp.log(short_range / price)
     prior *= jnp.exp(jnp.where(fast, 3 * jnp.clip(price, 0, jnp.log(expected)), 0))
@@ -226,8 +243,7 @@ def dependence(
         support = alike[:, None] * weights / prior
         shared = jax.nn.softmax(logs + jnp.sum(jnp.log(support + _APART), axis=0))
         follows = shared * support / (support + _APART)
-        others = weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
-        weights = _learned(follows, others, prior, real) if per_column else follows + others
+        weights = follows + weights * (1 - jnp.sum(follows, axis=1, keepdims=True))
     logs = jnp.sum(weights * (level + price), axis=1)
     share, slow, quick = jnp.stack([share, growing.astype(dtype), fast.astype(dtype)]) @ weights.T
     odds = jnp.where(slow > 0.5, jnp.log(slow / quick), 0)

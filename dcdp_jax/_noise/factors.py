@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._solvers.arrays import barrier, gather, rough_log, safe_divide, total
 from .._solvers.columns import Real
@@ -11,9 +11,7 @@ from .._solvers.loops import fori_loop, loop
 from .._solvers.series import Sample
 from .null import POWER_STEPS
 
-# With fewer columns a factor cannot be told from the columns, and costs little in the penalty.
-FEWEST_COLUMNS = 8
-_MOST_FACTORS = 12
+_MOST_FACTORS = 24
 # A factor counts if its eigenvalue is this many times the largest that white noise gives.
 _ABOVE_NOISE = 1.75
 _MOST_DAMPING = 0.95  # keeps the map invertible when columns are exact copies
@@ -61,15 +59,14 @@ def common_factors(sample: Sample, rows: Array, weights: Array, real: Real) -> F
         _, k, directions, tops = state
 
         def power_step(_: Array, vector: Array) -> Array:
-            image = (steps @ vector) @ steps * lax.rsqrt(vector @ vector + 1e-30) / count
+            image = (steps @ vector) @ steps * safe_divide(1.0, jnp.sqrt(vector @ vector) * count)
             return image - (directions @ image) @ directions
 
         start = gather(steps, 2 * k + 1) + gather(steps, jnp.argmax(energy))
         vector = fori_loop(0, POWER_STEPS + 1, power_step, start)
         top = jnp.sqrt(vector @ vector)
         tops = tops.at[k].set(top)
-        # Weaker factors are still in `rest`, so the search goes on for less evidence.
-        going = (k + 1 < most) & (3 * k + 6 <= real.number) & (top > 0.75 * edge * rest(tops))
+        going = (k + 1 < most) & (3 * k + 6 <= real.number) & (top > edge * rest(tops))
         return going, k + 1, directions.at[k].set(safe_divide(vector, top)), tops
 
     zeros = jnp.zeros((most, width), steps.dtype)

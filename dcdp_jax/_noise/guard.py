@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._solvers.arrays import (
+    ROUNDING,
     barrier,
+    clipped,
     exceeds,
     gather,
     greater,
@@ -24,7 +26,6 @@ from .._solvers.columns import Real
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .local_scale import (
-    WIDE,
     Layout,
     Probe,
     Stream,
@@ -35,11 +36,12 @@ from .local_scale import (
     level_range,
     probe_stretches,
 )
-from .scale import REACH, Size
+from .scale import RARE, REACH, Size
 
 # A row this many deviations out may be part of a level. One in a hundred is so by chance, and would
 # turn two wild rows beside it into a segment.
 _SUSTAINED = 2.3
+_WIDE = 4  # rows with at least this many columns reveal their own noise level
 
 
 class Bounds(NamedTuple):
@@ -68,7 +70,7 @@ class Bounds(NamedTuple):
         low, high, reach = by_group(self[:3], index, stretch)
         room = reach + grouped(gather(self.slack, index)[:, None])
         inside = lesser(greater(grouped(values), low - room), high + room)
-        back = lesser(greater(grouped(values) - inside, -reach), reach)
+        back = clipped(grouped(values) - inside, reach)
         return (inside - back).reshape(values.shape)
 
 
@@ -101,7 +103,7 @@ def squeeze(values: Array, span: Array) -> Array:
     drown the rest of the series.
     """
     limit = span * (1 + octaves_over(jnp.abs(values), span) * (math.log(2) / 4))
-    return lesser(greater(values, -limit), limit)
+    return clipped(values, limit)
 
 
 def no_guard(layout: Layout, dtype: jnp.dtype) -> Guard:
@@ -171,37 +173,33 @@ def local_noise(
 
     With `keeps_bursts`, a short loud stretch may be what is looked for, and is not wild.
     """
-    # A level is a run of rows that could be a segment, and that wild rows form by chance in fewer
-    # than one series in a hundred.
-    tries = jnp.stack([100.0 * n, 100.0 * n * real.number])  # the wildest column, and them all
-    wild = jnp.clip(jnp.stack([jnp.max(size.wild), real.mean(size.wild)]), 1e-6, 0.5)
+    # A level is a run of rows that could be a segment, and that wild rows seldom form by chance.
+    tries = jnp.stack([n / RARE, n / RARE * real.number])  # the wildest column, and them all
+    moving = size.moving
+    wild = size.wild * moving
+    wild = jnp.clip(jnp.stack([jnp.max(wild), real.mean(wild)]), 0, 0.5)
     chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
-    seen, noisy = probe_stretches(stream, n, layout, keeps_bursts), size.moving > 0
-    wide = seen.energy.shape[1] >= WIDE
+    seen, noisy = probe_stretches(stream, n, layout, keeps_bursts), moving > 0
+    wide = seen.energy.shape[1] >= _WIDE and not keeps_bursts
     shared = shared_level(seen.energy, seen.mass, real) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared, real)
     # A column without noise has only steps and glitches to show.
-    reach = greater(
-        _reach(seen, assumed, size.moving, keeps_bursts) * noisy, REACH * jnp.sqrt(floor)
-    )
+    reach = greater(_reach(seen, assumed, moving, keeps_bursts) * noisy, REACH * jnp.sqrt(floor))
     deviation = barrier(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
-    # Slack loosens the bounds of a whole row, so heavy tails in many columns must seldom give any.
-    # Where loud stretches are sought it comes more easily, for persistent noise lives on it.
-    sustained = (
-        REACH / 2 if keeps_bursts else _SUSTAINED * (1 + 2.5 * wild[1] * jnp.log(real.number))
-    )
-    least = (sustained * deviation).astype(deviation.dtype)
-    slack, energy = each_row(stream, n, run, layout, levels, least, real)
+    # Where loud stretches are sought, slack comes more easily, for persistent noise lives on it.
+    sustained = REACH / 2 if keeps_bursts else _SUSTAINED
+    least = sustained * deviation
+    slack, energy = each_row(stream, n, run, layout, levels, least, real if wide else None)
     lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch, real)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
-    return LocalNoise(bounds, measured, assumed, seen.mass, size.moving, lone, real)
+    return LocalNoise(bounds, measured, assumed, seen.mass, moving, lone, real)
 
 
 def _harmonic_mean(levels: Array, mass: Array) -> Array:
-    return total(mass + 1e-6) / total((mass + 1e-6) / levels)
+    return total(mass + ROUNDING) / total((mass + ROUNDING) / levels)
 
 
 def clip_cells(seen: LocalNoise, layout: Layout) -> Guard:
@@ -233,10 +231,7 @@ def clip_only(seen: LocalNoise, units: Array, layout: Layout) -> Guard:
     *limits, slack = _widened(seen)
     low, high, reach = (limit * units for limit in limits)
     bounds = Bounds(low, high, reach, slack * jnp.mean(units))
-    flat = no_guard(layout, units.dtype)
-    return dataclasses.replace(
-        flat, rows=flat.rows if seen.lone is None else seen.lone, bounds=bounds
-    )
+    return dataclasses.replace(no_guard(layout, units.dtype), bounds=bounds)
 
 
 def set_rows_aside(seen: LocalNoise, stream: Stream, n: Array, layout: Layout) -> Guard:
@@ -246,7 +241,7 @@ def set_rows_aside(seen: LocalNoise, stream: Stream, n: Array, layout: Layout) -
     """
     bounds = _widened(seen)
     rows = in_chunks(
-        lambda at: greater(bounds.wildness(stream(at), at, layout.stretch), 0.1) ** -4, n, layout
+        lambda at: greater(bounds.wildness(stream(at), at, layout.stretch), 0.5) ** -4, n, layout
     )
     rows = rows if seen.lone is None else jnp.where(seen.lone < 1, lesser(rows, seen.lone), rows)
     return dataclasses.replace(no_guard(layout, rows.dtype), rows=rows)

@@ -3,8 +3,6 @@
 A row here is (lag 1, ..., lag L, present), each of p standardised columns.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,10 +30,6 @@ _PASSES = 3  # each resolves a further factor of `_RIDGE`, and sees wild rows mo
 _RIDGE = 1e-4
 _PARTS = 64  # the most into which the sample is cut
 _SHORT = 4  # a segment of up to so many parts may start at any of them
-_PRICE = 2.0  # of each coefficient, once, on top of Akaike's in each segment
-_ROWS_PER_PREDICTOR = 4  # for a second lag that only a few coefficients ask for
-_SPARSE_FROM = 6  # columns
-_CLEAR = 30.0  # a sum of four squared z scores that chance all but never gives
 _FAR = 16.0  # mean steps from row to row
 _WALKING = 30.0  # a direction is like a random walk if it crosses its range under this many times
 
@@ -89,27 +83,8 @@ def _by_segments(grams: Array, p: int) -> Array:
         return best.at[stop].set(jnp.min(jnp.where(totals == totals, totals, jnp.inf), axis=0))
 
     best = fori_loop(1, count + 1, extend, jnp.zeros((count + 1, costs.shape[1]), grams.dtype))
-    return first_min(best[-1] + _PRICE * p * p * indices(costs.shape[1])) + 1
-
-
-def _by_entries(white: Array, valid: Array, whitener: Array, p: int) -> Array:
-    """The last lag with a coefficient that stands out, in the whole or in its quarters."""
-    most, count = len(whitener) // p - 1, jnp.sum(valid, dtype=white.dtype)
-    effects = logdet.invert(whitener)[-p:]
-    squares = count * safe_divide(
-        effects[:, :-p] ** 2, jnp.sum(effects[:, -p:] ** 2, axis=1)[:, None]
-    )
-    quarter = jnp.cumsum(valid) * 4 // (jnp.sum(valid) + 1)
-
-    def add(k: Array, so_far: Array) -> Array:
-        past, present = jnp.split(on_rows(quarter == k, white), [most * p], axis=1)
-        return so_far + safe_divide((present.T @ past) ** 2, present.T**2 @ past**2)
-
-    squares = fori_loop(0, 4, add, squares).reshape(p, most, p)
-    lags = indices(most) + 1
-    affordable = count >= jnp.where(lags > 2, 4, 1) * _ROWS_PER_PREDICTOR * lags * p
-    clear = jnp.max(squares, axis=(0, 2)) > _CLEAR + 4 * math.log(p)
-    return jnp.max(jnp.where(clear & affordable, lags, 1))
+    # Each coefficient also pays once for being there at all.
+    return first_min(best[-1] + p * p * indices(costs.shape[1])) + 1
 
 
 def _recentred(rows: Array, valid: Array, p: int) -> tuple[Array, Array]:
@@ -145,9 +120,7 @@ def chosen_lags(rows: Array, valid: Array, p: int) -> Array:
     bounds = spread(0, jnp.max((indices(len(rows)) + 1) * valid), indices(parts + 1), parts)
     index = bounds[:-1, None] + indices(-(-len(rows) // parts))
     blocks = jnp.where((index < bounds[1:, None])[..., None], gather(laid, index), 0)
-    lags = _by_segments(jnp.einsum("bri,brj->bij", blocks, blocks), p)
-    # Many columns cannot pay for all of a lag's coefficients, where a few of them may matter.
-    return lags if p < _SPARSE_FROM else jnp.maximum(lags, _by_entries(white, valid, whitener, p))
+    return _by_segments(jnp.einsum("bri,brj->bij", blocks, blocks), p)
 
 
 def walking(steps: Array, n: Array) -> Array:

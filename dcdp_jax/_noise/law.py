@@ -6,23 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import barrier, constant, greater, lesser, quotient, safe_divide, total
+from .._solvers.arrays import barrier, clipped, constant, quotient, safe_divide, total
 from .._solvers.columns import Real
 from . import null
 from .common_error import common_error
 from .dependence import Spectrum, View, dependence, spectrum
 from .null import Gain, Null
+from .scale import REACH
 
-# A score is cut where its square is this many times the usual one.
-_CUT = 50.0
 # Fits that use up a share u of the rows hide this times sqrt(u) of the log of the noise's
 # inflation. It holds the false alarms of AR(1) noise down in wide and in short series.
 _EVENING = 2.2
 _FEWEST_ROWS = 20.0  # that the slowest noise is taken to be worth
 # The noise variance of a column without noise, in its own units.
 SILENCE = 1e-20
-# Noise is nearly white if its Allan variance grows by less than this from one row to two.
-_NEARLY_WHITE = 1.6
 # The log odds, beyond those that pay for the number of columns, at which a sign is believed.
 _EVIDENCE = 2.0
 
@@ -32,9 +29,7 @@ class Terms(NamedTuple):
 
     shares: Array | float = 1.0  # (d,): how many of the z each score stands for
     variances: Array | float = 1.0  # (d,): each score's variance per unit of noise
-    peaks: Array | float = 1.0  # (d,): how much further than usual a score may lie for a good row
     floor: Array | float = 0.0  # the least noise variance; 1 for a likelihood
-    likelihood: bool = False  # whether the noise variance is 1 if the model is right
     kept: Array | float = 1.0  # the share of the noise that the fit left in the scores
     efficiency: float = 1.0  # what a row tells of the noise variance, against a Gaussian score
     used: Array | float = 0.0  # the share of the rows that fits to each score have used up
@@ -43,6 +38,7 @@ class Terms(NamedTuple):
     rounding: Array | float = 0.0  # what rounding error may add to a gain
     innovations: bool = False  # whether anything slow in them is for the search to explain
     kinship: float = 0.0  # how far each score inherits the serial dependence of the slowest
+    spreads: bool = False  # whether a gain sees only spreads and correlations
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: Array | float = 0.0  # the skew of those that the gain already allows for
@@ -57,6 +53,11 @@ class Terms(NamedTuple):
         return marked
 
 
+def unspent(fitted: Array, n: Array | int, dtype: jnp.dtype) -> Array:
+    """`Terms.kept` once so many numbers are fitted to n rows."""
+    return jnp.maximum(1 - fitted / n, 0.1).astype(dtype)
+
+
 class Law(NamedTuple):
     """The noise of a series."""
 
@@ -66,7 +67,6 @@ class Law(NamedTuple):
     drifting: Array  # (d,): the scores that are slower than the variance allows for
     short_range: Array  # (d,): the long-run variance of each score, without its slow part
     fast: Array  # `variance` without its slow part
-    white: Array  # whether the noise is nearly white from row to row
     slow: Array  # whether the long-run variance is over twice what differences show
 
 
@@ -87,8 +87,11 @@ def _null(gain: Gain, terms: Terms, live: Array, dof: Array, per_column: bool) -
     return base._replace(mean=base.mean + terms.rounding)
 
 
-def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool) -> Law:
-    """The law of independent Gaussian noise. With `per_column`, each score has its own variance."""
+def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool, known: bool) -> Law:
+    """The law of independent Gaussian noise, whose variance is the floor if it is `known`.
+
+    With `per_column`, each score has its own variance.
+    """
     count = total(fine.fill)
     variance = safe_divide(total(fine.scores**2), count * terms.variances)
     live = variance > terms.floor * per_column
@@ -96,16 +99,14 @@ def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool) -> Law:
     steps = safe_divide(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
     short_range = jnp.minimum(variance * terms.variances, steps)
     if per_column:  # or each missed change would raise the variance, and so hide the next
-        variance = jnp.minimum(variance, steps * (1 + safe_divide(4.0, jnp.sqrt(count))))
+        variance = jnp.minimum(variance, steps * (1 + safe_divide(REACH, jnp.sqrt(count))))
     fast = _share(short_range, variance * terms.variances, terms, per_column)
     if not per_column:
         variance = (
-            _pooled(variance, terms.shares * live.astype(count.dtype)) * (not terms.likelihood)
-            + terms.doubt
+            _pooled(variance, terms.shares * live.astype(count.dtype)) * (not known) + terms.doubt
         )
     base = _null(gain, terms, live, gain.real.mean(count) * terms.kept, per_column)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
-    yes = jnp.array(True)
     return Law(
         variance,
         terms.floor,
@@ -113,20 +114,19 @@ def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool) -> Law:
         jnp.zeros_like(live),
         jnp.maximum(short_range, terms.floor),
         jnp.maximum(fast * variance, terms.floor),
-        yes,
-        ~yes,
+        jnp.array(False),
     )
 
 
 def _cycles(seen: Spectrum, real: Real) -> Array:
     """Whether the Allan variance rises to a peak and falls again, as only that of a cycle does."""
-    deviations, known = 1.6 + jnp.sqrt(1.5 * jnp.log(real.number)), seen.dof > 0
-    error = jnp.exp(deviations * jnp.sqrt(2 / jnp.maximum(seen.dof, 1e-2)))
+    odds, known = _EVIDENCE + 2 * jnp.log(real.number), seen.dof > 0
+    error = jnp.exp(2 * jnp.sqrt(safe_divide(odds, seen.dof)))
     low = jnp.where(known, seen.variance / error, 0)
     high = jnp.where(known, seen.variance * error, jnp.inf)
     later = constant(np.tri(len(low), k=-1, dtype=bool))[..., None]
     trough = jnp.min(jnp.where(later, high[:, None], jnp.inf), axis=0)
-    return jnp.any((low > 1.5 * trough) & (low > 2 * high[0]), axis=0)
+    return jnp.any((low > 2 * trough) & (low > 2 * high[0]), axis=0)
 
 
 class _Scores(NamedTuple):
@@ -136,6 +136,12 @@ class _Scores(NamedTuple):
     long_run: Array
     live: Array  # whether it has any noise
     dof: Array  # behind the long-run variance
+
+
+def _lasting(allan: Spectrum, seen: _Scores) -> Array:
+    """How many rows count as one. Missed changes also look slow, so only neighbours tell."""
+    near = safe_divide(allan.variance[1], allan.variance[0]) ** 2
+    return jnp.clip(jnp.minimum(near, safe_divide(seen.long_run, seen.marginal)), 1, 4)
 
 
 def _own_levels(base: Null, seen: _Scores, terms: Terms, excess: Array) -> tuple[Array, Null]:
@@ -155,20 +161,17 @@ def _one_level(base: Null, seen: _Scores, terms: Terms, real: Real) -> tuple[Arr
     shares = terms.shares * seen.live.astype(seen.dof.dtype)
     level, own = (safe_divide(a, terms.variances + 0 * a) for a in (seen.long_run, seen.marginal))
     pooled, own = _pooled(level, shares), _pooled(own, shares)
+    inflation = safe_divide(pooled, own)
     unseen = own * jnp.clip(terms.shy * (own - 1), 0, 0.5)
     variance = (own + unseen + terms.doubt) / terms.kept
-    variance = jnp.maximum(variance, terms.floor) * safe_divide(pooled, own)
-    variance = jnp.maximum(variance, terms.floor)
+    variance = jnp.maximum(jnp.maximum(variance, terms.floor) * inflation, terms.floor)
     chance = jnp.exp(-2 * jnp.sqrt(jnp.log(real.number) / jnp.maximum(seen.dof, 1)))
     chance = jnp.where(constant(terms.factor(len(level))), 1, chance)  # it is no pick among many
     lead = jnp.maximum(level * chance, own * safe_divide(seen.long_run, seen.marginal)) / variance
     top = jnp.maximum(jnp.max(jnp.where(seen.live, lead, 0)[: len(lead) - terms.witnesses]), 1)
-    top = jnp.maximum(top, terms.hidden * safe_divide(pooled, own) / variance)
-    uneven = jnp.maximum(_pooled(lead**2, shares), 1)
-    freedom = base.freedom / (top * jnp.maximum(safe_divide(pooled, own), 1))
-    return variance, base._replace(
-        mean=base.mean + top - 1, bulk=base.bulk * uneven, top=top, freedom=freedom
-    )
+    top = jnp.maximum(top, terms.hidden * inflation / variance)
+    freedom = base.freedom / (top * jnp.maximum(inflation, 1))
+    return variance, base._replace(mean=base.mean + top - 1, top=top, freedom=freedom)
 
 
 def guarded_law(
@@ -186,8 +189,7 @@ def guarded_law(
     `rows` is the padded length, and `usual` is about the variance of a score.
     """
     # Rows that fit badly, such as those half way up a step, are no measure of the noise.
-    limit = jnp.sqrt(_CUT * usual) * terms.peaks
-    fine = views[0]._replace(scores=lesser(greater(barrier(views[0].scores), -limit), limit))
+    fine = views[0]._replace(scores=clipped(barrier(views[0].scores), 2 * REACH * jnp.sqrt(usual)))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     fits = gain.each * (changes + 1)
@@ -195,13 +197,11 @@ def guarded_law(
     scales = constant(np.array(allan.scales, np.int32))[:, None]
     allan = allan._replace(dof=jnp.where(scales <= longest, allan.dof, 0))
     unlike, real = terms.factor(gain.scores), gain.real
-    slow = dependence(allan, rows, n, fits, unlike, terms.expected, per_column, real)
+    slow = dependence(allan, rows, n, fits, unlike, terms.expected, terms.spreads, real)
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = safe_divide(total(fine.scores**2), count)
-    live = marginal > terms.floor * (
-        1 if per_column else 0.01
-    )  # a shared floor is for all together
+    live = marginal > terms.floor * per_column  # a shared floor is for all together
     long_run = slow.variance
     long_run *= jnp.clip(safe_divide(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
     if terms.kinship:
@@ -216,20 +216,18 @@ def guarded_law(
 
     # Slow noise holds fewer rows' worth of evidence.
     worth = real.mean(count) * _pooled(jnp.minimum(safe_divide(marginal, long_run), 1), shares)
-    dof = jnp.maximum(worth, jnp.minimum(real.mean(count), _FEWEST_ROWS)) * terms.kept
-    dof *= terms.efficiency
+    dof = jnp.maximum(worth, jnp.minimum(real.mean(count), _FEWEST_ROWS))
+    dof *= terms.kept * terms.efficiency
     base, excess = _null(gain, terms, live, dof, per_column), jnp.zeros_like(dof)
     unit = fine.scores * barrier(jnp.where(live, lax.rsqrt(jnp.maximum(marginal, long_run)), 0))
     if per_column or terms.multiplied:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1), terms.kept)
     if (linear := unit[:, terms.linear]).size:
-        # Missed changes also look slow and skewed, so only what neighbouring rows show counts.
-        fast = jnp.minimum(
-            safe_divide(allan.variance[1], allan.variance[0]) ** 2, safe_divide(long_run, marginal)
-        )
-        own = count[terms.linear], jnp.clip(fast, 1, 4)[terms.linear]
         form = terms.skew, terms.multiplied, real.part(terms.linear)
-        tails = null.heavy_tails(linear, own[0], own[1], gain.threshold, excess, n, *form)
+        lasting = _lasting(allan, seen) if per_column else None
+        tails = null.heavy_tails(
+            linear, count[terms.linear], lasting, gain.threshold, excess, n, *form
+        )
         base = base._replace(tails=tails)
     base = base._replace(overlap=gain.each * excess)
     if not per_column:  # fits may have hidden half of the `expected` inflation, on the log scale
@@ -253,13 +251,9 @@ def guarded_law(
     drifting = live & (
         (slow.odds > _EVIDENCE + jnp.log(real.number)) | walks | _cycles(allan, real)
     )
-    near, far = (
-        _pooled(safe_divide(a, allan.variance[0]), shares) for a in (allan.variance[1], long_run)
-    )
+    inflated = _pooled(safe_divide(long_run, allan.variance[0]), shares) > 2
     short_range = jnp.maximum(slow.short_range * long_run, terms.floor)
     fast = jnp.maximum(
         _share(slow.short_range * long_run, long_run, terms, per_column) * variance, terms.floor
     )
-    return Law(
-        variance, terms.floor, base, drifting, short_range, fast, near < _NEARLY_WHITE, far > 2
-    )
+    return Law(variance, terms.floor, base, drifting, short_range, fast, inflated)

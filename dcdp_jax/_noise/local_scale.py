@@ -27,15 +27,12 @@ from .._solvers.arrays import (
 )
 from .._solvers.columns import Real
 from .._solvers.loops import batched_map, fori_loop, or_all
-from .._solvers.series import ALIGN
+from .._solvers.series import ALIGN, RUN
 from .scale import REACH
 
 T = TypeVar("T")
 Stream = Callable[[Array], Array]  # row indices (...) to values (..., c); NaN marks a gap
 
-# Rows with at least this many columns reveal their own noise level.
-WIDE = 4
-_PROBE = 32  # the most rows that stand for a stretch
 _BESIDE = np.array([[-2], [-1], [1], [2]], np.int32)
 
 
@@ -89,7 +86,7 @@ def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
 
 def probe_stretches(stream: Stream, n: Array, layout: Layout, keeps_bursts: bool) -> Probe:
     """Look at the first rows of each stretch. A lone loud one is wild, unless `keeps_bursts`."""
-    size = min(layout.stretch, _PROBE)
+    size = min(layout.stretch, RUN // 2)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
     index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
     values = barrier(stream(index))  # (size + 4, stretches, c)
@@ -157,12 +154,12 @@ def each_row(
     layout: Layout,
     levels: tuple[Array, Array],
     least: Array,
-    real: Real,
+    real: Real | None,
 ) -> tuple[Array, Array | None]:
     """How far beyond a `level_range` each row lies as part of a `run` of rows, over all columns.
 
-    Distances up to `least`, which noise could sustain, count as 0. For a wide stream it also
-    gives each row's energy: that of its difference from the row before.
+    Distances up to `least`, which noise could sustain, count as 0. Given the `real` columns, it
+    also gives each row's energy: that of its difference from the row before.
     """
 
     def chunk(index: Array) -> tuple[Array, Array | None]:
@@ -178,7 +175,7 @@ def each_row(
         beyond = jnp.where(beyond > free, beyond, 0)
         beyond = barrier(jnp.sum(beyond**2, axis=2)).ravel()
         excess = jnp.where((index > 0) & (index < n - 1), jnp.sqrt(beyond), 0)
-        if padded.shape[1] < WIDE:
+        if real is None:
             return excess, None
         squares = lesser((padded[1:] - padded[:-1]) ** 2 / 2, REACH**2)
         if layout.gaps:

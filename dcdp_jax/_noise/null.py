@@ -15,7 +15,7 @@ POWER_STEPS = 4  # enough for any direction that stands out of the noise by a us
 # A series has more places for a short segment than for a long one, so a segment of m rows pays this
 # times log(n / m) in log odds (Verzelen, Fromont, Lerasle and Reynaud-Bouret, 2020).
 _SHORTNESS = 0.5
-_USUAL_ODDS = 6.0  # about those of the default penalty
+USUAL_ODDS = 6.0  # about those of the default penalty
 
 
 class Gain(NamedTuple):
@@ -49,6 +49,14 @@ class Null(NamedTuple):
     overlap: Array  # their `correlation`
     inflation: Array  # the most that their variance may be on average
 
+    @classmethod
+    def of_one_term(cls, dtype: Any) -> "Null":
+        """That of one squared z score, under which no segment pays for being short."""
+        zero, one = jnp.zeros((), dtype), jnp.ones((), dtype)
+        ones = dict.fromkeys(["mean", "top", "dof", "freedom", "columns", "inflation"], one)
+        zeros = dict.fromkeys(["bulk", "shuffled", "shortness", "overlap"], zero)
+        return cls(tails=jnp.zeros(2, dtype), **ones, **zeros)
+
     @property
     def breadth(self) -> Array:
         """0 for a single chi-squared term, rising toward 1 as the sum becomes Gaussian."""
@@ -79,7 +87,7 @@ class Null(NamedTuple):
 
     def charge(self, rows: Array, n: Array) -> Array:
         """All that is added to the cost of a segment."""
-        slope = 2 * self.top + jnp.sqrt(self.bulk / _USUAL_ODDS)
+        slope = 2 * self.top + jnp.sqrt(self.bulk / USUAL_ODDS)
         return self.tail_charge(rows, n) + slope * self.length_odds(rows, n)
 
 
@@ -133,10 +141,9 @@ def correlation(scores: Array, columns: Array, kept: Array | float) -> Array:
     lagged = jnp.sum(unit[1:] * unit[:-1]) / columns
     lagged += safe_divide(1 + 3 * lagged, jnp.sum(energy > 0, dtype=unit.dtype))
     lagged = jnp.minimum(lagged**2, 0.5)
-    lagging = (1 + lagged) / (1 - lagged)
     gram = unit.T @ unit if unit.shape[1] <= len(unit) else unit @ unit.T
     scale = safe_divide(columns, jnp.sum(energy)) ** 2
-    chance = scale * (energy @ energy) * (1 - 1 / columns) * lagging
+    chance = scale * (energy @ energy) * (1 - 1 / columns) * (1 + lagged) / (1 - lagged)
     chance /= jnp.maximum(1 - block * (1 - kept), 0.5)
     excess = scale * jnp.sum(gram**2) - columns - chance
     return jnp.where(excess > 5 * chance / columns, excess, 0)
@@ -158,7 +165,7 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
 def heavy_tails(
     unit: Array,
     count: Array,
-    slow: Array,
+    slow: Array | None,
     t: Array,
     excess: Array,
     n: Array,
@@ -170,22 +177,20 @@ def heavy_tails(
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
-    reaches. The kurtosis of all columns raises the null's mean (Edgeworth), and so do rows that
-    are loud in many columns at once, beyond what the `excess` of `correlation` explains.
+    reaches. So do rows that are loud in many columns at once, beyond what the `excess` of
+    `correlation` explains.
 
-    In each column, `slow` dependent rows count as one, so skew lasts longer. That counts for the
-    average column, since the worst one may only hold short segments that are still to be found.
+    In each column, `slow` dependent rows may count as one, so skew lasts longer. That counts for
+    the average column, since the worst one may only hold short segments that are still to be found.
     """
     width = real.number
     second, third, fourth = (safe_divide(total(unit**k), count) for k in (2, 3, 4))
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * jnp.log(2.0 * width) / jnp.maximum(count, 1))
-    lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
-    lasting = real.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow))
-    # Many columns together show a skew that chance could hide in each.
-    shared = jnp.maximum(real.mean(third**2 - safe_divide(6 + 20 / width**0.5, count)), 0)
-    lasting = jnp.maximum(lasting, (jnp.sqrt(shared) - allowed) * (width > 1))
-    skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, lasting)
+    skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
+    if slow is not None:
+        lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
+        skew = jnp.maximum(skew, real.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow)))
     kurtosis = fourth - 3 * second**2
     peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
     if multiplied:  # by a Gaussian, which leaves no skew and three times the excess kurtosis
@@ -201,7 +206,7 @@ def heavy_tails(
         1 + 3 * chance[0]
     )
     loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
-    return tails + jnp.stack([loud, jnp.maximum(jnp.sum(kurtosis), 0) * t**3 * density / 3])
+    return tails + jnp.pad(loud[None], (0, 1))
 
 
 def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:
@@ -222,7 +227,7 @@ def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:
         )
 
     scores = fori_loop(0, POWER_STEPS, power_step, centered(jnp.sum(rows**2, axis=1)))
-    chance = (1.07 + jnp.sqrt(safe_divide(width * (width + 1) / 2, count))) ** 2
+    chance = (1 + jnp.sqrt(safe_divide(width * (width + 1) / 2, count))) ** 2
     # A split that owes its gain to such tails has taken about half of them into its two fits.
     return 1 + 2 * (safe_divide(scores @ scores / 2, count) - chance)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._solvers.arrays import diagonal_of, greater, indices, lesser, safe_divide
+from .._solvers.arrays import clipped, diagonal_of, greater, indices, safe_divide
 from .._solvers.loops import fori_loop
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
@@ -15,7 +15,7 @@ def correlations(covariance: Array) -> Array:
     """Those between distinct columns, kept short of 1, with zeros on the diagonal."""
     unit = safe_divide(1.0, jnp.sqrt(diagonal_of(covariance)))
     apart = 1 - jnp.eye(len(unit), dtype=unit.dtype)
-    return greater(lesser(covariance * jnp.outer(unit, unit) * apart, 0.9999), -0.9999)
+    return clipped(covariance * jnp.outer(unit, unit) * apart, 0.9999)
 
 
 def fisher(covariance: Array) -> Array:

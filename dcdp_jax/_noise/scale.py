@@ -10,7 +10,6 @@ from .._solvers.arrays import (
     gather,
     greater,
     indices,
-    median_of_five,
     rough_log,
     safe_divide,
     total,
@@ -21,13 +20,13 @@ from .._solvers.series import RUN, Sample
 # A value this many noise deviations from what its neighbours sustain is wild. Gaussian noise passes
 # it once in 2,000 cells.
 REACH = 3.5
+RARE = 0.01  # the share of series in which chance may mislead a choice made before the search
 # A column's core is what lies within this many times the geometric mean of its sizes. That is 97%
 # of Gaussian values, whose mean size there is 0.74 deviations and 1.5 geometric means.
 _CORE = 4.0
 # The share of values outside the core from which they are noise too. One wild row in four leaves
 # about this share of the differences there.
 _MOST_WILD = 0.38
-_PERSISTENT = 0.4  # the autocorrelation up to which turning points tell the long-run variance
 _MARGIN = 1.5  # on the variance that turning points imply
 
 
@@ -35,8 +34,22 @@ class Size(NamedTuple):
     """How large the values of each column are."""
 
     usual: Array  # the deviation of those that are not zero
-    moving: Array  # their share, or 0 if they are too few to be called noise
-    wild: Array  # the share of rows far outside the core, if the values are differences
+    outside: Array  # their share outside the core
+    count: Array  # type: ignore[assignment]  # their number
+    valid: Array  # the cells that were looked at
+
+    @property
+    def moving(self) -> Array:
+        """The share of the values that are not zero, or 0 if too few are to be called noise."""
+        cells = total(self.valid.astype(self.count.dtype))
+        # A few values among zeros are steps or glitches in a series without noise.
+        return jnp.where(self.count >= jnp.minimum(cells / 2, 6), safe_divide(self.count, cells), 0)
+
+    @property
+    def wild(self) -> Array:
+        """The share of wild rows among those that move, if the values are differences."""
+        # Gaussian noise leaves 4% outside, and each wild row nearly two differences.
+        return (self.outside - 0.04) / 1.7
 
 
 def typical_size(values: Array, valid: Array) -> Size:
@@ -48,20 +61,19 @@ def typical_size(values: Array, valid: Array) -> Size:
     """
     size = jnp.where(valid, jnp.abs(values), 0)
 
-    def means(size: Array) -> tuple[Array, Array, Array]:
-        count = total((size > 0).astype(size.dtype))
-        logs = total(jnp.where(size > 0, rough_log(size), 0))
-        return jnp.exp(safe_divide(logs, count)), safe_divide(total(size), count), count
+    def mean(sizes: Array, values: Array) -> tuple[Array, Array]:
+        """Of the values whose sizes are not zero; and their count."""
+        count = total((sizes > 0).astype(size.dtype))
+        return safe_divide(total(jnp.where(sizes > 0, values, 0)), count), count
 
-    middle, _, count = means(size)
-    _, core, inside = means(jnp.where(size <= _CORE * middle, size, 0))
-    peaks = means(jnp.max(size.reshape(-1, RUN, size.shape[1]), axis=1))[0]
+    middle, count = mean(size, rough_log(size))
+    calm = jnp.where(size <= _CORE * jnp.exp(middle), size, 0)
+    core, inside = mean(calm, calm)
+    peaks = jnp.max(size.reshape(-1, RUN, size.shape[1]), axis=1)
+    peaks = jnp.exp(mean(peaks, rough_log(peaks))[0])
     # The largest of a run of Gaussian values is about 2.5 deviations.
     outside = 1 - safe_divide(inside, count)
     usual = jnp.maximum(jnp.where(exceeds(_MOST_WILD, outside), 0, peaks / 2.5), core / 0.74)
-    cells = total(jnp.broadcast_to(valid, size.shape).astype(size.dtype))
-    # A few values among zeros are steps or glitches in a series without noise.
-    noisy = count >= jnp.minimum(cells / 2, 6)
     usual = jnp.where(usual > 0, greater(usual, 100 * jnp.finfo(size.dtype).tiny), 1)
 
     def take_in_tail(_: Array, usual: Array) -> Array:
@@ -69,10 +81,7 @@ def typical_size(values: Array, valid: Array) -> Size:
         taken = total((squares > 0).astype(size.dtype))
         return usual * jnp.sqrt(greater(safe_divide(total(squares), taken), 1))
 
-    usual = fori_loop(0, 4, take_in_tail, usual)
-    moving = jnp.where(noisy, safe_divide(count, cells), 0)
-    # Gaussian noise leaves 4% outside, and each wild row nearly two differences.
-    return Size(usual, moving, (outside - 0.04) * moving / 1.7)
+    return Size(fori_loop(0, 4, take_in_tail, usual), outside, count, valid)
 
 
 def step_size(sample: Sample, values: Array) -> Size:
@@ -84,12 +93,15 @@ def step_size(sample: Sample, values: Array) -> Size:
 def rough_center(sample: Sample) -> Array:
     """The median of five rows: enough to keep float32 accurate under a large offset."""
     five = gather(sample.rows, (jnp.minimum(sample.n, len(sample.rows)) - 1) * indices(5) >> 2)
-    return jnp.nan_to_num(median_of_five(list(five), gaps=True))
+    below = jnp.sum(five <= five[:, None], axis=1)
+    upper = 2 * below >= jnp.sum(five == five, axis=0)
+    middle = jnp.min(jnp.where(upper & (below > 0), five, jnp.inf), axis=0)
+    return jnp.where(jnp.isfinite(middle), middle, 0)
 
 
-def locate(sample: Sample, centered: bool = True) -> tuple[Array, Array]:
-    """Each column's mean and standard deviation, with far wild values cut."""
-    valid, center = sample.valid[:, None], rough_center(sample) * centered
+def locate(sample: Sample, centered: bool = True, near: Array | None = None) -> tuple[Array, Array]:
+    """Each column's mean and standard deviation, with far wild values cut. The mean is `near`."""
+    valid, center = sample.valid[:, None], rough_center(sample) * centered if near is None else near
     usual = typical_size(sample.rows - center, valid).usual
     count = jnp.sum(valid, dtype=center.dtype)
     unit = jnp.where(valid, jnp.clip((sample.rows - center) / usual, -2 * REACH, 2 * REACH), 0)
@@ -123,6 +135,6 @@ def variance_between_steps(sample: Sample, variance: Array, dependent: bool) -> 
     turns = jnp.where(seen[1:] & seen[:-1], jnp.sign(steps[1:]) * jnp.sign(steps[:-1]), 0)
     rho = 1 + 2 * jnp.sin(jnp.pi / 2 * safe_divide(total(turns), total(jnp.abs(turns))))
     error = 3 * lax.rsqrt(jnp.sum(sample.valid, dtype=rho.dtype))
-    leaps = (_peakedness(sample, sample.rows) > 1 + error) & ((rho < _PERSISTENT) | (not dependent))
+    leaps = (_peakedness(sample, sample.rows) > 1 + error) & ((rho + error < 0.5) | (not dependent))
     rho = jnp.clip(rho + error, 0, 0.5 * dependent)
     return jnp.where(leaps, _MARGIN * variance * (1 + rho) / (1 - rho) ** 2, jnp.inf)

@@ -23,6 +23,7 @@ from .._solvers.arrays import (
 from .._solvers.loops import fori_loop, loop
 from .._solvers.series import Series, scattered, spread
 from .scale import REACH, typical_size
+from .whitening import RIDGE
 
 _MOST_HARMONICS = 128
 _PHASES = (512, 2048)  # in a table that is not simply one for each row of a cycle
@@ -30,7 +31,6 @@ _RUNS, _RUN_ROWS, _RUN_CYCLES = 4, 1024, 6  # a long series is looked at in so m
 _MOST_BREAKS = 15
 _CANDIDATES = 32  # for a break, tried at once; then as many around the best
 _MOST_RHO = 0.9
-_RIDGE = 1e-5
 
 
 def phases(period: float) -> int:
@@ -110,7 +110,7 @@ def _design(cycle: Array, times: Array, valid: Array, breaks: Array) -> _Design:
     arms = inside * (times[:, None] - safe_divide(times @ inside, jnp.sum(inside, axis=0)))
     lines = jnp.hstack([inside, arms])
     columns = jnp.hstack([cycle, safe_divide(lines, jnp.sqrt(jnp.sum(lines**2, axis=0)))])
-    gram = columns.T @ columns + _RIDGE * jnp.eye(columns.shape[1], dtype=times.dtype)
+    gram = columns.T @ columns + RIDGE * jnp.eye(columns.shape[1], dtype=times.dtype)
     return _Design(columns, logdet.whitener(gram))
 
 
@@ -142,9 +142,9 @@ def _best_break(design: _Design, left: Array, times: Array, count: Array) -> tup
         shapes = jnp.hstack([side, side * (times[:, None] - gather(times, tried))])
         shapes = design.left(safe_divide(shapes, jnp.sqrt(jnp.sum(shapes**2, axis=0))))
         steps, bends = jnp.split(shapes, 2, axis=1)
-        steps *= lax.rsqrt(jnp.sum(steps**2, axis=0) + _RIDGE)
+        steps *= lax.rsqrt(jnp.sum(steps**2, axis=0) + RIDGE)
         bends -= steps * jnp.sum(steps * bends, axis=0)
-        bends *= lax.rsqrt(jnp.sum(bends**2, axis=0) + _RIDGE)
+        bends *= lax.rsqrt(jnp.sum(bends**2, axis=0) + RIDGE)
         squares = (steps.T @ left) ** 2 + (bends.T @ left) ** 2
         best, gap = first_min(-_evidence(squares)), (state[1] - state[0]) // (_CANDIDATES - 1)
         at = gather(tried, best)
@@ -173,7 +173,7 @@ def _breaks(values: Array, cycle: Array, times: Array, count: Array, given: Arra
         _, k, breaks, gains, _ = state
         design, spare = _design(cycle, times, valid, breaks), _spare(cycle, count, breaks)
         left = design.left(values)
-        variance = jnp.sum(left**2, axis=0) / spare + _RIDGE**2
+        variance = jnp.sum(left**2, axis=0) / spare + RIDGE**2
         at, squares = _best_break(design, left * lax.rsqrt(variance), times, count)
         clear = (_evidence(squares) > jnp.minimum(bar, spare / 2)) & (spare > 4) & (k < len(place))
         new = clear & (place == k)
@@ -221,7 +221,7 @@ def fit_season(series: Series, p: int, rows: int, period: float) -> tuple[Array,
     cosines = waves(jnp.full(1, 1 / period, size.dtype), period)[0, : pairs.shape[1], None]
     power = variance * lift / (1 - 2 * rho * cosines + rho**2)
     chance = 2 * max(math.log(pairs.shape[1]), 1) * power
-    kept = jnp.maximum(1 - (chance / (jnp.sum(pairs**2, axis=0) + _RIDGE**4)) ** 2, 0)
+    kept = jnp.maximum(1 - (chance / (jnp.sum(pairs**2, axis=0) + RIDGE**4)) ** 2, 0)
     turns = indices(phases(period)).astype(size.dtype) / phases(period)
     table = waves(turns, period) @ (pairs * kept).reshape(-1, p) * (scale * unit)
     return table, jnp.minimum(2 * jnp.sum(jnp.sqrt(kept), axis=0), period - 1) / size

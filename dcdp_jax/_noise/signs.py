@@ -20,12 +20,10 @@ from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
 from .law import Law
+from .scale import REACH
 
-# The z score from which steps count as gradual. Choosing their places biases it downward.
-_SLOPING = 1.8
 _MOST_CHANGES = 127  # the first so many stand for all
-_DAMPING = 6.0  # no single change counts for a larger z score than half of this
-_DEVIATIONS = 2.0  # standard errors by which the slopes within segments must exceed chance
+_DEVIATIONS = 2.0  # standard errors by which a slope must exceed chance
 
 
 def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
@@ -54,15 +52,13 @@ def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tupl
     together, since each may slope faintly.
     """
     hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
-    damped = hill / (1 + (hill / _DAMPING) ** 2)
+    damped = hill / (1 + (hill / (2 * REACH)) ** 2)  # no single change counts for more than REACH
     score, spread = total(damped * z), total(damped * hill)
     # Slow noise is what this looks for, so only the fast noise can explain it away.
     chance = spread * law.short_range / law.variance
     tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
-    sloping = score > (_SLOPING + 1.15 * jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
-    sloping |= (jnp.sum(score) > 2 * _SLOPING * jnp.sqrt(jnp.sum(chance))) & (
-        score >= jnp.max(score) / 2
-    )
+    sloping = score > (_DEVIATIONS + jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
+    sloping |= (jnp.sum(score) > REACH * jnp.sqrt(jnp.sum(chance))) & (score >= jnp.max(score) / 2)
     # The share of the steps that is gradual, less its error, times their mean gain of 6 hill^2.
     return sloping, 6 * (score - jnp.sqrt(spread)) / jnp.maximum(count, 1)
 

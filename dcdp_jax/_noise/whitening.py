@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers import logdet
-from .._solvers.arrays import gather, on_rows, safe_divide, total
+from .._solvers.arrays import bounded, gather, on_rows, safe_divide, total
 from .._solvers.loops import fori_loop
 from .._solvers.series import RUN, Sample
 from .scale import REACH, locate, rough_center, step_size
+
+# The share of each column's variance that is added to its diagonal entry. It gives constant and
+# duplicated columns a finite cost, and is about the least that float32 sums can resolve.
+RIDGE = 1e-5
 
 
 class Whitening(NamedTuple):
@@ -22,7 +26,7 @@ class Whitening(NamedTuple):
     grain: Array  # (d,): the variance of each standardised column's rounding
 
 
-def _common_mean(rows: Array, valid: Array, start: Array, floor: float) -> Array:
+def _common_mean(rows: Array, valid: Array, start: Array) -> Array:
     """The most likely mean of standardised rows, if each block of them has its own variance.
 
     A loud stretch then lends its sampling error to no other. Skew would bias that estimate, so it
@@ -34,7 +38,7 @@ def _common_mean(rows: Array, valid: Array, start: Array, floor: float) -> Array
     blocks, sizes = rows.reshape(len(mask), block, -1), jnp.sum(mask, axis=1)
     means = safe_divide(jnp.sum(blocks, axis=1), sizes)
     within = safe_divide(jnp.sum((blocks - means[:, None]) ** 2 * mask, axis=1), sizes)
-    variances = jnp.where(sizes == block, within + floor, 1)
+    variances = jnp.where(sizes == block, within + RIDGE, 1)
 
     def reweigh(_: Array, center: Array) -> Array:
         weights = sizes / (variances + (means - center) ** 2)
@@ -46,17 +50,12 @@ def _common_mean(rows: Array, valid: Array, start: Array, floor: float) -> Array
     return jnp.where(shifts, center, jnp.clip(center, mean - error, mean + error))
 
 
-def _cut(rows: Array) -> Array:
-    limit = jnp.finfo(rows.dtype).max ** 0.35
-    return jnp.clip(rows, -limit, limit)
-
-
-def standardised(sample: Sample, ridge: float) -> tuple[Array, Array, Array]:
+def standardised(sample: Sample) -> tuple[Array, Array, Array]:
     """The columns' common means and their scales, and the sampled rows in those units."""
-    center, scale = locate(sample)
-    rows = on_rows(sample.valid, _cut((sample.rows - center) / scale))
-    start = (rough_center(sample) - center) / scale
-    shift = _common_mean(jnp.clip(rows, -2 * REACH, 2 * REACH), sample.valid, start, ridge)
+    center, scale = locate(sample, near=(near := rough_center(sample)))
+    rows = on_rows(sample.valid, bounded((sample.rows - center) / scale))
+    start = (near - center) / scale
+    shift = _common_mean(jnp.clip(rows, -2 * REACH, 2 * REACH), sample.valid, start)
     rows = on_rows(sample.valid, rows - shift)
     return center + scale * shift, scale, rows
 
@@ -89,29 +88,27 @@ def column_order(sample: Sample, rows: Array) -> Array:
     return jnp.argsort(jnp.where(moves > 0, moves / sizes, jnp.inf)).astype(jnp.int32)
 
 
-def _whitener(
-    rows: Array, valid: Array, order: Array, ridge: float, columns: Any = None
-) -> tuple[Array, Array]:
+def _whitener(rows: Array, valid: Array, order: Array, columns: Any = None) -> tuple[Array, Array]:
     """The Cholesky whitener of the columns in this order, and its inverse."""
     identity, rows = jnp.eye(len(order), dtype=rows.dtype), tamed(rows, columns=columns)
     shuffle = gather(identity, order)
     rows @= shuffle.T
-    lower = logdet.factor(rows.T @ rows / jnp.sum(valid, dtype=rows.dtype) + ridge * identity)
+    lower = logdet.factor(rows.T @ rows / jnp.sum(valid, dtype=rows.dtype) + RIDGE * identity)
     return logdet.invert(lower) @ shuffle, shuffle.T @ lower
 
 
-def whitening(sample: Sample, ridge: float, columns: Any) -> Whitening:
-    """Whiten by the sample's covariance, with `ridge` added to the standardised diagonal."""
-    center, scale, rows = standardised(sample, ridge)
-    maps = _whitener(rows, sample.valid, column_order(sample, rows), ridge, columns)
+def whitening(sample: Sample, columns: Any) -> Whitening:
+    """Whiten by the sample's covariance, with `RIDGE` added to the standardised diagonal."""
+    center, scale, rows = standardised(sample)
+    maps = _whitener(rows, sample.valid, column_order(sample, rows), columns)
     return Whitening(center, scale, *maps, grain(sample, rows))
 
 
-def step_whitening(sample: Sample, ridge: float) -> Whitening:
+def step_whitening(sample: Sample) -> Whitening:
     """The same by the covariance of the steps from row to row, for a mean that may change."""
     center, size = rough_center(sample), step_size(sample, sample.rows)
-    rows = _cut((sample.rows - center) / size.usual)
+    rows = bounded((sample.rows - center) / size.usual)
     steps, valid = sample.steps(rows * 0.5**0.5)
     order = column_order(sample, rows - total(on_rows(sample.valid, rows)) / jnp.sum(sample.valid))
-    maps = _whitener(jnp.where(valid, steps, 0), valid[:, 0], order, ridge)
+    maps = _whitener(jnp.where(valid, steps, 0), valid[:, 0], order)
     return Whitening(center, size.usual, *maps, grain(sample, rows))

@@ -16,7 +16,7 @@ from .._search.mosum import mosum_candidates
 from .._search.plan import Plan
 from .._search.summary import Summary
 from .._solvers.arrays import barrier, gather, greatest, indices, on_rows, safe_divide, select
-from .._solvers.columns import Real
+from .._solvers.columns import FEW, Real
 from .._solvers.loops import batched_map
 from .._solvers.points import edges
 from .._solvers.series import ALIGN, Sample, Series, scattered
@@ -74,7 +74,7 @@ def first_look(
         return values if engine.per_column else values * (1 / size.usual)
 
     layout = plan.layout(len(size.usual))._replace(gaps=engine.mode.missing)
-    real = Real.first(engine.variables, len(size.usual))
+    real = Real(len(size.usual), engine.variables)
     seen = guard.local_noise(
         stream, series.n, min_size, layout, size, real, keeps_bursts=not engine.per_column
     )
@@ -86,7 +86,7 @@ def first_look(
         return _try_shuffles(sample, engine, plan, shortest) if engine.shuffles else engine
     cells = guard.clip_cells(seen, layout)
     engine = engine.replace(guard=cells, noise=jnp.maximum(cells.level, QUIETEST))
-    if plan.columns < factors.FEWEST_COLUMNS or engine.mode.missing:
+    if plan.columns < FEW or engine.mode.missing:
         return engine
     rows, weights = Engine.clean(engine, sample.rows, sample.index)  # as the guard saw them
     common = factors.common_factors(sample, rows, engine.cell_weights(weights, sample.index), real)
@@ -102,13 +102,13 @@ def reweigh(
     first: Array,
 ) -> Engine:
     """Weigh the rows by their residuals. Before the `first` search, only wild ones count less."""
-    series, plan, fits = summary.series, summary.plan, engine.gauge(segments, summary.whole)
+    series, plan, fits = summary.series, summary.plan, engine.gauge(segments, summary.whole())
     n, layout = series.n, plan.layout(1)
 
     def watched(index: Array) -> Array:
-        rows, own = engine.in_range(engine.standardise(series.at(index))), segments.holding(index)
+        rows = engine.in_range(engine.standardise(series.at(index)))
         # A row beside a change may be on the wrong side of it, so the better fit counts.
-        before, after = (segments.holding(index + away) for away in (-ALIGN, ALIGN))
+        before, own, after = segments.holding(index + ALIGN * (indices(3)[:, None] - 1))
         holders = jnp.stack([own, jnp.where(before == own, after, before)])
         one, other = jax.vmap(lambda holder: engine.residuals(fits, holder, rows))(holders)
         better = jnp.sum(one**2, axis=1) <= jnp.sum(other**2, axis=1)
@@ -117,11 +117,11 @@ def reweigh(
     values = Series(in_chunks(watched, n, layout).__getitem__, n)
     size = step_size(sample, values.at(sample.index))
     width = len(size.usual)
-    residuals = width - engine.leverage(sample.rows).shape[1]
+    residuals = width - jax.eval_shape(engine.leverage, sample.rows).shape[1]
     floor = jnp.where(indices(width) < residuals, engine.residual_floor(segments, n), 1)
     units = jnp.maximum(size.usual * (size.moving > 0), jnp.sqrt(floor + law.SILENCE))
 
-    if engine.scale_free:  # half of the residuals' variance errs low
+    if not (engine.likelihood or engine.starts_blank):  # half of the residuals' variance errs low
         guess = jnp.mean(units[:residuals] ** 2) / 2
         guess = jnp.maximum(guess, QUIETEST * jnp.mean(size.usual**2))
         engine = engine.replace(noise=jnp.where(first, guess, engine.noise))
@@ -148,9 +148,9 @@ def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holde
     scores, fill = jnp.where(weights > 0, scores * weights, 0), weights
     if (cells := engine.guard) is not None:
         # Unless the columns have their own, `weights` already hold those of the stretches.
-        own = cells.weights if engine.per_column else 1
-        scores *= cells.at(own * lax.rsqrt(cells.weights), index)
-        fill *= cells.at(own * cells.fill / cells.weights, index)
+        root = jnp.sqrt(cells.weights) if engine.per_column else lax.rsqrt(cells.weights)
+        scores *= cells.at(root, index)
+        fill *= cells.at(cells.fill if engine.per_column else cells.fill / cells.weights, index)
     return View(scores, fill, index, 1, holder)
 
 
@@ -167,13 +167,10 @@ def candidates(
     summary: Summary, engine: Engine, segments: Segments, seen: Estimate
 ) -> tuple[Array, Array]:
     """`mosum_candidates` in what these segments leave, against the fast part of its noise."""
-    fits, known, slow = seen.fits, seen.law.null, seen.law.slow
+    fits, known = seen.fits, seen.law.null
     variance, gain = seen.law.short_range + law.SILENCE, engine.gain(seen.sample.rows)
     width, real = len(variance), gain.real
     if engine.per_column:
-        # A short segment can make its column seem more dependent than the others.
-        excess = jnp.log(jnp.maximum(variance / engine.noise, 1))
-        variance = jnp.minimum(variance, engine.noise * jnp.exp(real.mean(excess)))
         scored = seen.sample._replace(rows=seen.scores)
         most = variance_between_steps(scored, engine.noise, engine.mode.robust)
         variance = jnp.minimum(variance, most)
@@ -187,11 +184,8 @@ def candidates(
 
     def judge(squares: Array, rows: Array) -> Array:
         if engine.per_column and engine.has_adaptive_test:
-            # Changes that are still to be found also make the columns seem correlated.
-            overlap = jnp.minimum(known.overlap, jnp.where(slow, 1, jnp.inf))
-            counts = {"overlap": overlap / gain.each, "columns": known.columns / gain.each}
-            null = known._replace(**counts, inflation=jnp.ones_like(overlap))
-            return adaptive_test.quick_odds(null, squares)
+            counts = {"overlap": known.overlap / gain.each, "columns": known.columns / gain.each}
+            return adaptive_test.quick_odds(known._replace(**counts), squares)
         # Other scores are products, whose sums over few rows have tails like Student's.
         largest = greatest(squares)
         return adaptive_test.largest_odds(
@@ -222,10 +216,10 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
     starts = indices(summary.plan.rows // block + 1) * block
     marks = jax.vmap(summary.border)(starts)
     blocks = jax.vmap(summary.between)(gather(marks, slice(-1)), gather(marks, slice(1, None)))
-    holder = segments.holding(starts[:-1])
+    holder, last = segments.holding(starts[:-1] + (block - 1) * indices(2)[:, None])
     sums, size = jax.vmap(engine.score_sums)(gather(fits, holder), blocks)
     size = size.reshape(len(sums), -1)
-    holder = jnp.where(holder == segments.holding(starts[1:] - 1), holder, -1)
+    holder = jnp.where(holder == last, holder, -1)
     fill = (holder >= 0)[:, None] & (size > 0)
     scores = jnp.where(fill, safe_divide(sums, jnp.sqrt(size)), 0)
     return View(scores, fill.astype(sums.dtype), starts[:-1] + block // 2, block, holder)
@@ -233,13 +227,12 @@ def _block_view(summary: Summary, engine: Engine, segments: Segments, fits: Any)
 
 def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segments) -> Estimate:
     """The law of the noise that these segments leave."""
-    plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole)
+    plan, n, fits = summary.plan, summary.series.n, engine.gauge(segments, summary.whole())
     fine, terms = _row_view(summary, sample, engine, segments, fits)
     gain = engine.gain(sample.rows)
     if engine.guard is None:
-        return Estimate(
-            law.plain_law(fine, gain, terms, engine.per_column), fits, sample, fine.scores
-        )
+        found = law.plain_law(fine, gain, terms, engine.per_column, engine.likelihood)
+        return Estimate(found, fits, sample, fine.scores)
     views = [fine] if plan.sample[1] else [fine, _block_view(summary, engine, segments, fits)]
     usual = jnp.maximum(engine.guard.usual, engine.noise)
     found = law.guarded_law(

@@ -15,10 +15,7 @@ from ..models._engine import Engine
 REFERENCE_LEVEL = 0.05
 # A gain of this many penalties is safe from any further change in the noise level.
 CLEAR = 3.0
-# The grid search proposes changes that reach this share of the penalty's excess over the null
-# mean, because a grid point loses some of the gain of the exact split.
-_PROPOSAL = 0.55
-# A change is doubtful if its gain has under this many times that excess.
+# A change is doubtful if its gain exceeds the null mean by under this many times what gamma does.
 _DOUBT = 2.0
 _STRICTEST = 16
 # One spare change matters most beside a few real ones, or beside hundreds that are all clear. The
@@ -62,8 +59,8 @@ def at_level(engine: Engine, gamma: Array, false_alarm: Array) -> Array:
 
 
 def proposal_penalty(engine: Engine, gamma: Array) -> Array:
-    """The lower penalty for the search on the grid."""
-    return gamma - (1 - _PROPOSAL) * jnp.maximum(gamma - engine.null.mean, 0)
+    """Half way down to the null mean, since a grid point loses some of the exact split's gain."""
+    return jnp.minimum(gamma, (gamma + engine.null.mean) / 2)
 
 
 def p_values(engine: Engine, n: Array, min_size: Array, gains: Array) -> Array:

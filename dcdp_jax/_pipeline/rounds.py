@@ -14,7 +14,6 @@ from .._solvers.loops import like
 from .._solvers.series import Sample, draw_sample
 from ..models._engine import Engine, Segments
 from . import noise, schedule, shared, steps
-from .baseline import about_whole_fit
 from .schedule import FINISH, OPEN_ROUNDS, PROPOSE, STOP, State
 from .steps import Found
 from .task import Runner, Task
@@ -26,14 +25,12 @@ def begin(task: Task) -> tuple[State, Any, Sample]:
     """Take a first look at the rows. Returns the first state, their sums and a sample of them."""
     series, plan, min_size = task.series, task.plan, task.min_size
     sample = draw_sample(series, *plan.sample)
-    engine = task.neutral().surveyed(series, plan.layout(plan.columns)).prepare(sample)
-    if engine.rebases:
-        engine = about_whole_fit(series, sample, engine, plan)
+    engine = task.neutral().learn(series, sample, plan.layout(plan.columns))
     engine = noise.first_look(
         series, sample, engine, plan, min_size, task.settings.size("shortest")
     )
     summary = summarise(series, engine, plan, blank=engine.starts_blank and engine.mode.robust)
-    engine = engine.begin(summary.whole)
+    engine = engine.begin(summary.whole())
     drifting = jnp.zeros(engine.gain(sample.rows).scores, bool)
     repeats = held_readings(sample._replace(rows=sample.rows[:, : plan.width])) & engine.mode.robust
     return schedule.start(Found.none(task, engine, drifting, repeats)), summary.stored, sample

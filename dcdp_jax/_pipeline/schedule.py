@@ -32,8 +32,9 @@ OPEN_ROUNDS = _ROUNDS // 2
 _CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
-_LEAD = 1.5  # a column whose noise rises this many times more than the others may hide a step
-_FALL = 0.7  # the grid is searched again if the level has fallen to this share, or risen by `_RISE`
+# A column whose noise rises this many times more than the others' may hide a step. And the grid is
+# searched again if the level has fallen by this factor, or risen by `_RISE`.
+_LEAD = 1.5
 
 # What the next round does.
 STOP, PROPOSE, SELECT, FINISH = range(4)
@@ -51,7 +52,6 @@ class State(NamedTuple):
     calm: Array  # progress toward `_CALM`
     level: Array  # the `level_of` the noise after the last round
     searched: Array  # and at the last proposal
-    known: Array  # the number of changes that this had among its nodes
     rising: Array  # whether `_RISE` holds the noise level back
     masked: Array  # whether `_LEAD` does
     slow: Array  # as in the last `Law`
@@ -72,7 +72,6 @@ def start(found: Found, gamma: Array | None = None) -> State:
         reference=found.choice,
         calm=zero,
         searched=level,
-        known=zero,
         level=level,
         rising=no,
         masked=no,
@@ -113,12 +112,12 @@ def after_estimate(task: Task, state: State, law: Law) -> State:
     noise = jnp.minimum(variance, jnp.maximum(_RISE[0] * old.noise, law.floor))
     engine = old.replace(noise=noise, null=law.null._replace(shuffled=old.null.shuffled))
     # A few of many columns may be held back a little without harm.
-    rising = (jnp.mean(rise) > 1) | (jnp.max(rise) > CLEAR)
+    rising = jnp.mean(rise) > 1
     rising |= jnp.any(masked & (law.variance > _RISE[0] * noise))
     rising |= jnp.any(exceeds(level_of(engine), _RISE[0] * state.level))
     dense = found.crowded
     if plan.fixed:
-        dense = (dense | crowds(found.choice.count, plan)) & law.white & (state.number == 1)
+        dense = (dense | crowds(found.choice.count, plan)) & (state.number == 1)
     found = found._replace(engine=engine, drifting=law.drifting)
     state = state._replace(rising=rising, masked=jnp.any(masked), slow=law.slow)
     return state._replace(found=found, dense=state.dense | dense)
@@ -148,7 +147,6 @@ def after_proposal(state: State, found: Found) -> State:
         number=state.number + 1,
         calm=jnp.int32(0),
         searched=level_of(found.engine),
-        known=state.found.choice.count,
         level=level_of(found.engine),
     )
 
@@ -167,18 +165,12 @@ def _calm(state: State, after: Found, n: Array) -> Array:
 
 
 def _outdated(state: State, found: Found, still: Array) -> Array:
-    """Whether the grid must be searched again.
-
-    It must if the noise has moved far, or if the last search lacked a change so huge that its
-    rounding error would hide others.
-    """
+    """Whether the noise has moved so far, or so unevenly, that the grid must be searched again."""
     moved = _evened(jnp.log(level_of(found.engine) / state.searched), found.engine)
     shift = jnp.exp(jnp.mean(moved))
-    uneven = exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_RISE[0]))
     most = jnp.where(found.crowded, _RISE[1], _RISE[0])  # too low a level may have crowded it
-    error = 4 * jnp.finfo(found.gamma.dtype).eps * jnp.max(found.choice.gains)
-    blinded = (error > found.gamma) & (found.choice.count > state.known)
-    return uneven | still & ((shift < _FALL) | exceeds(shift, most) | blinded)
+    uneven = exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_RISE[0]))
+    return uneven | still & ((shift < 1 / _LEAD) | exceeds(shift, most))
 
 
 def _crowded(task: Task, state: State, count: Array) -> Array:

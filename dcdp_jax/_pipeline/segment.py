@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import indices, select
+from .._solvers.arrays import indices, on_rows
 from .._solvers.columns import widened
 from .._solvers.loops import tracing
 from .._solvers.points import rank
@@ -111,9 +111,7 @@ def segmentation(
         if offset is not None:
             params = model._restore(params, offset, np.ones(offset.shape, offset.dtype))
         live = indices(max_changes + 1) <= count
-        params = jax.vmap(lambda keep, a: select(keep, a, jax.tree.map(jnp.zeros_like, a)))(
-            live, params
-        )
+        params = jax.tree.map(lambda a: on_rows(live, a), params)
         params, intercepts, extras = model._report(params)
         return Segmentation(
             points,

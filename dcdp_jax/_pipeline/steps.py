@@ -88,10 +88,8 @@ def divide(
     """
     plan, engine, drifting = task.plan, found.engine, jnp.any(found.drifting)
     usual, default = task.penalty(engine), given == jnp.inf
-    # A drift cut into many proposals would leave residuals that understate it.
-    low = jnp.where(drifting & default, usual, proposal_penalty(engine, usual))
     gamma = jnp.where(default, usual, given)
-    gamma = jnp.where(proposes, jnp.minimum(low, gamma), gamma)
+    gamma = jnp.where(proposes, jnp.minimum(proposal_penalty(engine, usual), gamma), gamma)
 
     def review(choice: Choice, notes: tuple[Array, Array]) -> tuple[Array, Array, Any]:
         boost, chosen = notes

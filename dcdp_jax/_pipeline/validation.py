@@ -56,7 +56,7 @@ def held_out_scores(
     """
     n = series.n
     summary = summarise(series, engine, plan, lambda index: index % 2 == 0)
-    unsplit = engine.refit(summary.whole)
+    unsplit = engine.refit(summary.whole())
     shape = len(tried.zetas), len(tried.gammas)
     size = shape[0] * shape[1]
     lanes = min(plan.batch(4 * plan.split_work, 1), size)

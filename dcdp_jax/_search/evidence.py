@@ -25,7 +25,7 @@ from .table import search_grid
 
 def _net(values: Array) -> Array:
     """What a split adds to these values of the `_lengths`."""
-    return jnp.sum(values * jnp.array([1, 1, -1], values.dtype))
+    return values @ jnp.array([1, 1, -1], values.dtype)
 
 
 def _lengths(rows: Array) -> Array:
@@ -82,7 +82,7 @@ class AdaptiveTest(NamedTuple):
         """
         if not self.engine.per_column:
             return squares
-        columns = Real.first(self.engine.variables, len(self.drifting)).number
+        columns = Real(len(self.drifting), self.engine.variables).number
         many = jnp.sum(self.drifting) > columns**0.5
         return jnp.where(jnp.resize(self.drifting, squares.shape) & many, 0, squares)
 
@@ -90,7 +90,8 @@ class AdaptiveTest(NamedTuple):
         """The log odds of a change at the second of these rows, which have these marks."""
         summary, engine, segments, _ = self
         null, n, lengths = engine.null, summary.series.n, _lengths(rows)
-        left, right = (summary.between(gather(marks, k), gather(marks, k + 1)) for k in (0, 1))
+        start, split, stop = (gather(marks, k) for k in range(3))
+        left, right = summary.between(start, split), summary.between(split, stop)
         fit = gather(segments.fits, segments.holding((rows[0] + rows[2]) >> 1))
         squares = self._trusted(engine.squared_moves(left, right, fit))
         odds = jnp.max(three_odds(null, squares, _net(null.tail_charge(lengths, n))))

@@ -46,7 +46,8 @@ def _places(rows: int, scales: list[int]) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged(sums: Array, size: int) -> Array:
     parts = sums.reshape(-1, size, sums.shape[1])
-    return sums if size == 1 else barrier(sum((parts[:, k] for k in range(1, size)), parts[:, 0]))
+    # A CPU adds two slices faster than it reduces an axis.
+    return barrier(parts[:, 0] + parts[:, 1] if size == 2 else jnp.sum(parts, axis=1))
 
 
 def _peaks(

@@ -15,7 +15,6 @@ from .scans import Scan, Window, scan_windows
 from .summary import Summary
 
 _SMALL = 16  # rows of room between two changes, beyond `min_size`
-_MIXED = 3  # a fit to two regimes counts as one to this many times the rows
 
 
 def contrast_sums(
@@ -46,8 +45,7 @@ def joint_split(
     plan = summary.plan
     size = plan.shape.candidates
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array, Array], Split]:
-        low, current, high = state
+    def attempt(low: Array, current: Array, high: Array) -> tuple[Array, Split]:
         tried = jnp.append(current, spread(low, high, indices(size - 1), size - 2))
         marks = jax.vmap(summary.mark)(jnp.concatenate([tried, start[None], stop[None]]))
 
@@ -58,13 +56,17 @@ def joint_split(
 
         splits = batched_map(solve, size, size, max(plan.batch(2 * plan.shape.work), 8))
         best = first_min(jnp.where(jnp.isnan(splits.objective), jnp.inf, splits.objective))
-        at, gap = gather(tried, best), quotient(high - low - 1, size - 2)
-        return (jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)), gather(splits, best)
+        return gather((tried, splits), best)
+
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (low, _, high), at = state, attempt(*state)[0]
+        gap = quotient(high - low - 1, size - 2)
+        return jnp.maximum(at - gap, low), at, jnp.minimum(at + gap, high)
 
     state = jnp.minimum(start + margin, point), point, jnp.maximum(stop - margin, point)
     if zoom:
-        state = loop(lambda s: s[2] - s[0] > size - 2, lambda s: attempt(s)[0], state)
-    return attempt(state)[1]
+        state = loop(lambda s: s[2] - s[0] > size - 2, narrow, state)
+    return attempt(*state)[1]
 
 
 def local_refinement(
@@ -176,9 +178,7 @@ def rescan(
     moving = gather(pinned(points, n, min_size), k) | ~release
     wanted = jnp.where(merging, second - first <= close, moving)
     high, stay = jnp.where(wanted, second + forth, 0), jnp.where(merging, n, first)
-    # The fit beside a pinned change mixes two regimes, and so bends less to any one row.
-    stiff = jnp.where(release, _MIXED, 1)
-    fitted = first - stiff * (first - before), first, second, second + stiff * (after - second)
+    fitted = before, first, second, after
     size = (1 / (1 / (first - before) + 1 / (after - second))).astype(engine.lam.dtype)
     windows = Window(first - back, high, stay, fitted, size)
     tasks, fits = jnp.maximum(2 * count - 1, 0), segments.fits

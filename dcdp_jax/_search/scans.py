@@ -13,11 +13,10 @@ from jax import Array, lax
 
 from .._solvers.arrays import (
     barrier,
+    clipped,
     first_min,
     gather,
-    greater,
     indices,
-    lesser,
     quotient_up,
     row_sums,
 )
@@ -70,7 +69,7 @@ def _steps(summary: Summary, engine: Engine, sides: Any, window: Window, start: 
     counted = (index >= window.low) & (index < window.high)
     counted = counted if summary.keep is None else counted & summary.keep(index)
     steps = jnp.where(counted, summary.contrasts(engine, sides, start, len(index), share), 0)
-    return lesser(greater(steps, -_DECISIVE), _DECISIVE) if engine.mode.robust else steps
+    return clipped(steps, _DECISIVE) if engine.mode.robust else steps
 
 
 def _sides(engine: Engine, scan: Scan, numbers: Array) -> tuple[Any, Any]:
@@ -96,23 +95,20 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
         wanted = (first + lanes < count) & (windows.low < windows.high)
         needed = wanted * quotient_up(windows.high - starts, size)
         offsets = jnp.sum(earlier * needed, axis=1, dtype=jnp.int32)
-        owner = jnp.sum(offsets + needed <= lanes[:, None], axis=1, dtype=jnp.int32)
+        stops = offsets + needed
+        owner = jnp.sum(stops <= lanes[:, None], axis=1, dtype=jnp.int32)
         owned = owner == lanes[:, None]  # (windows, pieces)
-        start = gather(starts, owner) + size * (lanes - gather(offsets, owner)) * (
-            owner < len(lanes)
+        own, number, start, offset, mates = gather(
+            (windows, numbers, starts, offsets, owned), owner
         )
-        sides, piece = (
-            _sides(engine, scan, gather(numbers, owner)),
-            partial(_steps, summary, engine),
-        )
-        steps = jax.vmap(piece)(sides, gather(windows, owner), start)
+        start += size * (lanes - offset) * (owner < len(lanes))
+        steps = jax.vmap(partial(_steps, summary, engine))(_sides(engine, scan, number), own, start)
         walks = row_sums(steps)
+        ends = walks[:, -1]
         index = start[:, None] + indices(size)
-        inside = (index >= gather(windows.low, owner)[:, None]) & (
-            index < gather(windows.high, owner)[:, None]
-        )
+        inside = (index >= own.low[:, None]) & (index < own.high[:, None])
         within = barrier(jnp.where(inside, walks, jnp.inf))  # or it might not equal its own minimum
-        before = jnp.sum(jnp.where(earlier & gather(owned, owner), walks[:, -1], 0), axis=1)
+        before = jnp.sum(jnp.where(earlier & mates, ends, 0), axis=1)
         least = jnp.min(within, axis=1)
         at = jnp.min(jnp.where(within == least[:, None], index, summary.series.n), axis=1)
         lows = jnp.where(owned, before + least, jnp.inf)
@@ -121,7 +117,7 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
         lowest = gather(at + 1, first_min(lows))
         walk = _Walk(
             jnp.where(depth < 0, lowest, jnp.where(resumed, past.best, windows.low)),
-            height + jnp.sum(jnp.where(owned, walks[:, -1], 0), axis=1) - depth,
+            height + jnp.sum(jnp.where(owned, ends, 0), axis=1) - depth,
             fall - depth,
         )
         told = walk.height + walk.fall > 0
@@ -130,11 +126,10 @@ def scan_windows(summary: Summary, engine: Engine, scan: Scan) -> tuple[Array, A
             lax.dynamic_update_slice_in_dim(old, new, first, 0)
             for old, new in zip(answers, found, strict=True)
         )
-        ended = jnp.sum(offsets + needed <= len(lanes), dtype=jnp.int32)
-        begun = (len(lanes) - gather(offsets, ended)) * (ended < len(lanes)) + skipped * (
-            ended == 0
-        )
-        return first + ended, begun, gather(walk, ended), answers
+        ended = jnp.sum(stops <= len(lanes), dtype=jnp.int32)
+        offset, walk = gather((offsets, walk), ended)
+        begun = (len(lanes) - offset) * (ended < len(lanes)) + skipped * (ended == 0)
+        return first + ended, begun, walk, answers
 
     zero, room = jnp.int32(0), capacity + len(lanes)
     blank = jnp.zeros(room, jnp.int32), jnp.zeros(room, engine.lam.dtype)

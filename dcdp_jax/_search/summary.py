@@ -29,13 +29,13 @@ class Summary(NamedTuple):
     mark: Callable[[Array], Any]
     border: Callable[[Array], Any]  # `mark` at the start of a block, which reads no rows
     between: Callable[[Any, Any], Any]  # two marks to the interval between them
-    whole: Any  # the interval of all rows
+    whole: Callable[[], Any]  # gives the interval of all rows
     join: Callable[[Any, Any], Any] | None = None  # if sums do not add up; a mark is then its row
 
     @property
     def finite(self) -> Array:
         """Whether every row was finite. A NaN or infinity anywhere reaches the total."""
-        return jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(self.whole)))
+        return jnp.isfinite(sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves(self.whole())))
 
     def marks(self, points: Array, count: Array | int) -> Any:
         """The marks of the first `count` points."""
@@ -171,21 +171,14 @@ def restore(
             index = indices(plan.rows)
             return Rows(cached.rows, _counted(cached.weights * (start <= index), index, stop, keep))
 
+        whole = functools.partial(masked, 0, series.n)
         return Summary(
-            series,
-            plan,
-            keep,
-            stored,
-            read,
-            lambda at: at,
-            lambda at: at,
-            masked,
-            masked(0, series.n),
+            series, plan, keep, stored, read, lambda at: at, lambda at: at, masked, whole
         )
 
     if plan.shape.joins:
         between = functools.partial(_joined, read, engine, plan.block, leading, keep)
-        whole = between(_Border(jnp.int32(0)), _Border(jnp.int32(plan.rows)))
+        whole = functools.partial(between, _Border(jnp.int32(0)), _Border(jnp.int32(plan.rows)))
         return Summary(
             series, plan, keep, stored, read, lambda at: at, _Border, between, whole, engine.join
         )
@@ -204,7 +197,7 @@ def restore(
     def difference(start: Any, stop: Any) -> Any:
         return jax.tree.map(lambda a, b, c, d: (c - a) + (d - b), *start, *stop)
 
-    whole = jax.tree.map(lambda a, b: a[-1] + b[-1], leading, corrections)
+    whole = functools.partial(jax.tree.map, lambda a, b: a[-1] + b[-1], leading, corrections)
     return Summary(series, plan, keep, stored, read, mark, border, difference, whole)
 
 

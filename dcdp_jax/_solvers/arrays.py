@@ -156,6 +156,16 @@ def greater(a: Array, b: Array | float) -> Array:
     return jnp.where(b > a, b, a)
 
 
+def clipped(values: Array, limit: Array | float) -> Array:
+    """The values, cut to between -limit and limit, as in `lesser`."""
+    return lesser(greater(values, -limit), limit)
+
+
+def bounded(values: Array) -> Array:
+    """The values, cut so that sums of their squares stay finite."""
+    return clipped(values, float(jnp.finfo(values.dtype).max) ** 0.35)
+
+
 def greatest(values: Array) -> Array:
     """The maximum along the last axis of values that are not negative. Integers compare faster."""
     bits = jax.lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")

@@ -6,11 +6,14 @@ They stand after those of X, and before y. No result may depend on how many ther
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .arrays import indices
 
-_EXACT = 8  # up to this many columns, the method itself depends on the count
+# Up to this many columns, the method itself depends on the count. From there on, a change can be
+# sparse, and a common factor can be told from the columns.
+FEW = 8
 
 
 def padded_count(columns: int, step: int) -> int:
@@ -21,7 +24,7 @@ def padded_count(columns: int, step: int) -> int:
 
 def is_padded(columns: int) -> bool:
     """Whether so many columns may be padded."""
-    return columns > _EXACT
+    return columns > FEW
 
 
 def widened(rows: Array, width: int, has_y: bool) -> Array:
@@ -47,32 +50,40 @@ class Real(NamedTuple):
     """Which entries on the last axis of an array are no padding."""
 
     size: int
-    mask: Array | None = None  # None if all are
+    variables: Array | None = None  # the columns of X; None if nothing is padded
+    columns: np.ndarray | None = None  # the one that each entry belongs to, if not its own place
 
-    @classmethod
-    def first(cls, count: Array | None, size: int, last: int = 0) -> "Real":
-        """The first `count` entries and the `last` ones, or all if there is no count."""
-        if count is None:
-            return cls(size)
-        return cls(size, (indices(size) < count) | (indices(size) >= size - last))
+    @property
+    def mask(self) -> Array:
+        """True for each, if there is padding."""
+        places = indices(self.size) if self.columns is None else self.columns.astype(np.int32)
+        return jnp.less(places, self.variables)  # type: ignore[arg-type]
 
     @property
     def number(self) -> Any:
         """How many there are, as an int or as a float array."""
-        return self.size if self.mask is None else jnp.sum(self.mask, dtype=jnp.float32)
+        if self.variables is None:
+            return self.size
+        if self.columns is None:
+            return self.variables.astype(jnp.float32)
+        return jnp.sum(self.mask, dtype=jnp.float32)
 
     def part(self, span: slice) -> "Real":
         """The same for a slice of that axis."""
-        return Real(len(range(self.size)[span]), None if self.mask is None else self.mask[span])
+        size = len(range(self.size)[span])
+        if size == self.size:
+            return self
+        columns = np.arange(self.size) if self.columns is None else self.columns
+        return Real(size, self.variables, columns[span])
 
     def only(self, values: Array, filler: Any = 0) -> Array:
         """The values, with a filler in the padding."""
-        if self.mask is None:
+        if self.variables is None:
             return values
         return jnp.where(self.mask, values, jnp.asarray(filler, values.dtype))
 
     def mean(self, values: Array) -> Array:
         """The mean along that axis."""
-        if self.mask is None or values.shape[-1] == 1:
+        if self.variables is None or values.shape[-1] == 1:
             return jnp.mean(values, axis=-1)
         return jnp.sum(self.only(values), axis=-1) / self.number

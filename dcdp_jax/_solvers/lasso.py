@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import anew, greater, lesser, safe_divide, select
+from .arrays import anew, clipped, safe_divide, select
 from .loops import converge
 
 # Steps between convergence tests, and the most steps before a solve is reported as unconverged.
@@ -38,7 +38,7 @@ class _State(NamedTuple):
 def group_shrink(values: Array, threshold: Array) -> Array:
     """Shorten each column of `values` (g, p) by `threshold`; the soft threshold when g is 1."""
     if len(values) == 1:
-        return values - lesser(greater(values, -threshold), threshold)
+        return values - clipped(values, threshold)
     length = jnp.sqrt(sum(v * v for v in values))
     return values * safe_divide(jnp.maximum(length - threshold, 0), length)
 
@@ -53,7 +53,7 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
     Returns b, G b and whether it converged.
     """
     diagonal = problem.diagonal.max(0)
-    inverse = jnp.where(diagonal > 0, safe_divide(1.0, diagonal), 0)
+    inverse = 1 / jnp.where(diagonal > 0, diagonal, jnp.inf)
     steepest = 2.0 * problem.linear.shape[1]
 
     def step(s: _State) -> _State:
@@ -61,13 +61,14 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
         point = s.ahead - length * (s.ahead_image - problem.linear)
         point = group_shrink(point, length * weight / 2)
         image = problem.product(point)
-        move = point - s.ahead
-        size = jnp.sum(diagonal * move * move)
+        move, advance = point - s.ahead, point - s.point
+        scaled = diagonal * move
+        size = jnp.sum(scaled * move)
         met = safe_divide(jnp.sum(move * (image - s.ahead_image)), size)
         failed = (met > s.curvature) & (s.curvature < steepest)
-        age = jnp.where(jnp.sum(diagonal * move * (point - s.point)) < 0, 0, s.age + 1)
+        age = jnp.where(jnp.sum(scaled * advance) < 0, 0, s.age + 1)
         push = age / (age + 3)
-        moved = point, image, point + push * (point - s.point), image + push * (image - s.image)
+        moved = point, image, point + push * advance, image + push * (image - s.image)
         return _State(
             *anew(select(failed, s[:4], moved), s[:4], point, image),
             jnp.where(failed, s.age, age),

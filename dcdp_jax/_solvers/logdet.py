@@ -8,11 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import barrier, constant, diagonal_of, indices
-from .loops import is_accelerated, staged
-
-# LAPACK, one matrix at a time, suits larger matrices and smaller batches.
-_SMALL, _MANY = 24, 48
+from .arrays import constant, diagonal_of, indices
+from .loops import staged
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -96,41 +93,15 @@ def log_det(lower: Array) -> Array:
     return 2 * jnp.sum(jnp.log(diagonal_of(lower)))
 
 
-@jax.custom_batching.custom_vmap
-def _side_by_side(matrix: Array) -> Array:
-    return log_det(_cholesky(matrix))
-
-
-@_side_by_side.def_vmap
-def _eliminate(count: int, _: object, matrices: Array) -> tuple[Array, bool]:
-    """Gaussian elimination, with the batch on the last axis."""
-    if count < _MANY:
-        return staged(lax.map)(_side_by_side, matrices), True
-    rest, logs = barrier(jnp.moveaxis(matrices, 0, -1)), []
-    while len(rest):
-        logs.append(rest[0, 0])
-        rest = barrier(rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0]))
-    return jnp.sum(jnp.log(jnp.stack(logs)), axis=0), True
-
-
-def log_det_of(covariance: Array) -> Array:
-    """`log_det` of the `factor`. A CPU takes a vmapped batch of small ones in its vector lanes."""
-    if is_accelerated() or len(covariance) > _SMALL:
-        return log_det(factor(covariance))
-    return staged(lambda matrix: _side_by_side(matrix))(_ridged(covariance))
-
-
 def wishart_bias(rows: Array, rank: Array, size: int, means: int = 0) -> Array:
     """E[rows * log det S] for the covariance S of white Gaussian rows in `rank` <= `size` columns.
 
-    With `means` of 1, S is taken about the rows' own mean. Each term is digamma(a) - log(rows / 2).
-    For large a that difference cancels in float32. So digamma comes from its asymptotic series at
-    a + 8, and its recurrence.
+    With `means` of 1, S is taken about the rows' own mean. Each term is digamma(k / 2) less
+    log(rows / 2), which cancels in float32. So it comes from the asymptotic series
+    2 exp(digamma(k / 2)) = k - 1 + 1 / (6 k) + 1 / (6 k^2), which is within 0.2% from k = 2 on.
     """
     column, rank = indices(size).astype(rows.dtype) + means, rank + means
     rows = jnp.maximum(rows, rank + 1)
-    half = jnp.maximum(rows - column, 1) / 2
-    far, pairs = 1 / (half + 8), sum(1 / ((half + k) * (half + 7 - k)) for k in range(4))
-    series = far * (1 / 2 + far * (1 / 12 - far**2 / 120))
-    gap = jnp.log1p(8 / half) - (2 * half + 7) * pairs - series
-    return rows * jnp.sum(jnp.where(column < rank, gap + jnp.log1p(-column / rows), 0))
+    k = jnp.maximum(rows - column, 1)
+    terms = jnp.log1p(((k + 1) / (6 * k**2) - column - 1) / rows)
+    return rows * jnp.sum(jnp.where(column < rank, terms, 0))

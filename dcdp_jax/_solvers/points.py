@@ -63,18 +63,15 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
     """How many of the first `count` sorted points lie at or before each row."""
     if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_accelerated():
         return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
-    low, high = jnp.int32(0), jnp.minimum(count, len(points))
-    if not is_accelerated() and rows.size >= len(
-        points
-    ):  # a stretch of rows has few points among them
-        low, high = (jnp.minimum(counted(points, a + 1), high) for a in (rows.min(), rows.max()))
-    bits = len(points).bit_length() if is_accelerated() else 32 - lax.clz(high - low)
+    most = jnp.minimum(count, len(points))
+    bits = len(points).bit_length() if is_accelerated() else 32 - lax.clz(most)
 
-    def halve(k: Array, known: Array) -> Array:
-        tried = known + (1 << (bits - 1 - k).astype(jnp.int32))
-        return jnp.where((tried <= high) & (gather(points, tried - 1) <= rows), tried, known)
+    def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        known, stride = state
+        tried = jnp.minimum(known + stride, most)
+        return jnp.where(gather(points, tried - 1) <= rows, tried, known), stride >> 1
 
-    return fori_loop(0, bits, halve, jnp.full_like(rows, low))
+    return fori_loop(0, bits, halve, (jnp.zeros_like(rows), jnp.int32(1) << bits >> 1))[0]
 
 
 def counted(points: Array, n: Array) -> Array:

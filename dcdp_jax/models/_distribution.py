@@ -14,9 +14,11 @@ from jax import Array, lax
 from .._noise.adaptive_test import largest_of, tame
 from .._noise.law import Terms
 from .._noise.pairs import unsteady_pairs
+from .._noise.scale import RARE
 from .._noise.whitening import column_order
 from .._solvers import logdet
 from .._solvers.arrays import barrier, constant, gather, indices, on_rows, safe_divide
+from .._solvers.columns import FEW
 from .._solvers.series import Sample, rounding_unit
 from ._engine import Calibration, Engine, Mode, Rows
 from ._mean import Mean, MeanEngine
@@ -27,16 +29,12 @@ _FARTHEST = 3.0  # normal scores bend toward this size
 _WAVES = 96  # random directions, each with a sine and a cosine
 _BANDWIDTHS = (0.5, 1.0, 2.0)  # times the root of the number of columns
 _MOST_DIRECTIONS = 48
-_ROWS_PER_DIRECTION = 10
 _FAINTEST = 0.01  # a direction with less than this share of the first one's variance is left out
 _RIDGE = 0.05  # of the columns' correlation, as ranks are too coarse to show a closer one
 _BLENDED = 24  # more columns than this would crowd out the waves, and are features of their own
-_SHAPED, _RIPPLE = 8, 3.0  # see `_shapes`; and the frequency of such a wave
+_RIPPLE = 3.0  # the frequency of the waves in `_shapes`
 _PAIRS = 8  # products of two columns, chosen for a correlation that seems to change
-_BY_CHANCE = 0.01  # the share of unchanging series in which any is chosen
 _MOST_PAIRED = 1024  # columns, beyond which their pairs are too many to look at
-# Up to this many columns, every feature is taken to be as persistent as the most persistent one.
-_KIN = 8
 _USED = 3.5  # as `Terms.used`, for each share of the rows that is fitted; fits pick among features
 _QUARTILES = np.array([0.25, 0.5, 0.75], np.float32)
 _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed features
@@ -44,7 +42,7 @@ _EXAMINED = 4096  # the most rows of a segment behind its quartiles and changed 
 
 def _shapes(p: int) -> int:
     """The columns that get a wave of their own. Random ones would blur the shape of each."""
-    return p * (p <= _SHAPED)
+    return p * (p <= FEW)
 
 
 def _directions(p: int) -> int:
@@ -75,17 +73,14 @@ def _decorrelation(steps: Array) -> Array:
     return vectors * jnp.sqrt((1 + _RIDGE) / (variances + _RIDGE)) @ vectors.T
 
 
-def _worth_keeping(variances: Array, count: Array) -> Array:
-    """Which of the directions with these variances to search in `count` rows.
+def _worth_keeping(variances: Array) -> Array:
+    """Which of the directions with these variances to search.
 
     Late ones mostly mark rare values, which persistent noise visits in runs.
     """
-    order, breadth = (
-        indices(len(variances)),
-        safe_divide(jnp.sum(variances) ** 2, variances @ variances),
-    )
-    early = order.astype(breadth.dtype) + 0.5 < breadth**1.5
-    return early & (variances > _FAINTEST * variances[0]) & (order * _ROWS_PER_DIRECTION < count)
+    breadth = safe_divide(jnp.sum(variances) ** 2, variances @ variances)
+    early = indices(len(variances)).astype(breadth.dtype) + 0.5 < breadth**1.5
+    return early & (variances > _FAINTEST * variances[0])
 
 
 def _quartiles(X: Array, weights: Array) -> Array:
@@ -170,7 +165,7 @@ class Distribution(Model):
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         low, middle, high = fit.params
-        return middle, (high - low) / (2 * statistics.NormalDist().inv_cdf(0.75))
+        return middle, (high - low) / (2 * statistics.NormalDist().inv_cdf(_QUARTILES[2]))
 
 
 @jax.tree_util.register_dataclass
@@ -233,14 +228,14 @@ class DistributionEngine(MeanEngine):
         steps = steps_of(ranked._expanded(sample.rows)[0])
         most = self.projection.shape[1]
         variances, vectors = logdet.leading(steps.T @ steps / (2 * count.astype(steps.dtype)), most)
-        kept = _worth_keeping(variances, count)
+        kept = _worth_keeping(variances)
         learned = ranked.replace(projection=vectors * jnp.where(kept, lax.rsqrt(variances), 0))
         if chosen := self.pairs.shape[-1]:
             p = len(self.knots.T)
             odds = jnp.triu(unsteady_pairs(sample, scores))
             odds, places = lax.top_k(odds.ravel(), chosen)
             picks = jnp.stack(jnp.divmod(places, p))[:, None] == indices(p)[:, None]
-            clear = odds > math.log(p * (p - 1) / 2 / _BY_CHANCE)
+            clear = odds > math.log(p * (p - 1) / 2 / RARE)
             learned = learned.replace(pairs=(picks & clear).astype(odds.dtype))
         return learned, whole._replace(rows=learned.columns(sample.rows))
 
@@ -253,7 +248,8 @@ class DistributionEngine(MeanEngine):
         return MeanEngine.prepare(*self._learned(sample))
 
     def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
-        terms, kinship = super()._terms(floor, fitted, n), min(_KIN / len(self.knots.T), 1)
+        # Among few columns, every feature is taken to be as persistent as the most persistent one.
+        terms, kinship = super()._terms(floor, fitted, n), min(FEW / len(self.knots.T), 1)
         return terms._replace(kinship=kinship, used=_USED * (1 - terms.kept))
 
     def estimate(self, interval: Any) -> Array:

@@ -20,8 +20,8 @@ from .._noise.factors import Factors
 from .._noise.guard import Guard, squeeze
 from .._noise.law import Terms
 from .._noise.local_scale import Layout
-from .._noise.null import Gain, Null, gaussian_null
-from .._solvers.arrays import gather, greater, lesser, stacked
+from .._noise.null import Gain, Null
+from .._solvers.arrays import bounded, gather, lesser, stacked
 from .._solvers.columns import Real
 from .._solvers.points import rank
 from .._solvers.series import Sample, Series
@@ -76,6 +76,14 @@ class Calibration(NamedTuple):
     width: float
 
 
+# That of gains whose many terms are correlated by the fit: log determinants and deviances.
+CURVED = Calibration(0.13, 0.28, -1.50)
+
+
+# A solve may stop at this squared optimality residual, in noise variances.
+TOLERANCE = 0.03
+
+
 class Cost(NamedTuple):
     """An interval's cost: `own`, plus `carried` summed over the intervals that it extends."""
 
@@ -97,16 +105,15 @@ class Split(NamedTuple):
 class Engine(abc.ABC):
     """The base of all engines. Subclasses are frozen dataclasses registered as pytrees."""
 
-    calibration: ClassVar[Calibration]
+    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
     # The log odds that the adaptive test gives up, where the calibration does not cover its tests.
-    adaptive_toll: ClassVar[float] = 0.0
+    adaptive_toll: ClassVar[int] = 0
     # Whether the columns are series of their own, each with its own noise variance. Their fits and
     # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.
     per_column: ClassVar[bool] = False
     reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
     starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
-    rebases: ClassVar[bool] = False  # whether it has `rebased`
-    scale_free: ClassVar[bool] = False  # whether `prepare` cannot guess the noise variance
+    likelihood: ClassVar[bool] = False  # whether the noise variance is 1 if the model is right
     quadratic: ClassVar[bool] = False  # whether its gain is made of all products of `residuals`
     # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
     shuffles: ClassVar[bool] = False
@@ -136,7 +143,7 @@ class Engine(abc.ABC):
             "lam": zero,
             "zeta": zero,
             "noise": one,
-            "null": gaussian_null(Gain(1, zero, 1.0), one)._replace(shortness=zero),
+            "null": Null.of_one_term(dtype),
         }
 
     @property
@@ -147,7 +154,7 @@ class Engine(abc.ABC):
     @property
     def real(self) -> Real:
         """Which of X's standardised columns are no padding."""
-        return Real.first(self.variables, len(self.center))
+        return Real(len(self.center), self.variables)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other field values."""
@@ -161,11 +168,6 @@ class Engine(abc.ABC):
         """A copy whose estimates follow the fields of this model, so that gradients reach them."""
         return self
 
-    def bounded(self, values: Array) -> Array:
-        """The values, cut so that sums of their squares stay finite."""
-        limit = jnp.finfo(values.dtype).max ** 0.35
-        return lesser(greater(values, -limit), limit)
-
     def columns(self, raw: Array) -> Array:
         """What `center` and `scale` apply to, made from rows of the model's `_view`."""
         return raw
@@ -174,7 +176,7 @@ class Engine(abc.ABC):
         """Centre and scale rows. Finite values stay small enough to square; others become NaN."""
         raw = self.columns(raw)
         scaled = (raw - self.center) * (1 / self.scale)
-        return scaled if self.mode.literal else self.bounded(scaled) + 0 * raw
+        return scaled if self.mode.literal else bounded(scaled) + 0 * raw
 
     def stream(self, raw: Array) -> Array:
         """The standardised values that the guard watches, unless the engine `reweighs`."""
@@ -207,14 +209,14 @@ class Engine(abc.ABC):
             return weights[:, None]
         return weights[:, None] * self.guard.at(self.guard.weights, index)
 
-    # Learning from the series, in the order in which the pipeline calls them.
+    # Learning from the series.
 
-    def surveyed(self, series: Series, layout: Layout) -> Self:
-        """Learn what a sample cannot show, and `columns` needs."""
-        return self
+    def learn(self, series: Series, sample: Sample, layout: Layout) -> Self:
+        """All that comes before the guard. By default the sample tells enough."""
+        return self.anchor(sample) if self.mode.literal else self.prepare(sample)
 
     def anchor(self, sample: Sample) -> Self:
-        """In place of all that follows, for literal costs: a shift that only aids accuracy."""
+        """In place of `prepare`, for literal costs: a shift that only aids accuracy."""
         return self
 
     @abc.abstractmethod
@@ -224,10 +226,6 @@ class Engine(abc.ABC):
     def finest(self, n: Array) -> Array | float:
         """The least `scale` for columns that are `per_column`."""
         return 0.0
-
-    def rebased(self, sample: Sample, whole: Any, dense: Array) -> Self:
-        """A copy whose rows have lost their fit on this interval; a sparse one unless `dense`."""
-        raise NotImplementedError
 
     def begin(self, whole: Any) -> Self:
         """Learn from the whole series as an interval."""

@@ -14,8 +14,8 @@ from .._noise.whitening import Whitening, step_whitening
 from .._solvers.arrays import diagonal_of, safe_divide
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
-from ._engine import Calibration, Engine, Mode
-from ._precision import RIDGE, Normal, NormalModel, PrecisionEngine
+from ._engine import Engine, Mode
+from ._precision import Normal, NormalModel, PrecisionEngine
 from ._protocol import Shape
 
 
@@ -59,15 +59,13 @@ class GaussianEngine(PrecisionEngine):
     Rows are whitened by the covariance of their steps, which a change in the mean hardly touches.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(-1.16, 0.37, -0.30)
-
     means: ClassVar[int] = 1
 
     def anchor(self, sample: Sample) -> Self:
         return self.replace(center=rough_center(sample))
 
     def _whitening(self, sample: Sample) -> Whitening:
-        return step_whitening(sample, RIDGE)
+        return step_whitening(sample)
 
     def summarise(self, rows: Array, weights: Array) -> Moments:
         return Moments.of(rows, weights)
@@ -96,7 +94,7 @@ class GaussianEngine(PrecisionEngine):
         colouring, p = self.colouring, len(self.center)
 
         def side(interval: Moments) -> tuple[Array, Array]:
-            covariance = colouring @ self._covariance(interval) @ colouring.T
+            covariance = colouring @ self._ridged(interval)[2] @ colouring.T
             variances, size = diagonal_of(covariance), jnp.maximum(interval.size - 3, 1)
             spreads = fisher(covariance) + jnp.diag(jnp.log(variances)) * 0.5**0.5
             errors = jnp.column_stack([variances, jnp.ones_like(spreads)]) / size

@@ -11,10 +11,10 @@ from jax.flatten_util import ravel_pytree
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._solvers import logdet
-from .._solvers.arrays import gather, indices, long_sum, on_rows, safe_divide
+from .._solvers.arrays import bounded, gather, indices, long_sum, on_rows, safe_divide
 from .._solvers.loops import batched_map
 from .._solvers.series import Sample
-from ._engine import Calibration, Cost, Engine, Rows, Segments, Split, static
+from ._engine import Cost, Engine, Rows, Segments, Split, static
 
 # A row's loss difference is cut to this in the scan, so that an infinite loss cannot poison it.
 _LARGEST_CONTRAST = 1e6
@@ -57,7 +57,7 @@ class Gauged(NamedTuple):
 class GenericEngine(Engine):
     """Fits every interval as a mask over all rows, with likelihood theory for the null."""
 
-    calibration: ClassVar[Calibration] = Calibration(0.5, 0.25, 0.0)
+    likelihood: ClassVar[bool] = True
     reweighs: ClassVar[bool] = True
 
     held: Held
@@ -117,15 +117,15 @@ class GenericEngine(Engine):
     def scores(self, fits: Gauged, holder: Array, rows: Array) -> Array:
         params, mean, inverse_deviation = gather(fits, holder)
         scores = (jax.vmap(self._score)(params, rows) - mean) * inverse_deviation
-        return self.bounded(jnp.nan_to_num(scores))
+        return bounded(jnp.nan_to_num(scores))
 
     def jumps(self, fits: Gauged) -> Array:
         flat = jax.vmap(lambda params: ravel_pytree(params)[0])(fits.params)
         units = jnp.maximum(fits.inverse_deviation[:-1], fits.inverse_deviation[1:])
-        return self.bounded(jnp.nan_to_num(safe_divide(flat[:-1] - flat[1:], units)))
+        return bounded(jnp.nan_to_num(safe_divide(flat[:-1] - flat[1:], units)))
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
-        return Terms(floor=1.0, likelihood=True, linear=slice(None))
+        return Terms(floor=1.0, linear=slice(None))
 
     def contrast(self, left: Any, right: Any, rows: Array, weights: Array, share: Array) -> Array:
         difference = weights[:, 0] * (self._loss(left, rows) - self._loss(right, rows)) / self.noise

@@ -12,9 +12,9 @@ from jax import Array
 from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import locate
-from .._solvers.arrays import gather
+from .._solvers.arrays import bounded, gather
 from .._solvers.series import Sample
-from ._engine import Calibration, Engine, Mode, Rows, Segments, static
+from ._engine import CURVED, Calibration, Engine, Mode, Rows, Segments, static
 from ._generic import Gauged, hold
 from ._protocol import Shape
 from ._regression import Linear, default_lambda, largest_predictor, unscale
@@ -24,6 +24,7 @@ from ._smooth import SmoothEngine, fit_rows, smooth_shape
 _RIDGE = 0.05
 # Past this log rate the exponential continues as a line, so that a bad trial step stays finite.
 _LARGEST_LOG_RATE = 40.0
+_RAREST = 1e-3  # the least mean response from which a fit starts
 
 
 class _GeneralisedLinear(Linear):
@@ -85,7 +86,7 @@ class Logistic(_GeneralisedLinear):
         return 2 * (jax.nn.softplus(eta) - y * eta)
 
     def _link(self, mean: Array) -> Array:
-        return jax.scipy.special.logit(jnp.clip(mean, 1e-3, 1 - 1e-3))
+        return jax.scipy.special.logit(jnp.clip(mean, _RAREST, 1 - _RAREST))
 
     def _moments(self, eta: Array) -> tuple[Array, Array]:
         chance = jax.nn.sigmoid(eta)
@@ -116,7 +117,7 @@ class Poisson(_GeneralisedLinear):
         return 2 * jnp.where(counted, y * (growth - gap), growth + 1)
 
     def _link(self, mean: Array) -> Array:
-        return jnp.log(jnp.maximum(mean, 1e-3))
+        return jnp.log(jnp.maximum(mean, _RAREST))
 
     def _moments(self, eta: Array) -> tuple[Array, Array]:
         rate = jnp.exp(jnp.minimum(eta, _LARGEST_LOG_RATE))
@@ -131,8 +132,8 @@ class Poisson(_GeneralisedLinear):
 class GLMEngine(SmoothEngine):
     """Adds scaled predictors, a default lambda and deviance residuals to the smooth engine."""
 
-    calibration: ClassVar[Calibration] = Calibration(-0.59, 0.41, -1.44)
-    scale_free: ClassVar[bool] = False
+    calibration: ClassVar[Calibration] = CURVED
+    likelihood: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
 
     spread: Array  # the standard deviation of y that the model expects
@@ -156,7 +157,7 @@ class GLMEngine(SmoothEngine):
         model, params = self.held.model, gather(fits.params, holder)
         eta = jnp.sum(rows[:, :-1] * params[:, :-1], axis=1) + model.intercept * params[:, -1]
         size = jnp.sqrt(jnp.maximum(model._deviance(eta, rows[:, -1]), 0))
-        return self.bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]
+        return bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]
 
     def residual_floor(self, segments: Segments, n: Array) -> Array:
         return jnp.ones_like(self.lam)
@@ -171,7 +172,6 @@ class GLMEngine(SmoothEngine):
         """The deviance allows for the skew of y's own law."""
         return Terms(
             floor=1.0,
-            likelihood=True,
             kept=self._kept(segments, n),
             linear=slice(-1, None) if self.held.model._unbounded else slice(0),
             skew=1 / self.spread,

@@ -12,29 +12,22 @@ from jax import Array, lax
 
 from .._noise.adaptive_test import best_threshold, three_odds
 from .._noise.law import Terms
-from .._noise.null import Gain
+from .._noise.null import USUAL_ODDS, Gain
 from .._noise.pairs import correlations, fisher, unsteady_pairs
-from .._noise.whitening import column_order, grain, standardised, tamed
+from .._noise.whitening import RIDGE, column_order, grain, standardised, tamed
 from .._solvers import logdet
-from .._solvers.arrays import constant, diagonal_of, gather, safe_divide, stacked
+from .._solvers.arrays import bounded, constant, diagonal_of, gather, safe_divide, stacked
 from .._solvers.graphical import Graphical, graphical_lasso, sparse_precision
 from .._solvers.moments import Moments
 from .._solvers.series import Sample
-from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
-from ._precision import RIDGE, Fit, Normal, NormalModel, PrecisionEngine
+from ._engine import TOLERANCE, Cost, Engine, Mode, Segments, Split
+from ._precision import Fit, Normal, NormalModel, PrecisionEngine
 from ._protocol import Shape
 
 _WORKING = 32  # the most columns whose graph the default search solves for every interval
 _CHANCE_EDGES = 8  # that its threshold lets into a graph that has none
-_ERROR = 0.5  # about that of a cost, from stopping its solve
-_BASELINE_TOLERANCE = 0.05
-# The adaptive test takes all pairs' squared z scores to be too large by up to the first factor, and
-# by the second times the mean squared correlation more, since correlated columns err together.
-_SWELL = (1.25, 32.0)
 # m rows understate a kurtosis by about this over m, which matters in a sum over many columns.
 _SHY = 12.0
-_CLEAR_ODDS = 6.0
-_SELECTED = 1.5  # the degrees of freedom of an entry that was kept for its size
 
 
 def _threshold(p: int) -> float:
@@ -136,8 +129,6 @@ class GraphEngine(PrecisionEngine):
     watches all other pairs.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(-0.36, 0.39, -1.33)
-
     clips: ClassVar[bool] = True
 
     @property
@@ -157,11 +148,11 @@ class GraphEngine(PrecisionEngine):
         return gauged._replace(root=roots)
 
     def prepare(self, sample: Sample) -> Self:
-        center, scale, rows = standardised(sample, RIDGE)
+        center, scale, rows = standardised(sample)
         p, count, calm = len(center), jnp.sum(sample.valid, dtype=center.dtype), tamed(rows)
         covariance = calm.T @ calm / count + RIDGE * jnp.eye(p, dtype=count.dtype)
         (correlation, factors), t = _correlation(covariance), _threshold(p)
-        baseline = graphical_lasso(correlation, t * lax.rsqrt(count), _BASELINE_TOLERANCE)
+        baseline = graphical_lasso(correlation, t * lax.rsqrt(count), TOLERANCE)
         variances, vectors = logdet.leading(baseline.covariance, p)
         roots, unit = jnp.sqrt(jnp.maximum(variances, RIDGE)), jnp.sqrt(diagonal_of(factors))
         whitener = (vectors / roots) @ vectors.T * unit
@@ -201,7 +192,7 @@ class GraphEngine(PrecisionEngine):
         return known._replace(shares=constant(shares.astype(rows.dtype)), used=0.0, shy=shy)
 
     def summarise(self, rows: Array, weights: Array) -> Array:
-        energy = jnp.minimum(jnp.mean(rows**2, axis=1), jnp.finfo(rows.dtype).max ** 0.35)
+        energy = bounded(jnp.mean(rows**2, axis=1))
         return super().summarise(jnp.column_stack([rows, energy]), weights)
 
     def _moments(self, interval: Array) -> tuple[Array, Array, Array]:
@@ -213,11 +204,11 @@ class GraphEngine(PrecisionEngine):
 
     def _solve(self, interval: Array, lam: Array) -> tuple[Array, Array]:
         """The cost, and whether it converged."""
-        size, covariance = jnp.maximum(interval[-1, -1], 2), self._covariance(interval)
+        size, covariance = jnp.maximum(interval[-1, -1], 2), self._ridged(interval)[2]
         solved: Graphical = graphical_lasso(
             _correlation(covariance[:_WORKING, :_WORKING])[0],
             lam * jnp.sqrt(self.noise / size),
-            (_ERROR / size) ** 2,
+            (0.5 / size) ** 2,  # leaves the cost about half a unit off
         )
         logs = jnp.sum(jnp.log(diagonal_of(covariance))) + (solved.loss - len(solved.precision))
         bias = self.rank * (logdet.wishart_bias(size, jnp.ones_like(size), 1) + 1)
@@ -228,9 +219,9 @@ class GraphEngine(PrecisionEngine):
 
     def refit(self, interval: Array) -> Fit:
         """The moments alone. Where a few rows are far louder than the rest, they count as fewer."""
-        (size, mean, _), p = self._moments(interval), len(self.center)
+        (size, mean, covariance), p = self._ridged(interval), len(self.center)
         worth = safe_divide(interval[-1, -2] ** 2, interval[-2, -2]) * (p + 2) / p
-        return Fit(0 * size, 0 * size, jnp.minimum(size, worth), self._covariance(interval), mean)
+        return Fit(0 * size, 0 * size, jnp.minimum(size, worth), covariance, mean)
 
     def split(self, left: Array, right: Array) -> Split:
         """The best split is the one that the adaptive test would believe most."""
@@ -246,10 +237,6 @@ class GraphEngine(PrecisionEngine):
         shift = 1 / (sizes[1] + 2) - 1 / (sizes[0] + 2)  # the mean of a log variance's error
         zs, pairs = jnp.stack([fisher(fit.covariance) for fit in (left, right)]), self._pairs
         moves = jnp.triu(zs[1] - zs[0]) ** 2 * unit
-        shared = jnp.min(safe_divide(jnp.sum(zs**2, axis=(1, 2)) / 2, pairs) - 1 / jnp.stack(sizes))
-        bulk = safe_divide(jnp.sum(jnp.minimum(moves, 9)), pairs)
-        bulk = jnp.clip(bulk, 1, _SWELL[0] + _SWELL[1] * jnp.maximum(shared, 0))
-        moves /= 1 + (bulk - 1) * pairs / (pairs + 100)
         return ((after - before + shift) ** 2 * unit / 2, self.rank), (moves, jnp.maximum(pairs, 1))
 
     def _odds(self, squares: Array, count: Array) -> Array:
@@ -268,7 +255,7 @@ class GraphEngine(PrecisionEngine):
         def kept(k: int) -> Array:
             squares, count = groups[k]
             cut = best_threshold(self.null._replace(columns=count), squares.ravel())
-            heard = odds[k] >= jnp.minimum(odds[1 - k], _CLEAR_ODDS)
+            heard = odds[k] >= jnp.minimum(odds[1 - k], USUAL_ODDS)
             return heard & (squares > cut)
 
         moved, linked = kept(0), kept(1)
@@ -291,7 +278,7 @@ class GraphEngine(PrecisionEngine):
 
         (first, low), (second, high) = map(form, (left, right), variances)
         steps = jnp.sum(rows @ (first - second) * rows, axis=1) + low - high
-        fitted = jnp.minimum(_SELECTED * jnp.sum(moved | (degrees > 0)), self.rank)
+        fitted = jnp.minimum(2 * jnp.sum(moved | (degrees > 0)), self.rank)
         return weights[:, 0] * steps / self.noise + 2 * share * (fitted + jnp.sum(links) / 2)
 
     def estimate(self, interval: Array) -> Normal:

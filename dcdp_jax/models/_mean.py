@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._noise.adaptive_test import best_threshold
-from .._noise.law import SILENCE, Terms
+from .._noise.law import SILENCE, Terms, unspent
 from .._noise.null import Gain
 from .._noise.scale import rough_center
 from .._solvers.arrays import gather, quotient, safe_divide
@@ -18,15 +18,13 @@ from .._solvers.columns import Real
 from .._solvers.lasso import group_shrink
 from .._solvers.loops import choose
 from .._solvers.series import Sample
-from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
+from ._engine import Cost, Engine, Mode, Segments, Split
 from ._protocol import Estimates, Model, Shape, flattened
 
 # The soft threshold is sqrt(log(1 + (p - 1) / this)): near zero for a few columns, where it would
 # only cost power, and growing like the largest of p noise terms.
 _DENSE_COLUMNS = 60
 _MIN_SIZE = 3
-# The degrees of freedom of a noise column that passed `sharpen`: the mean of 1 + t^2 / z^2.
-_SELECTED = 1.5
 
 
 def default_lambda(p: Array | int) -> Array:
@@ -144,8 +142,8 @@ class ColumnEngine(Engine):
 
     def _terms(self, floor: Array, fitted: Array, n: Array) -> Terms:
         """For columns with this least variance, to each of which so many numbers are fitted."""
-        kept = jnp.maximum(1 - fitted / n, 0.1).astype(floor.dtype)
-        columns = Real.first(self.variables, len(floor)).number
+        kept = unspent(fitted, n, floor.dtype)
+        columns = Real(len(floor), self.variables).number
         used = (1 - kept) * (1 - 0.6 * columns**-0.2) ** 2
         return Terms(floor=floor, kept=kept, used=used, linear=slice(None))
 
@@ -158,8 +156,6 @@ class ColumnEngine(Engine):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MeanEngine(ColumnEngine):
     """The mean model on one series."""
-
-    calibration: ClassVar[Calibration] = Calibration(0.2, 0.22, 0.40)
 
     baseline: Array  # (p,): the mean of the whole series, about which means are sparse
 
@@ -215,7 +211,8 @@ class MeanEngine(ColumnEngine):
         own = jnp.sum(
             weights * self._observed(rows - self._undo((left + right) / 2)) * direction, 1
         )
-        fitted = jnp.minimum(_SELECTED * self.real.mean((left != right).astype(rows.dtype)), 1)
+        # A column that `sharpen` picked out of the noise has up to two degrees of freedom.
+        fitted = jnp.minimum(2 * self.real.mean((left != right).astype(rows.dtype)), 1)
         return own + 2 * share * fitted * self.null.freedom
 
     def _z(self, interval: Sums) -> Array:
@@ -242,13 +239,18 @@ class MeanEngine(ColumnEngine):
         return Cost(own, jnp.array(True), carried)
 
     def squared_moves(self, left: Sums, right: Sums, fit: Array) -> Array:
-        return self._apart(left, right) ** 2 / self.noise
+        """The columns' own, and those of the common factors that stand out alone."""
+        z = self._apart(left, right) * lax.rsqrt(self.noise)
+        if self.factors is None:
+            return z**2
+        shared = (self.factors.directions @ z) ** 2 * (self.factors.damping > 0) / self.null.top
+        return jnp.append(z**2, jnp.where(shared > 2 * jnp.log(self.null.columns), shared, 0))
 
     def split(self, left: Sums, right: Sums) -> Split:
         """In closed form: shrink each column's pair of z scores toward zero."""
         z = jnp.stack([self._z(left), self._z(right)])
         both = Sums(left.size + right.size, left.total + right.total, None)
-        apart = self.squared_moves(left, right, self.baseline)
+        apart = self._apart(left, right) ** 2 / self.noise
         joint, single = jnp.sqrt(jnp.sum(z * z, axis=0)), jnp.abs(self._z(both))
         threshold = self.zeta / 2
         # The gain over no split, arranged so that a far-off baseline does not cancel it away.

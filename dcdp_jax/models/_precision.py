@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._noise.law import Terms
 from .._noise.null import Gain
-from .._noise.whitening import Whitening, whitening
+from .._noise.whitening import RIDGE, Whitening, whitening
 from .._solvers import logdet
 from .._solvers.arrays import (
     barrier,
@@ -25,12 +25,9 @@ from .._solvers.arrays import (
 from .._solvers.columns import Real
 from .._solvers.loops import fori_loop
 from .._solvers.series import Sample
-from ._engine import Calibration, Cost, Engine, Mode, Segments, Split
+from ._engine import CURVED, Calibration, Cost, Engine, Mode, Segments, Split
 from ._protocol import Estimates, Model, Picture, Shape, flattened
 
-# The share of each column's variance that is added to its diagonal entry. It gives constant and
-# duplicated columns a finite cost, and is about the least that float32 sums can resolve.
-RIDGE = 1e-5
 # About how many standard deviations of the null gain the default penalty lies above its mean.
 _DEVIATIONS = 4.0
 _COLLINEAR = 4.0  # a whitener this large costs plain sums more than a digit
@@ -150,8 +147,8 @@ class PrecisionEngine(Engine):
     they are, and keeps every interval's matrix well conditioned in float32.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.13, 0.28, -1.50)
-
+    calibration: ClassVar[Calibration] = CURVED
+    likelihood: ClassVar[bool] = True
     quadratic: ClassVar[bool] = True
     shuffles: ClassVar[bool] = True
     means: ClassVar[int] = 0  # 1 if each segment has a mean of its own
@@ -176,16 +173,13 @@ class PrecisionEngine(Engine):
         )
 
     def _whitening(self, sample: Sample) -> Whitening:
-        return whitening(sample, RIDGE, self.real.number)
+        return whitening(sample, self.real.number)
 
     def _moments(self, interval: Any) -> tuple[Array, Array, Array]:
         """An interval's size, its mean, and its second moments about the model's mean."""
         size = interval[-1, -1]
-        return (
-            size,
-            safe_divide(interval[-1, :-1], size),
-            interval[:-1, :-1] * safe_divide(1.0, size),
-        )
+        moments = interval * safe_divide(1.0, size)
+        return size, moments[-1, :-1], moments[:-1, :-1]
 
     def _gram(self, interval: Any, center: Array) -> Array:
         """The Gram matrix of (x - center, 1), where that is the model's mean."""
@@ -226,11 +220,15 @@ class PrecisionEngine(Engine):
         """The parameters of a segment."""
         return self.rank * (self.rank + 1 + 2 * self.means) / 2
 
+    @property
+    def _real_scores(self) -> Real:
+        own = np.arange(p := len(self.center))
+        columns = np.concatenate([own, own, [0], own] if p > 1 else [own, own])
+        return Real(len(columns), self.variables, columns)
+
     def gain(self, rows: Array) -> Gain:
-        scores = 2 if rows.shape[1] == 1 else 3 * rows.shape[1] + 1
-        if (mask := self.real.mask) is not None:
-            mask = jnp.concatenate([mask, mask, mask[:1], mask])
-        return Gain(scores, jnp.zeros_like(self.rank), self._count, padding=Real(scores, mask))
+        real = self._real_scores
+        return Gain(real.size, jnp.zeros_like(self.rank), self._count, padding=real)
 
     def _beside(self, values: Array) -> Array:
         """For each entry on the last axis, the one before it; for the first, the last real one."""
@@ -296,7 +294,7 @@ class PrecisionEngine(Engine):
         """Only the columns' spreads and means count."""
         moves = jnp.diff(jnp.log(fits.units[:, 1]), axis=0) * -(0.5**0.5)
         shifts = jnp.diff(fits.center, axis=0) * jnp.minimum(fits.units[1:, 0], fits.units[:-1, 0])
-        others = self.gain(moves).scores - 2 * moves.shape[1]
+        others = self._real_scores.size - 2 * moves.shape[1]
         return jnp.hstack([jnp.pad(moves, ((0, 0), (0, others))), shifts])
 
     def score_sums(self, fit: _Gauge, interval: Any) -> tuple[Array, Array]:
@@ -310,20 +308,22 @@ class PrecisionEngine(Engine):
         kinds = np.repeat(np.arange(4), [size, size * (size > 1), size > 1, size])
         shares = gather(jnp.array([1, (p - 1) / 2, 0, self.means], rows.dtype), constant(kinds))
         return Terms(
-            shares=self.gain(rows).real.only(shares),
+            shares=self._real_scores.only(shares),
             floor=1.0,
-            likelihood=True,
             efficiency=min(size / 3, 1),  # it takes fourth moments, which few columns show poorly
             # The fewer the terms of a gain, the less a small error in its scale matters.
             used=self.rank / jnp.sum(weights) * jnp.minimum(p / 64, 1),
+            spreads=not self.means,
             witnesses=size * (1 - self.means),
             linear=slice(size),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * jnp.sqrt(self.rank),
         )
 
-    def _covariance(self, interval: Any) -> Array:
-        return self._moments(interval)[2] + self.ridge + self.grain
+    def _ridged(self, interval: Any) -> tuple[Array, Array, Array]:
+        """The `_moments`, with the covariance that the costs use."""
+        size, mean, second = self._moments(interval)
+        return size, mean, second + self.ridge + self.grain
 
     def _cost(self, log_det: Array, size: Array) -> Array:
         if self.mode.literal:
@@ -337,10 +337,8 @@ class PrecisionEngine(Engine):
         return (size * log_det - bias - twice / 2) / self.noise + extra
 
     def contrast(self, left: Fit, right: Fit, rows: Array, weights: Array, share: Array) -> Array:
-        first, second = (
-            self._surprise(left, rows, share > 0),
-            self._surprise(right, rows, share < 0),
-        )
+        sides, own = stacked(left, right), jnp.stack([share, -share]) > 0
+        first, second = jax.vmap(self._surprise, (0, None, 0))(sides, rows, own)
         return weights[:, 0] * (first - second) / self.noise
 
     def _surprise(self, fit: Fit, rows: Array, own: Array) -> Array:
@@ -350,15 +348,15 @@ class PrecisionEngine(Engine):
             return energy + fit.log_det
         energy += jnp.sum(fit.root @ self.grain * fit.root)
         m = jnp.maximum(fit.size, self.rank + 1 + self.means)
-        inside = -(m - 1) * jnp.log1p(-jnp.minimum(energy / (m - self.means), 0.99))
+        inside = -(m - 1) * jnp.log1p(-jnp.minimum(energy / (m - self.means), 1 - 1 / m))
         outside = (m + 1) * jnp.log1p(energy / (m + self.means))
         spent = self.rank - 1 + 2 * own + 4 * self.means
         level = self.rank * jnp.log1p(spent / jnp.maximum(2 * m - spent, 1))
         return jnp.where(own, inside, outside) + fit.log_det + level
 
     def cost(self, interval: Any, parts: None) -> Cost:
-        log_det = logdet.log_det_of(self._covariance(interval))
-        return Cost(self._cost(log_det, self._moments(interval)[0]), jnp.array(True))
+        size, _, covariance = self._ridged(interval)
+        return Cost(self._cost(logdet.log_det(logdet.factor(covariance)), size), jnp.array(True))
 
     def split(self, left: Any, right: Any) -> Split:
         fits = jax.vmap(self.refit)(stacked(left, right))
@@ -366,7 +364,7 @@ class PrecisionEngine(Engine):
         return Split(gather(fits, 0), gather(fits, 1), objective, jnp.array(True))
 
     def refit(self, interval: Any) -> Fit:
-        (size, mean, _), covariance = self._moments(interval), self._covariance(interval)
+        size, mean, covariance = self._ridged(interval)
         lower = logdet.factor(covariance)
         return Fit(logdet.invert(lower), logdet.log_det(lower), size, covariance, mean)
 

@@ -11,26 +11,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._noise.law import Terms
+from .._noise.law import Terms, unspent
+from .._noise.local_scale import Layout
 from .._noise.null import Gain
-from .._noise.scale import REACH, locate, rough_center
+from .._noise.scale import locate, rough_center
 from .._solvers.arrays import (
+    ROUNDING,
     anew,
     barrier,
+    bounded,
     diagonal_of,
     exceeds,
     gather,
     indices,
-    on_rows,
     safe_divide,
     stacked,
 )
-from .._solvers.columns import Real, narrowed
+from .._solvers.columns import FEW, Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import fori_loop
-from .._solvers.series import Sample
-from ._engine import Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
+from .._solvers.series import Sample, Series
+from ._baseline import about_whole_fit
+from ._engine import TOLERANCE, Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
 from ._protocol import Estimates, Model, Shape, flattened
 
 # Up to this many rows per column, masking the shared rows beats one Gram matrix per interval.
@@ -42,21 +45,12 @@ _FIRST_NOISE = 0.3
 # With under this many rows per predictor a lasso can fit most of any y, and to no purpose. Such an
 # interval is shrunk as if the noise variance were at least the second times p / n of y's.
 _INTERPOLATING = (2.0, 0.02)
-# With fewer predictors the lasso's threshold is too low to hide a change of any sparsity.
-_ADAPTIVE_FROM = 8
 # A coefficient within this factor of the bar for keeping it may be noise. A smaller factor raised
 # false alarms where no predictor matters; a larger one lost weak changes.
 _DOUBT = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
 _REFITS = 3
-# A selected coefficient bends toward a row this many times as far as a fixed one would.
-_SELECTION_LEVERAGE = 2.5
-# The group lasso shrinks a little less than the lasso. This and the three constants above gave the
-# smallest location errors on weak changes with p near the length of a segment.
-_ZETA = 0.8
-# The lasso stops at this squared optimality residual, in noise variances.
-_TOLERANCE = 3e-2
 
 
 class Linear(Model):
@@ -177,7 +171,7 @@ class _Problem(NamedTuple):
     size: Array
     means: Array  # of X and y
     squares: Array  # of y about its mean
-    rounding: Array  # the optimality residual that rounding error alone can cause
+    raw: Array  # the squares of X and y about zero
     gram: _Masked | Array
 
     @property
@@ -185,13 +179,17 @@ class _Problem(NamedTuple):
         """The problem in the slopes."""
         return Quadratic(functools.partial(_product, self.gram), self.linear, self.diagonal)
 
+    @property
+    def rounding(self) -> Array:
+        """The optimality residual that rounding error alone can cause."""
+        lost = jnp.sum(
+            self.raw[..., :-1] / jnp.where(self.diagonal > 0, self.diagonal, jnp.inf), -1
+        )
+        return (8 * jnp.finfo(lost.dtype).eps) ** 2 * self.raw[..., -1] * (1 + lost)
+
     def complete(self, slopes: Array) -> Array:
         """Append the intercept that goes with these slopes."""
         return jnp.append(slopes, self.means[-1] - self.means[:-1] @ slopes)
-
-
-# The axes of two problems on `Rows`, which share their design.
-_STACKED = _Problem._make([0] * 6 + [_Masked._make([None, None, 0, 0])])
 
 
 def _on_both(work: Callable[[Any], Any], left: Any, right: Any, out_axes: Any = 0) -> Any:
@@ -212,10 +210,9 @@ class RegressionEngine(Engine):
     """Regression on one series. An interval is `Rows`, or the Gram matrix of (x, y, 1)."""
 
     calibration: ClassVar[Calibration] = Calibration(-1.35, 0.26, 2.51)
-    adaptive_toll: ClassVar[float] = 1.3
+    adaptive_toll: ClassVar[int] = 1
     reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
-    rebases: ClassVar[bool] = True
 
     intercept: bool = static()
     guess: Array  # the least noise variance by which an interval that could interpolate is shrunk
@@ -223,17 +220,17 @@ class RegressionEngine(Engine):
 
     @property
     def has_adaptive_test(self) -> bool:
-        return len(self.base) >= _ADAPTIVE_FROM
+        return len(self.base) >= FEW
 
     @property
     def real(self) -> Real:
-        return Real.first(self.variables, len(self.base))
+        return Real(len(self.base), self.variables)
 
     def standardise(self, raw: Array) -> Array:
         rows = super().standardise(raw)
         if self.mode.literal:
             return rows
-        rest = self.bounded(rows[..., -1] - rows[..., :-1] @ self.base)
+        rest = bounded(rows[..., -1] - rows[..., :-1] @ self.base)
         return jnp.where(indices(rows.shape[-1]) < len(self.base), rows, rest[..., None])
 
     @property
@@ -248,15 +245,20 @@ class RegressionEngine(Engine):
     def prepare(self, sample: Sample) -> Self:
         center, scale = locate(sample, self.intercept)
         lam = jnp.full_like(self.lam, default_lambda(self.real.number))
-        noise = jnp.full_like(lam, _FIRST_NOISE)
         guess = (_INTERPOLATING[1] * self.real.number / sample.n).astype(lam.dtype)
-        return self.replace(
-            center=center, scale=scale, lam=lam, zeta=_ZETA * lam, noise=noise, guess=guess
-        )
+        return self.replace(center=center, scale=scale, lam=lam, zeta=lam, guess=guess)
+
+    def learn(self, series: Series, sample: Sample, layout: Layout) -> Self:
+        engine = super().learn(series, sample, layout)
+        if self.mode.literal:
+            return engine
+        summed = layout.rows > _ROWS_PER_COLUMN * len(self.center)
+        engine = about_whole_fit(series, sample, engine, layout, summed)
+        return engine.replace(noise=_FIRST_NOISE * engine.noise)
 
     def rebased(self, sample: Sample, whole: Rows | Array, dense: Array) -> Self:
-        noise = jnp.ones_like(self.noise)
-        slopes = self.replace(noise=noise)._refit(whole, 1 - dense.astype(noise.dtype))[:-1]
+        """A copy whose rows have lost their fit on this interval; a sparse one unless `dense`."""
+        slopes = self._refit(whole, 1 - dense.astype(self.noise.dtype))[:-1]
         moved = self.replace(base=self.base + slopes)
         rest = sample._replace(rows=moved.standardise(sample.rows)[:, -1:])
         (shift,), (unit,) = locate(rest, self.intercept)
@@ -273,7 +275,7 @@ class RegressionEngine(Engine):
         return jnp.where(indices(rows.shape[1]) < rows.shape[1] - 1, jnp.inf, span)
 
     def gain(self, rows: Array) -> Gain:
-        real = Real.first(self.variables, rows.shape[1], last=1)
+        real = Real(rows.shape[1], self.variables, np.append(np.arange(len(self.base)), 0))
         return Gain(real.size, self.lam / 2, self.real.number, float(self.intercept), padding=real)
 
     def gauge(self, segments: Segments, whole: Any) -> tuple[Array, Array]:
@@ -283,11 +285,12 @@ class RegressionEngine(Engine):
         longest segment stands in for it. Wild rows leave fewer to fit, and are fitted by chance.
         """
         used = safe_divide(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
-        counted = jnp.minimum(self._problem(whole).size / jnp.sum(segments.lengths), 1)
+        size = jnp.sum(whole.weights) if isinstance(whole, Rows) else whole[-1, -1]
+        counted = jnp.minimum(size / jnp.sum(segments.lengths), 1)
         plausible = exceeds(0.5 * counted**2, used + safe_divide(1.0, segments.lengths))
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
         fits, used = gather((segments.fits, used), own)
-        return fits, 1 / (1 - jnp.minimum(1.5 * used, 0.8)).astype(self.lam.dtype)
+        return fits, 1 / (1 - jnp.minimum(used, 0.5)).astype(self.lam.dtype)
 
     def residuals(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
         params, factor = gather(fits, holder)
@@ -326,19 +329,14 @@ class RegressionEngine(Engine):
         slow = jnp.minimum(safe_divide(jnp.sum(X[1:] * X[:-1]), jnp.sum(X**2)) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         choice = jnp.minimum(p / 64, 1)  # the more there are to choose from, the more they take up
-        # So can one with heavy tails, by fitting a few rows.
-        second, fourth = (weights @ on_rows(weights > 0, rows[:, :-1]) ** k for k in (2, 4))
-        peaked = self.real.mean(safe_divide(fourth, second**2)) * jnp.sum(weights) / 3
-        taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
-        doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * taken
+        doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * slow**choice
         slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         spent = slopes * slow + levels
         return Terms(
             shares=self.gain(rows).real.only(jnp.ones_like(rows[0])),
             variances=safe_divide(weights @ design**2, jnp.sum(weights)),
-            peaks=jnp.maximum(jnp.max(jnp.abs(on_rows(weights > 0, design)), axis=0) / REACH, 1),
             floor=self.residual_floor(segments, n),
-            kept=jnp.maximum(1 - spent / n, 0.2).astype(rows.dtype),
+            kept=unspent(spent, n, rows.dtype),
             used=((levels / 6 + slow * slopes * choice) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
             linear=slice(-1, None),
@@ -350,49 +348,48 @@ class RegressionEngine(Engine):
         self, left: Array, right: Array, rows: Array, weights: Array, share: Array
     ) -> Array:
         def loss(params: Array, own: Array) -> Array:
-            leverage = jnp.clip(own * _SELECTION_LEVERAGE * jnp.sum(params != 0), 0, 0.5)
+            # A coefficient that was selected bends toward a row twice as far as a fixed one.
+            leverage = jnp.clip(own * 2 * jnp.sum(params != 0), 0, 0.5)
             return (_residuals(params, rows) / (1 - leverage)) ** 2
 
         return weights[:, 0] * (loss(left, share) - loss(right, -share)) / self.noise
+
+    def _means(self, sums: Array, size: Array) -> Array:
+        return safe_divide(sums, size) if self.intercept else jnp.zeros_like(sums)
 
     def _problem(self, interval: Rows | Array) -> _Problem:
         if isinstance(interval, Rows):
             rows, weights = interval
             X, size, sums = rows[:, :-1], jnp.sum(weights), weights @ rows
-            cross, squares = (weights * rows[:, -1]) @ rows, weights @ rows**2
-            means = safe_divide(sums, size) * self.intercept
+            means, squares = self._means(sums, size), weights @ rows**2
+            cross = (weights * rows[:, -1]) @ rows - sums * means[-1]
             gram: _Masked | Array = _Masked(
                 *barrier((rows.at[:, -1].set(1), X.T)), weights, means[:-1]
             )
         else:
-            size, sums = interval[-1, -1], interval[-1, :-1]
-            cross, squares = interval[-2, :-1], diagonal_of(interval)[:-1]
-            means = safe_divide(sums, size) * self.intercept
-            gram = interval[:-2, :-2] - jnp.outer(sums[:-1], means[:-1])
+            size, sums, products = interval[-1, -1], interval[-1, :-1], interval[:-1, :-1]
+            means, squares = self._means(sums, size), diagonal_of(products)
+            scatter = products - sums[:, None] * means
+            cross, gram = scatter[:, -1], scatter[:-1, :-1]
 
-        eps = jnp.finfo(sums.dtype).eps
-        cross, spread = cross - sums * means[-1], squares - sums * means
+        eps, spread = jnp.finfo(sums.dtype).eps, squares - sums * means
         # A column that is constant here has only rounding error left, and is kept out.
         spread = jnp.where(spread > 64 * eps * squares, spread, 0)
-        lost = jnp.sum(jnp.where(spread > 0, safe_divide(squares, spread), 0)[:-1])
-        rounding = (8 * eps) ** 2 * squares[-1] * (1 + lost)
-        return _Problem(cross[:-1], spread[:-1], size, means, cross[-1], rounding, gram)
+        return _Problem(cross[:-1], spread[:-1], size, means, cross[-1], squares, gram)
 
     def _level(self, rows: Array) -> Array:
         """The noise variance by which a fit to so many rows is shrunk."""
         return jnp.maximum(self.noise, self._guessed(rows))
 
-    def _tolerance(self, problem: _Problem) -> Array:
-        return problem.rounding + (
-            0 if self.mode.literal else _TOLERANCE * self._level(problem.size)
-        )
-
-    def _weight(self, problem: _Problem) -> Array:
-        return self.lam * jnp.sqrt(self._level(problem.size) * problem.size)
+    def _limits(self, problem: _Problem) -> tuple[Array, Array, Array]:
+        """The `_level` of a problem, and the weight and the tolerance of its lasso."""
+        level = self._level(problem.size)
+        tolerance = problem.rounding + (0 if self.mode.literal else TOLERANCE * level)
+        return level, self.lam * jnp.sqrt(level * problem.size), tolerance
 
     def cost(self, interval: Rows | Array, parts: None) -> Cost:
         problem = self._problem(interval)
-        weight, tolerance = self._weight(problem), self._tolerance(problem)
+        _, weight, tolerance = self._limits(problem)
         slopes, image, converged = lasso(problem.quadratic, weight, tolerance)
         loss = problem.squares + slopes @ (image - 2 * problem.quadratic.linear)
         return Cost(loss / self.noise, converged)
@@ -419,15 +416,17 @@ class RegressionEngine(Engine):
 
     def split(self, left: Rows | Array, right: Rows | Array) -> Split:
         """A group lasso in sqrt(m) * beta, which ties each coefficient's two sides together."""
-        sides = _on_both(self._problem, left, right, _STACKED)
-        shrink = lax.rsqrt(jnp.maximum(sides.size, 1e-6))[:, None]
+        axes = _Problem._make([0] * 6 + [_Masked._make([None, None, 0, 0])])  # one design for both
+        sides = _on_both(self._problem, left, right, axes)
+        shrink = lax.rsqrt(jnp.maximum(sides.size, ROUNDING))[:, None]
 
         def product(pair: Array) -> Array:
             return shrink * _product(sides.gram, pair * shrink)
 
         both = Quadratic(product, shrink * sides.linear, shrink**2 * sides.diagonal)
-        weight = self.zeta * jnp.sqrt(self._level(jnp.min(sides.size)))
-        pair, image, converged = group_lasso(both, weight, jnp.sum(self._tolerance(sides)))
+        levels, _, tolerances = self._limits(sides)
+        weight = self.zeta * jnp.sqrt(jnp.max(levels))
+        pair, image, converged = group_lasso(both, weight, jnp.sum(tolerances))
         objective = jnp.sum(sides.squares) + jnp.sum(pair * (image - 2 * both.linear))
         objective += weight * jnp.sum(jnp.sqrt(jnp.sum(pair**2, axis=0)))
         fits = jax.vmap(_Problem.complete)(sides._replace(gram=None), pair * shrink)
@@ -446,15 +445,15 @@ class RegressionEngine(Engine):
             centered = gram.design[:, :-1] - gram.means
             problem = problem._replace(gram=(gram.weights * centered.T) @ centered)
         quadratic, limits = problem.quadratic, jnp.finfo(problem.size.dtype)
-        level = _KEEP * jnp.log(self.real.number) * self._level(problem.size)
-        cut = bar * level * quadratic.diagonal
+        level, first, tolerance = self._limits(problem)
+        cut = bar * _KEEP * jnp.log(self.real.number) * level * quadratic.diagonal
 
         def solve(k: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             slopes, image = last
             pull = quadratic.linear - image + quadratic.diagonal * slopes
             barred = jnp.where(k == 1, slopes == 0, pull**2 <= cut)
-            weight = bar * jnp.where(k == 0, self._weight(problem), barred * limits.max**0.5)
-            return lasso(quadratic, weight, self._tolerance(problem))[:2]
+            weight = bar * jnp.where(k == 0, first, barred * limits.max**0.5)
+            return lasso(quadratic, weight, tolerance)[:2]
 
         zero = jnp.zeros_like(quadratic.linear)
         return problem.complete(fori_loop(0, 1 + _REFITS, solve, (zero, zero))[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._noise.law import Terms
+from .._noise.law import Terms, unspent
 from .._noise.null import Gain
 from .._solvers import logdet
 from .._solvers.arrays import gather, indices
@@ -98,7 +98,7 @@ def fit_rows(model: Model, X: Array, y: Array | None, weights: Array) -> Any:
 class SmoothEngine(GenericEngine):
     """Fits by L-BFGS, and takes the noise level from the scores' variance over the curvature."""
 
-    scale_free: ClassVar[bool] = True
+    likelihood: ClassVar[bool] = False
 
     start: Any
 
@@ -165,12 +165,12 @@ class SmoothEngine(GenericEngine):
     def _kept(self, segments: Segments, n: Array) -> Array:
         """The share of the rows' degrees of freedom that the fits have left."""
         fitted = jax.vmap(lambda params: jnp.sum(ravel_pytree(params)[0] != 0))(segments.fits)
-        return jnp.maximum(1 - jnp.sum(segments.live * fitted) / n, 0.2).astype(self.lam.dtype)
+        return unspent(jnp.sum(segments.live * fitted), n, self.lam.dtype)
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         fits = gather(segments.fits, segments.holding(indices(len(rows))))
         losses = jax.vmap(lambda params, row: self._loss(params, row[None])[0])(fits, rows)
         # Data without noise still leave rounding error in the summed losses.
         size = jnp.abs(jnp.sum(jnp.where(weights > 0, losses, 0) * weights))
-        floor = 8 * jnp.finfo(rows.dtype).eps * size + 1e-3 * self.noise
+        floor = 8 * jnp.finfo(rows.dtype).eps * size + _TOLERANCE * self.noise
         return Terms(floor=floor, kept=self._kept(segments, n), linear=slice(None))

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from .._noise.adaptive_test import best_threshold, largest_of
-from .._noise.law import SILENCE, Terms
+from .._noise.law import SILENCE, Terms, unspent
 from .._noise.local_scale import Layout
 from .._noise.null import Gain
 from .._noise.scale import rough_center, typical_size
 from .._noise.season import fit_season, phases, season_at, waves
 from .._noise.slopes import Track, slope_track
-from .._solvers.arrays import gather, indices, safe_divide
+from .._solvers.arrays import bounded, gather, indices, safe_divide
 from .._solvers.lasso import group_shrink
 from .._solvers.lines import Lines
 from .._solvers.series import Sample, Series
-from ._engine import Calibration, Cost, Engine, Mode, Segments, Split, static
+from ._engine import Cost, Engine, Mode, Segments, Split, static
 from ._mean import ColumnEngine, Mean, default_lambda
 from ._protocol import Estimates, Model, Picture, Shape, flattened
 
@@ -185,8 +185,7 @@ class TrendEngine(ColumnEngine):
     The guard sees it without its local slope too.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(0.15, 0.17, 0.74)
-    adaptive_toll: ClassVar[float] = 0.8
+    adaptive_toll: ClassVar[int] = 1
     profiles: ClassVar[bool] = True
 
     period: float = static()
@@ -216,10 +215,13 @@ class TrendEngine(ColumnEngine):
 
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         rows, weights = super().clean(raw, index)
-        rows += self.bounded(self._tracked(raw) * (1 / self.scale))
+        rows += bounded(self._tracked(raw) * (1 / self.scale))
         return jnp.concatenate([rows, raw[:, -4:-2] * self.pace], axis=1), weights
 
-    def surveyed(self, series: Series, layout: Layout) -> Self:
+    def learn(self, series: Series, sample: Sample, layout: Layout) -> Self:
+        return Engine.learn(self._surveyed(series, layout), series, sample, layout)
+
+    def _surveyed(self, series: Series, layout: Layout) -> Self:
         first, last = series.at(jnp.stack([0, series.n - 1]))[:, -4]
         steps = safe_divide(series.n.astype(first.dtype), jnp.abs(last - first))
         engine = self.replace(pace=jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] - 1))
@@ -257,7 +259,7 @@ class TrendEngine(ColumnEngine):
 
     @property
     def _lift(self) -> Array:
-        return lax.rsqrt(1 - jnp.minimum(self.absorbed, 0.75))
+        return lax.rsqrt(unspent(self.absorbed, 1, self.absorbed.dtype))
 
     def scores(self, fits: _Fit, holder: Array, rows: Array) -> Array:
         fitted = gather(fits.lines, holder).at(rows[:, -2:-1])

@@ -30,19 +30,18 @@ from .._solvers.arrays import (
     safe_divide,
     stacked,
 )
+from .._solvers.columns import FEW
 from .._solvers.lasso import Quadratic, lasso
 from .._solvers.least_squares import on_support
 from .._solvers.loops import fori_loop
 from .._solvers.moments import Moments
 from .._solvers.series import Sample, Series
-from ._engine import Calibration, Cost, Engine, Mode, Segments, Split, static
+from ._engine import TOLERANCE, Cost, Engine, Mode, Segments, Split, static
 from ._protocol import Estimates, Model, Picture, Shape, flattened
 
 _MOST_LAGS = 16
 _MOST_PREDICTORS = 64  # that the choice of lags tries, unless that leaves under two
 _CHANCE_COEFFICIENTS = 30  # that the threshold lets into a fit that has none
-_ADAPTIVE_FROM = 8  # columns; with fewer, the threshold is too low to hide a change
-_TOLERANCE = 0.01  # of each equation's lasso, in noise variances
 _SILENT = 1e-10  # the variance of a column that does not move, in its own units
 
 
@@ -224,8 +223,7 @@ class VAREngine(Engine):
     Those include earlier innovations, so the sum of the log variances is a log determinant.
     """
 
-    calibration: ClassVar[Calibration] = Calibration(-0.26, 0.21, 0.33)
-
+    likelihood: ClassVar[bool] = True
     shuffles: ClassVar[bool] = True
     forecasts: ClassVar[bool] = True
 
@@ -240,7 +238,7 @@ class VAREngine(Engine):
 
     @property
     def has_adaptive_test(self) -> bool:
-        return self.p >= _ADAPTIVE_FROM
+        return self.p >= FEW
 
     @property
     def _allowed(self) -> Array:
@@ -330,7 +328,7 @@ class VAREngine(Engine):
         # as little room to fit noise as long ones have (Bartlett's correction, to first order).
         chance = jnp.mean(jnp.sum(allowed, axis=1, dtype=size.dtype)) * lax.erfc(lam / 8**0.5)
         ridge = 0 if self.mode.literal else (chance / 2 + 1) / size
-        tolerance = (8 * eps) ** 2 * len(unit) + (0 if self.mode.literal else _TOLERANCE / size)
+        tolerance = (8 * eps) ** 2 * len(unit) + (0 if self.mode.literal else TOLERANCE / size)
 
         def equation(free: Array, target: Array) -> tuple[Array, Array, Array]:
             problem = Quadratic(
@@ -428,7 +426,6 @@ class VAREngine(Engine):
         return Terms(
             shares=jnp.where(kinds == 1, passing, kinds == 0),
             floor=1.0,
-            likelihood=True,
             linear=slice(p),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * p**0.5,
@@ -498,7 +495,7 @@ class VAREngine(Engine):
         def equation(k: Array) -> Array:
             own, unit = problem(fixed, k), gather(noises, k) / size
             bar = 4 * math.log(p) * unit
-            slopes = lasso(own, jnp.sqrt(2 * bar * spreads), _TOLERANCE * unit)[0]
+            slopes = lasso(own, jnp.sqrt(2 * bar * spreads), TOLERANCE * unit)[0]
             support = (slopes != 0) | (p == 1) & (spreads > 0)
             slopes = on_support(own, support, slopes)
             support &= slopes**2 * spreads >= bar
