@@ -247,7 +247,7 @@ def test_a_loop_over_an_hdf5_file_and_ctrl_c(tmp_path):
 
         slow = Sliced(X)
         def interrupt():
-            if len(slow.reads) == 15:
+            if len(slow.reads) == 5:
                 threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
                 threading.Event().wait(60)
         slow.on_read = interrupt
@@ -258,5 +258,5 @@ def test_a_loop_over_an_hdf5_file_and_ctrl_c(tmp_path):
         print(dcdp.detect(Sliced(X), memory_budget=4096).change_points.tolist())
     """
     done = in_child(script, tmp_path / "X.h5")
-    assert done.stdout.splitlines() == [f"{CHANGES} 3"] * 4 + ["stopped after 15", str(CHANGES)]
+    assert done.stdout.splitlines() == [f"{CHANGES} 3"] * 4 + ["stopped after 5", str(CHANGES)]
     assert "Traceback" not in done.stderr

@@ -14,7 +14,7 @@ every_model = pytest.mark.parametrize(
 )
 SEEDS = range(1000, 1012)
 # docs/accuracy.md says why these two fall short.
-LIMITS = "one_cluster_of_embeddings_grows", "share_of_two_far_modes_changes"
+LIMITS = ("share_of_two_far_modes_changes",)
 
 
 def broken(check, model):

@@ -1,9 +1,9 @@
-"""Fit the three constants of each model's default penalty again.
+"""Fit the three constants of a model's default penalty again.
 
 For each size it draws series without a change, and finds the log number of independent splits at
 which `RATE` of them would raise an alarm at false_alarm=0.05. A plane in log(n / min_size) and
 the null's breadth is fitted to those, then raised by their scatter. Paste the printed `Calibration`
-into the model's engine; Poisson regression shares the logistic model's, which is the stricter.
+into the model's engine. Most models share the mean's or the precision model's.
 None of the sizes or seeds is one that the other benchmarks report.
 """
 

@@ -19,6 +19,7 @@ _ENOUGH_PAIRS = 24  # of blocks, to be had from the largest scales
 _GROWTH = 5.0
 # Segments of m rows may hide this over m of the variance, since nothing as long lies within them.
 _HIDDEN = 7.0
+_MOST_ERROR = 0.035  # few columns are judged mainly by the largest, and get no more than this back
 
 
 def _bands(seen: Spectrum, pairs: Array, longest: Array) -> Array:
@@ -52,5 +53,5 @@ def common_error(
     hidden = 1 + _HIDDEN * crowding * null.breadth
     lift = jnp.maximum((upper + growth) * hidden * jnp.exp(-4 * error), 1)
     inflation = jnp.maximum(upper + _GROWTH * growth, jnp.sum(ratios[0]) / columns) * hidden / lift
-    # Under white noise, chance growth adds about half an error on average.
-    return lift, jnp.maximum(inflation * jnp.exp(-error / 2), 1)
+    # Taking the larger of the estimates has added about one error.
+    return lift, jnp.maximum(inflation, 1) * (1 - jnp.minimum(error, _MOST_ERROR))

@@ -187,7 +187,7 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array, spreads: boo
     is_fast, white = tables.cross == 0, np.arange(len(cross)) == np.flatnonzero(_FAST == 0)
 
     # Segments chosen to fit slow noise take out more of it than their length suggests.
-    fitted = _FITTED * jnp.maximum(1 - m / n, 0) / m
+    fitted = _FITTED * jnp.maximum(1 - 1.5 * m / n, 0) / m
     left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
     curves = fast + slow * left
     reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[not spreads])

@@ -51,6 +51,9 @@ _DOUBT = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
 _REFITS = 3
+# The group lasso shrinks a little less than the lasso. This and the two constants above gave the
+# smallest location errors on weak changes with p near the length of a segment.
+_ZETA = 0.8
 
 
 class Linear(Model):
@@ -246,7 +249,7 @@ class RegressionEngine(Engine):
         center, scale = locate(sample, self.intercept)
         lam = jnp.full_like(self.lam, default_lambda(self.real.number))
         guess = (_INTERPOLATING[1] * self.real.number / sample.n).astype(lam.dtype)
-        return self.replace(center=center, scale=scale, lam=lam, zeta=lam, guess=guess)
+        return self.replace(center=center, scale=scale, lam=lam, zeta=_ZETA * lam, guess=guess)
 
     def learn(self, series: Series, sample: Sample, layout: Layout) -> Self:
         engine = super().learn(series, sample, layout)
