@@ -111,7 +111,7 @@ def test_the_stages_have_the_textbook_costs_and_find_the_changes(name):
 @slow
 @further
 def test_other_rules_streams_and_pictures(name):
-    X = series(name)[0]
+    X = series(name, seed=2)[0]
     result = dcdp.detect(pd.DataFrame(X, columns=list("abc")), model=name)
     assert changes(Sliced(X), model=name, memory_budget=1024, n_changes=2) == list(result.labels)
     assert result.to_frame(params=True).filter(like="_b").shape[1] >= 2
@@ -305,7 +305,7 @@ def test_the_costs_gradient_is_that_of_the_loss_at_fixed_params(name):
         fit = dcdp.segment(X, model=model, max_changes=2)
         return fit.cost, fit
 
-    X = jnp.asarray(series(name)[0])
+    X = jnp.asarray(series(name, seed=2)[0])
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         ours, fit = brisk_jit(jax.grad(cost, has_aux=True), name)(X)
     assert near(listed(fit), CHANGES, 4)

@@ -26,6 +26,7 @@ from .._solvers.columns import Real
 from .._solvers.series import ALIGN
 from .levels import pool, shared_level
 from .local_scale import (
+    WIDE,
     Layout,
     Probe,
     Stream,
@@ -41,7 +42,6 @@ from .scale import RARE, REACH, Size
 # A row this many deviations out may be part of a level. One in a hundred is so by chance, and would
 # turn two wild rows beside it into a segment.
 _SUSTAINED = 2.3
-_WIDE = 4  # rows with at least this many columns reveal their own noise level
 
 
 class Bounds(NamedTuple):
@@ -181,7 +181,7 @@ def local_noise(
     chance = jnp.max(jnp.log(tries) / -jnp.log(wild))
     run = jnp.minimum(jnp.maximum(min_size, jnp.round(chance).astype(jnp.int32)), layout.run)
     seen, noisy = probe_stretches(stream, n, layout, keeps_bursts), moving > 0
-    wide = seen.energy.shape[1] >= _WIDE and not keeps_bursts
+    wide = seen.energy.shape[1] >= WIDE
     shared = shared_level(seen.energy, seen.mass, real) if wide else jnp.ones_like(seen.mass[:, :1])
     measured, assumed = pool(seen.energy, seen.mass, shared, real)
     # A column without noise has only steps and glitches to show.
@@ -191,7 +191,7 @@ def local_noise(
     # Where loud stretches are sought, slack comes more easily, for persistent noise lives on it.
     sustained = REACH / 2 if keeps_bursts else _SUSTAINED
     least = sustained * deviation
-    slack, energy = each_row(stream, n, run, layout, levels, least, real if wide else None)
+    slack, energy = each_row(stream, n, run, layout, levels, least, real)
     lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch, real)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))
     bounds = Bounds(*levels, reach, slack)
@@ -231,7 +231,9 @@ def clip_only(seen: LocalNoise, units: Array, layout: Layout) -> Guard:
     *limits, slack = _widened(seen)
     low, high, reach = (limit * units for limit in limits)
     bounds = Bounds(low, high, reach, slack * jnp.mean(units))
-    return dataclasses.replace(no_guard(layout, units.dtype), bounds=bounds)
+    flat = no_guard(layout, units.dtype)
+    rows = flat.rows if seen.lone is None else seen.lone
+    return dataclasses.replace(flat, rows=rows, bounds=bounds)
 
 
 def set_rows_aside(seen: LocalNoise, stream: Stream, n: Array, layout: Layout) -> Guard:

@@ -33,6 +33,8 @@ from .scale import REACH
 T = TypeVar("T")
 Stream = Callable[[Array], Array]  # row indices (...) to values (..., c); NaN marks a gap
 
+# Rows with at least this many columns reveal their own noise level.
+WIDE = 4
 _BESIDE = np.array([[-2], [-1], [1], [2]], np.int32)
 
 
@@ -154,12 +156,12 @@ def each_row(
     layout: Layout,
     levels: tuple[Array, Array],
     least: Array,
-    real: Real | None,
+    real: Real,
 ) -> tuple[Array, Array | None]:
     """How far beyond a `level_range` each row lies as part of a `run` of rows, over all columns.
 
-    Distances up to `least`, which noise could sustain, count as 0. Given the `real` columns, it
-    also gives each row's energy: that of its difference from the row before.
+    Distances up to `least`, which noise could sustain, count as 0. For a wide stream it also
+    gives each row's energy: that of its difference from the row before.
     """
 
     def chunk(index: Array) -> tuple[Array, Array | None]:
@@ -175,7 +177,7 @@ def each_row(
         beyond = jnp.where(beyond > free, beyond, 0)
         beyond = barrier(jnp.sum(beyond**2, axis=2)).ravel()
         excess = jnp.where((index > 0) & (index < n - 1), jnp.sqrt(beyond), 0)
-        if real is None:
+        if padded.shape[1] < WIDE:
             return excess, None
         squares = lesser((padded[1:] - padded[:-1]) ** 2 / 2, REACH**2)
         if layout.gaps:

@@ -244,7 +244,7 @@ class PrecisionEngine(Engine):
 
         def one(fit: Fit) -> _Gauge:
             variances, p = diagonal_of(fit.covariance), self.real.number
-            correlation = fit.covariance * lax.rsqrt(jnp.outer(variances, variances))
+            correlation = fit.covariance * lax.rsqrt(variances[:, None] * variances)
             spread = jnp.sum(self.real.only(correlation**2)) - p * (p - 1) / jnp.maximum(
                 fit.size, 1
             )
@@ -330,11 +330,11 @@ class PrecisionEngine(Engine):
             return size * (len(self.center) + log_det)
         # Take out the bias of short intervals, but keep that of long ones: gains stay chi-squared.
         bias = logdet.wishart_bias(size, self.rank, len(self.center), self.means)
-        twice, spent = 2 * self._count, self.rank + self.means
+        count, spent = self._count, self.rank + self.means
         # Their costs also vary more, by about this factor; charge them for the extra spread.
         wider = (1 - spent / (jnp.maximum(size, spent) + 1)) ** -0.3
-        extra = _DEVIATIONS * jnp.sqrt(twice) * (wider - 1)
-        return (size * log_det - bias - twice / 2) / self.noise + extra
+        extra = _DEVIATIONS * jnp.sqrt(2 * count) * (wider - 1)
+        return (size * log_det - bias - count) / self.noise + extra
 
     def contrast(self, left: Fit, right: Fit, rows: Array, weights: Array, share: Array) -> Array:
         sides, own = stacked(left, right), jnp.stack([share, -share]) > 0
