@@ -13,7 +13,7 @@ every_model = pytest.mark.parametrize(
     "model", slow_after_first([*CORE, *FURTHER, "logistic", "poisson"])
 )
 SEEDS = range(1000, 1012)
-# docs/accuracy.md says why these two fall short.
+# docs/accuracy.md says why this one falls short.
 LIMITS = ("share_of_two_far_modes_changes",)
 
 

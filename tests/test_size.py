@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8000, "regression": 8000, "precision": 6500}
+OPERATIONS = {"mean": 7935, "regression": 7981, "precision": 6498}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 251
+CONSTANTS = 152
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

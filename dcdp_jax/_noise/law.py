@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     rounding: Array | float = 0.0  # what rounding error may add to a gain
     innovations: bool = False  # whether anything slow in them is for the search to explain
     kinship: float = 0.0  # how far each score inherits the serial dependence of the slowest
-    spreads: bool = False  # whether a gain sees only spreads and correlations
+    spreads: bool = False  # whether they are spreads, whose slow part is priced at a short horizon
     witnesses: int = 0  # this many last scores are no part of the gain, but may show a drift
     linear: slice = slice(0)  # the scores whose tails reach the gain undamped
     skew: Array | float = 0.0  # the skew of those that the gain already allows for

@@ -189,7 +189,10 @@ class GraphEngine(PrecisionEngine):
         )
         known = super().terms(segments, rows, weights, n)
         shy = _SHY * min(p / 64, 1) * ((segments.count + 1) / n).astype(rows.dtype)
-        return known._replace(shares=constant(shares.astype(rows.dtype)), used=0.0, shy=shy)
+        # At the short horizon of `spreads`, one more row would often change the answer.
+        return known._replace(
+            shares=constant(shares.astype(rows.dtype)), used=0.0, shy=shy, spreads=False
+        )
 
     def summarise(self, rows: Array, weights: Array) -> Array:
         energy = bounded(jnp.mean(rows**2, axis=1))
