@@ -201,7 +201,8 @@ def guarded_law(
 
     count = jnp.broadcast_to(total(fine.fill), slow.variance.shape)
     marginal = safe_divide(total(fine.scores**2), count)
-    live = marginal > terms.floor * per_column  # a shared floor is for all together
+    # A shared floor is for all scores together, so one alone may lie well under it.
+    live = marginal > terms.floor * (1 if per_column else 0.01)
     long_run = slow.variance
     long_run *= jnp.clip(safe_divide(long_run, marginal), 1, 4) ** (_EVENING * jnp.sqrt(terms.used))
     if terms.kinship:
