@@ -39,12 +39,10 @@ class CostTable:
 
 def literal_engine(series: Series, held: Held, config: Config, lam: Array, zeta: Array) -> Engine:
     """An engine with no scaling, no noise guards and no bias correction."""
-    engine = held.model._engine(config.plan.width, lam.dtype, Mode(literal=True))
-    sample, layout = (
-        draw_sample(series, *config.plan.sample),
-        config.plan.layout(config.plan.columns),
-    )
-    return engine.learn(series, sample, layout).replace(lam=lam, zeta=zeta)
+    plan = config.plan
+    engine = held.model._engine(plan.width, lam.dtype, Mode(literal=True))
+    engine = engine.learn(series, draw_sample(series, *plan.sample), plan.layout(plan.columns))
+    return engine.replace(lam=lam, zeta=zeta)
 
 
 def _table(series: Series, held: Held, settings: Settings, config: Config, lam: Array) -> Table:

@@ -190,8 +190,9 @@ def _rivals(scales: tuple[int, ...], rows: int, n: Array, m: Array, spreads: boo
     fitted = _FITTED * jnp.maximum(1 - 1.5 * m / n, 0) / m
     left = 1 / (1 + (fitted * constant(np.array(scales, m.dtype)[:, None])) ** 2)
     curves = fast + slow * left
-    reach = jnp.clip(m / 4, n * _HORIZON[0], n * _HORIZON[not spreads])
-    lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), jnp.maximum(n * _HORIZON[0], 8), n])
+    least, most = _HORIZON
+    reach = jnp.clip(m / 4, n * least, n * (least if spreads else most))
+    lengths = jnp.stack([m / 2, jnp.maximum(reach, 8), jnp.maximum(n * least, 8), n])
     places = (_STEPS * jnp.log2(lengths) + 0.5).astype(jnp.int32)
     own, horizon, early, whole = gather(growth, places)
     # Its price is twice what the segments leave of it.
