@@ -7,7 +7,7 @@ from benchmarks.scoreboard import size
 
 OPERATIONS = {"mean": 7935, "regression": 7981, "precision": 6498}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 153
+CONSTANTS = 161
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

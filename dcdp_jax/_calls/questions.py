@@ -10,7 +10,7 @@ from jax import Array
 from .._inference.features import change_scores
 from .._inference.intervals import error_draws
 from .._inference.outliers import wildness
-from .._inference.profile import profile_draws
+from .._inference.profile import Profiled, profile_draws
 from .._input.problem import Problem
 from .._input.scope import on_host
 from .._pipeline import penalty
@@ -41,7 +41,7 @@ def _errors(
     points: Array,
     seed: Array,
 ) -> Array:
-    if engine.profiles:
+    if isinstance(engine, Profiled):
         return profile_draws(series, engine, config.plan, points)
     return error_draws(series, engine, config.plan, points, jax.random.key(seed))
 

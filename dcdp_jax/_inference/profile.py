@@ -1,5 +1,7 @@
 """Intervals from the profile likelihood, for models whose rows are not alike along a segment."""
 
+from typing import Any, Protocol, runtime_checkable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,12 +17,24 @@ from .intervals import DRAWS
 _TRIED = 64  # splits on each side of a change, at distances that grow by a constant factor
 
 
+@runtime_checkable
+class Profiled(Protocol):
+    """An engine whose intervals come from `profile_draws`."""
+
+    def profile(self, left: Any, right: Any, raw: Array, chosen: tuple[Any, Any]) -> Array:
+        """Twice the log likelihood of a split before this raw row, up to a constant.
+
+        `chosen` are the two sides of the split that was reported.
+        """
+
+
 def profile_draws(series: Series, engine: Engine, plan: Plan, points: Array) -> Array:
     """Like `error_draws`: values whose quantiles are the ends of the intervals at every level.
 
     An interval spans the splits whose deviance from the best is below x. It covers the change with
     chance (1 - exp(-x / 2))^2 (Siegmund, 1988).
     """
+    assert isinstance(engine, Profiled)
     summary, bounds = summarise(series, engine, plan), edges(points, series.n)
     place, dtype = indices(_TRIED + 1), engine.lam.dtype
     levels = (2 * indices(DRAWS // 2).astype(dtype) + 1) / DRAWS

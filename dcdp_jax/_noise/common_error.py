@@ -12,13 +12,13 @@ from jax import Array
 from .._solvers.arrays import constant, safe_divide
 from .dependence import OVERLAP, Spectrum
 from .null import Null
-from .scale import REACH
 
 _ENOUGH_PAIRS = 24  # of blocks, to be had from the largest scales
 # Noise that has grown from one band of scales to the next may grow this many times as much again.
 _GROWTH = 5.0
 # Segments of m rows may hide this over m of the variance, since nothing as long lies within them.
 _HIDDEN = 7.0
+_OWN_DRIFT = 3.5  # a column whose variance grows by this factor tells nothing of the others
 _MOST_ERROR = 0.035  # few columns are judged mainly by the largest, and get no more than this back
 
 
@@ -43,7 +43,7 @@ def common_error(
     bands, columns = _bands(seen, counts, longest), null.columns
     pairs = jnp.sum(bands, axis=1, keepdims=True)
     ratios = safe_divide(safe_divide(bands, pairs) @ inner, variance) * (variance > 0)
-    steady = fast & (variance > 0) & (ratios[0] < REACH)  # or it has a drift of its own
+    steady = fast & (variance > 0) & (ratios[0] < _OWN_DRIFT)
     count = jnp.sum(steady, dtype=columns.dtype)
     upper, lower = safe_divide(jnp.sum(jnp.where(steady, ratios, 0), axis=1), count)
     dof = OVERLAP * pairs[0, 0] * count / (1 + null.overlap / columns)  # fewer if correlated

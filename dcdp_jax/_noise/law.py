@@ -22,6 +22,7 @@ _FEWEST_ROWS = 20.0  # that the slowest noise is taken to be worth
 SILENCE = 1e-20
 # The log odds, beyond those that pay for the number of columns, at which a sign is believed.
 _EVIDENCE = 2.0
+_ERRORS = 3.5  # standard errors by which white noise's variance may exceed that of its differences
 
 
 class Terms(NamedTuple):
@@ -99,7 +100,7 @@ def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool, known: boo
     steps = safe_divide(total(jnp.diff(fine.scores, axis=0) ** 2), 2 * count)
     short_range = jnp.minimum(variance * terms.variances, steps)
     if per_column:  # or each missed change would raise the variance, and so hide the next
-        variance = jnp.minimum(variance, steps * (1 + safe_divide(REACH, jnp.sqrt(count))))
+        variance = jnp.minimum(variance, steps * (1 + safe_divide(_ERRORS, jnp.sqrt(count))))
     fast = _share(short_range, variance * terms.variances, terms, per_column)
     if not per_column:
         variance = (

@@ -27,7 +27,7 @@ from .._solvers.arrays import (
 )
 from .._solvers.columns import Real
 from .._solvers.loops import batched_map, fori_loop, or_all
-from .._solvers.series import ALIGN, RUN
+from .._solvers.series import ALIGN
 from .scale import REACH
 
 T = TypeVar("T")
@@ -35,6 +35,7 @@ Stream = Callable[[Array], Array]  # row indices (...) to values (..., c); NaN m
 
 # Rows with at least this many columns reveal their own noise level.
 WIDE = 4
+_PROBED = 32  # the most rows of a stretch from which its level is taken
 _BESIDE = np.array([[-2], [-1], [1], [2]], np.int32)
 
 
@@ -88,7 +89,7 @@ def in_chunks(work: Callable[[Array], T], n: Array, layout: Layout) -> T:
 
 def probe_stretches(stream: Stream, n: Array, layout: Layout, keeps_bursts: bool) -> Probe:
     """Look at the first rows of each stretch. A lone loud one is wild, unless `keeps_bursts`."""
-    size = min(layout.stretch, RUN // 2)
+    size = min(layout.stretch, _PROBED)
     starts = indices(layout.rows // layout.stretch) * layout.stretch
     index = jnp.maximum(jnp.minimum(starts, n - size), 0) + indices(size + 4)[:, None] - 2
     values = barrier(stream(index))  # (size + 4, stretches, c)

@@ -20,10 +20,10 @@ from .._solvers.points import rank
 from .._solvers.series import RUN, Sample
 from .dependence import View
 from .law import Law
-from .scale import REACH
 
 _MOST_CHANGES = 127  # the first so many stand for all
 _DEVIATIONS = 2.0  # standard errors by which a slope must exceed chance
+_SURE = 3.5  # the same for all columns together, and the most for which a single change counts
 
 
 def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
@@ -52,13 +52,13 @@ def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tupl
     together, since each may slope faintly.
     """
     hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
-    damped = hill / (1 + (hill / (2 * REACH)) ** 2)  # no single change counts for more than REACH
+    damped = hill / (1 + (hill / (2 * _SURE)) ** 2)
     score, spread = total(damped * z), total(damped * hill)
     # Slow noise is what this looks for, so only the fast noise can explain it away.
     chance = spread * law.short_range / law.variance
     tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
     sloping = score > (_DEVIATIONS + jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
-    sloping |= (jnp.sum(score) > REACH * jnp.sqrt(jnp.sum(chance))) & (score >= jnp.max(score) / 2)
+    sloping |= (jnp.sum(score) > _SURE * jnp.sqrt(jnp.sum(chance))) & (score >= jnp.max(score) / 2)
     # The share of the steps that is gradual, less its error, times their mean gain of 6 hill^2.
     return sloping, 6 * (score - jnp.sqrt(spread)) / jnp.maximum(count, 1)
 

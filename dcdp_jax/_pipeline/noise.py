@@ -201,7 +201,7 @@ def _row_view(
     cached, index = summary.stored.rows, sample.index
     rows, weights = engine.clean(sample.rows, index) if cached is None else gather(cached, index)
     weights = on_rows(sample.valid, weights)
-    terms = engine.terms(segments, rows, weights, sample.n)._replace(innovations=engine.forecasts)
+    terms = engine.terms(segments, rows, weights, sample.n)
     holder = barrier(segments.holding(index))
     scores = engine.scores(fits, holder, rows)
     if engine.quadratic and engine.guard is not None and rows.shape[1] > 1:

@@ -32,9 +32,10 @@ OPEN_ROUNDS = _ROUNDS // 2
 _CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
-# A column whose noise rises this many times more than the others' may hide a step. And the grid is
-# searched again if the level has fallen by this factor, or risen by `_RISE`.
-_LEAD = 1.5
+_FALL = (
+    1.5  # the grid is searched again if the level has fallen by this factor, or risen by `_RISE`
+)
+_LEAD = 1.5  # a column whose noise rises this many times more than the others' may hide a step
 
 # What the next round does.
 STOP, PROPOSE, SELECT, FINISH = range(4)
@@ -170,7 +171,7 @@ def _outdated(state: State, found: Found, still: Array) -> Array:
     shift = jnp.exp(jnp.mean(moved))
     most = jnp.where(found.crowded, _RISE[1], _RISE[0])  # too low a level may have crowded it
     uneven = exceeds(jnp.max(moved) - jnp.min(moved), 2 * math.log(_RISE[0]))
-    return uneven | still & ((shift < 1 / _LEAD) | exceeds(shift, most))
+    return uneven | still & ((shift < 1 / _FALL) | exceeds(shift, most))
 
 
 def _crowded(task: Task, state: State, count: Array) -> Array:

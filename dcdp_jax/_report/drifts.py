@@ -71,7 +71,7 @@ def _suspects(problem: Problem, outcome: Outcome) -> tuple[list[str], View]:
 
         return ["the residual of y", *(f"the effect of {name}" for name in names[:-1])], effects
     spreads = [f"the spread of {name}" for name in names]
-    if outcome.engine.forecasts:  # a wandering level is part of the model
+    if problem.options.model._in_order:  # a wandering level is part of the model
         return spreads, lambda rows, _: np.abs(np.diff(rows, axis=0, prepend=rows[1:2]))
     return names + spreads, lambda rows, _: np.column_stack([rows, np.abs(rows)])
 

@@ -19,6 +19,7 @@ from ._engine import Engine, Rows
 
 _STEPS = 12
 _PROGRESS = 0.8  # a step counts if it leaves at most this share of the variance
+_WIDEST = 0.8  # predictors for each row, up to which all of them may be fitted
 # The fit is used if it leaves at most this share. One that leaves more is mostly an average of
 # segments that differ, about which each of them would be less sparse than it is about zero.
 _WORTH = 1 / 3
@@ -67,7 +68,7 @@ def about_whole_fit(
         tried = fit.engine.rebased(sample, _whole(series, fit.engine, layout, summed), fit.dense)
         first = fit.dense & (fit.spent == 0)
         helped = left(tried, fit.engine) < _PROGRESS * jnp.where(first, 1 - share, 1)
-        going = helped | ~fit.dense & exceeds(_PROGRESS, share)
+        going = helped | ~fit.dense & exceeds(_WIDEST, share)
         return _Fit(
             select(first & ~helped, fit.engine, tried),
             jnp.where(going, fit.steps - 1, 0),

@@ -165,7 +165,7 @@ class Distribution(Model):
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         low, middle, high = fit.params
-        return middle, (high - low) / (2 * statistics.NormalDist().inv_cdf(_QUARTILES[2]))
+        return middle, (high - low) / (2 * statistics.NormalDist().inv_cdf(3 / 4))
 
 
 @jax.tree_util.register_dataclass

@@ -117,8 +117,6 @@ class Engine(abc.ABC):
     quadratic: ClassVar[bool] = False  # whether its gain is made of all products of `residuals`
     # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
     shuffles: ClassVar[bool] = False
-    profiles: ClassVar[bool] = False  # whether it has `profile`, from which intervals then come
-    forecasts: ClassVar[bool] = False  # whether its fits take out what a row owes to earlier ones
     clips: ClassVar[bool] = False  # whether its rows are too wide to be set aside for a wild cell
 
     mode: Mode = static()
@@ -343,13 +341,6 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def z_scores(self, left: Any, right: Any) -> Array:
         """Each parameter's change between two intervals, in standard errors."""
-
-    def profile(self, left: Any, right: Any, raw: Array, chosen: tuple[Any, Any]) -> Array:
-        """Twice the log likelihood of a split before this raw row, up to a constant.
-
-        `chosen` are the two sides of the split that was reported.
-        """
-        raise NotImplementedError
 
     def raw_units(self) -> tuple[Array, Array]:
         """One unit of cost and of `lam` in the data's own units, averaged over the columns."""

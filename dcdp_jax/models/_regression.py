@@ -16,7 +16,6 @@ from .._noise.local_scale import Layout
 from .._noise.null import Gain
 from .._noise.scale import locate, rough_center
 from .._solvers.arrays import (
-    ROUNDING,
     anew,
     barrier,
     bounded,
@@ -51,6 +50,7 @@ _DOUBT = 1.5
 # A refit keeps coefficients whose squared z score exceeds this times log p, and reselects so often.
 _KEEP = 1.5
 _REFITS = 3
+_LEAST_WEIGHT = 2.0**-16  # of a side whose rows are all set aside, which would divide by zero
 # The group lasso shrinks a little less than the lasso. This and the two constants above gave the
 # smallest location errors on weak changes with p near the length of a segment.
 _ZETA = 0.8
@@ -421,7 +421,7 @@ class RegressionEngine(Engine):
         """A group lasso in sqrt(m) * beta, which ties each coefficient's two sides together."""
         axes = _Problem._make([0] * 6 + [_Masked._make([None, None, 0, 0])])  # one design for both
         sides = _on_both(self._problem, left, right, axes)
-        shrink = lax.rsqrt(jnp.maximum(sides.size, ROUNDING))[:, None]
+        shrink = lax.rsqrt(jnp.maximum(sides.size, _LEAST_WEIGHT))[:, None]
 
         def product(pair: Array) -> Array:
             return shrink * _product(sides.gram, pair * shrink)

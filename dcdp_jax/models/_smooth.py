@@ -21,6 +21,7 @@ from ._protocol import Model, Shape
 
 # A solve stops when its steps gain less than this many noise variances.
 _TOLERANCE = 1e-3
+_FALL = 1e-3  # the least share of the noise level that its next estimate keeps
 # Newton steps on the estimates that users see. The search's tolerance would leave their
 # derivatives a few percent off.
 _POLISHES = 2
@@ -172,5 +173,5 @@ class SmoothEngine(GenericEngine):
         losses = jax.vmap(lambda params, row: self._loss(params, row[None])[0])(fits, rows)
         # Data without noise still leave rounding error in the summed losses.
         size = jnp.abs(jnp.sum(jnp.where(weights > 0, losses, 0) * weights))
-        floor = 8 * jnp.finfo(rows.dtype).eps * size + _TOLERANCE * self.noise
+        floor = 8 * jnp.finfo(rows.dtype).eps * size + _FALL * self.noise
         return Terms(floor=floor, kept=self._kept(segments, n), linear=slice(None))

@@ -186,7 +186,6 @@ class TrendEngine(ColumnEngine):
     """
 
     adaptive_toll: ClassVar[int] = 1
-    profiles: ClassVar[bool] = True
 
     period: float = static()
     stretch: int = static(0)  # rows of each part of the `track`

@@ -225,7 +225,6 @@ class VAREngine(Engine):
 
     likelihood: ClassVar[bool] = True
     shuffles: ClassVar[bool] = True
-    forecasts: ClassVar[bool] = True
 
     p: int = static()
     chooses: bool = static()
@@ -426,6 +425,7 @@ class VAREngine(Engine):
         return Terms(
             shares=jnp.where(kinds == 1, passing, kinds == 0),
             floor=1.0,
+            innovations=True,
             linear=slice(p),
             skew=8**0.5,
             rounding=8 * jnp.finfo(rows.dtype).eps * n * p**0.5,
