@@ -34,6 +34,7 @@ def shared_programs(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
+    os.environ["DCDP_CACHE"] = str(shared)
 
 
 @pytest.fixture

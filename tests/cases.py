@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import dcdp_jax as dcdp
-from dcdp_jax._calls import launch
+from dcdp_jax._calls import compiler
 
 N, P = 250, 3
 CHANGES = [83, 171]  # on none of the default grids
@@ -89,7 +89,7 @@ def slow_after_first(names):
 def brisk_jit(function, name):
     """`jax.jit`, with options that halve the compiling. The mean model keeps XLA's defaults."""
     options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(function, compiler_options={} if name == "mean" else launch._known(options))
+    return jax.jit(function, compiler_options={} if name == "mean" else compiler.usable(options))
 
 
 def autoregression(noise, coefficients):
@@ -135,14 +135,13 @@ def listed(fit):
     return points[:count].tolist()
 
 
-def in_child(script, *arguments, limit=240):
+def in_child(script, *arguments, limit=240, **environment):
     """What a script prints in a fresh process, which may hang without holding up the tests."""
     cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir or ""}
     paths = {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
     command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
-    done = subprocess.run(
-        command, env=os.environ | cache | paths, capture_output=True, text=True, timeout=limit
-    )
+    environment = os.environ | cache | paths | environment
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=limit)
     assert done.returncode == 0, done.stderr
     return done
 

@@ -17,7 +17,7 @@ import dcdp_jax as dcdp
 from benchmarks.accelerator import stand_in
 from benchmarks.speed.executable import work_of
 from benchmarks.speed.loop_counts import counted, numbered
-from dcdp_jax._calls import compile_cache, launch, questions, segment
+from dcdp_jax._calls import compile_cache, compiler, launch, questions, segment
 from dcdp_jax._input import limits, options, problem, resident
 from dcdp_jax._input.stream import Reader
 from dcdp_jax._search.dynamic_program import best_partition
@@ -69,7 +69,8 @@ def test_the_cpu_compiler_options_change_no_answer(on_cpu, monkeypatch):
         return result.change_points, result.gains, result.params, result.confidence_intervals()
 
     tuned = answers()
-    monkeypatch.setattr(launch, "_CPU_OPTIONS", {})
+    monkeypatch.setenv("DCDP_CACHE", "off")
+    monkeypatch.setattr(compiler, "usable", lambda _: {})
     monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
     chex.assert_trees_all_close(tuned, answers(), rtol=1e-4, atol=1e-5)
 

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, brisk_jit, changes, listed, series, slow_after_first
+from cases import CHANGES, CORE, brisk_jit, changes, in_child, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
 from benchmarks.common.workloads import simulate
-from dcdp_jax._calls import compile_cache, detect, launch
+from dcdp_jax._calls import compile_cache, detect, programs
 from dcdp_jax._input import options, problem
-from dcdp_jax._solvers.arrays import anew, barrier
 
 
 @contextlib.contextmanager
@@ -63,14 +62,42 @@ def test_a_second_rule_compiles_little_and_a_new_value_nothing():
     assert len(second) <= 1 and not third
 
 
-def test_a_loop_on_tiny_arrays_may_hold_a_barrier():
+@pytest.mark.parametrize("renamed", ["nothing", "small-while-loop-hoisting"])
+def test_a_loop_on_tiny_arrays_may_hold_a_barrier(renamed):
     """XLA would abort the process, as it would on a lasso with one predictor."""
+    script = """
+        import sys, jax, numpy as np
+        from dcdp_jax._calls import compiler
+        from dcdp_jax._solvers.arrays import anew, barrier
 
-    def doubled(values):
-        return jax.lax.while_loop(lambda a: a[0] < 9, lambda a: anew(barrier(2 * a), a), values)
+        def doubled(values):
+            return jax.lax.while_loop(lambda a: a[0] < 9, lambda a: anew(barrier(2 * a), a), values)
 
-    plan = problem.load(np.zeros(100), None, options.check_options(False)).config.plan
-    assert launch.compile_for(doubled, plan)(np.float32([1, 3])).tolist() == [16, 48]
+        compiler._FOR_BARRIERS = compiler._FOR_BARRIERS.replace(sys.argv[1], "unknown")
+        options = compiler.usable(compiler.cpu_options(None) | {"xla_no_such_option": 1})
+        print(jax.jit(doubled, compiler_options=options)(np.float32([1, 3])).tolist())
+    """
+    assert in_child(script, renamed, JAX_PLATFORMS="cpu").stdout == "[16.0, 48.0]\n"
+
+
+def test_the_sixth_search_moves_to_optimised_programs(on_cpu, monkeypatch):
+    levels, compile = [], programs.Recipe.compile
+
+    def watched(recipe, *given):
+        levels.append(recipe._options["xla_backend_optimization_level"])
+        return compile(recipe, *given)
+
+    monkeypatch.setenv("DCDP_CACHE", "off")
+    monkeypatch.setattr(programs.Recipe, "compile", watched)
+    X, seen = np.random.default_rng(0).standard_normal((60, 5)) + np.repeat([0, 3], 30)[:, None], []
+    for _ in range(7):
+        levels.clear()
+        result = dcdp.detect(X, grid_size=11)
+        seen.append((set(levels), result.change_points.tolist(), result.gains[0]))
+    assert [own for own, *_ in seen] == [{0}, *[set()] * 4, {1}, set()]
+    assert all(
+        points == [30] and gain == pytest.approx(seen[0][2], 1e-4) for _, points, gain in seen
+    )
 
 
 def test_jax_arrays_of_new_lengths_compile_nothing():

@@ -113,6 +113,7 @@ def test_group_lasso_meets_its_optimality_conditions(sides):
 
 
 def test_a_solver_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setenv("DCDP_CACHE", "off")
     monkeypatch.setattr(lasso, "_LIMIT", 6)
     X, y, *_ = dcdp.datasets.regression_shift(60, 41, seed=0)
     with pytest.warns(dcdp.DCDPWarning, match="did not converge"):

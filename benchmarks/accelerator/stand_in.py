@@ -6,8 +6,8 @@ unit in the last place. That shows which answers rest on rounding, and nothing a
 """
 
 import contextlib
-import dataclasses
 import functools
+import os
 from unittest import mock
 
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
-from dcdp_jax._calls import batches, launch, segment, stages
+from dcdp_jax._calls import segment, stages
 from dcdp_jax._input import problem, resident
-from dcdp_jax._input.scope import default_device
 
 _FUNCTIONS = {
     lax.sqrt_p: stablehlo.sqrt,
@@ -62,6 +61,7 @@ def _lower_as(primitive, function):
 @functools.cache
 def round_like_a_gpu():
     """Make all that this process compiles from now on round roughly."""
+    os.environ["DCDP_CACHE"] = "off"  # these programs are not the library's
     divide = _exactly(stablehlo.divide)
 
     def quotient(top, bottom):
@@ -76,16 +76,8 @@ def round_like_a_gpu():
 
 @contextlib.contextmanager
 def accelerator_form():
-    """A block in which a CPU plans its work as for a GPU or TPU, but compiles it as its own."""
-    compile_for = launch.compile_for
-
-    def compile_for_cpu(function, plan, **options):
-        on_cpu = default_device().platform == "cpu"
-        return compile_for(function, dataclasses.replace(plan, accelerated=not on_cpu), **options)
-
+    """A block in which a CPU plans its work as for a GPU or TPU."""
     with contextlib.ExitStack() as stack:
         for module in problem, resident, segment, stages:
             stack.enter_context(mock.patch.object(module, "on_accelerator", lambda data=None: True))
-        for module in batches, launch:
-            stack.enter_context(mock.patch.object(module, "compile_for", compile_for_cpu))
         yield

@@ -1,6 +1,7 @@
 """Distance to the machine's limits, and compilations."""
 
 import contextlib
+import os
 from unittest import mock
 
 import jax
@@ -21,6 +22,7 @@ WORK = [("mean", 100_000, 100), ("regression", 200, 100)]
 def traced_with(*patches):
     """Compile the library afresh under some patches, and forget those programs afterwards."""
     with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, DCDP_CACHE="off"))
         stack.callback(compile_cache.clear)
         compile_cache.clear()
         for patch in patches:

@@ -23,8 +23,9 @@ from .._solvers.arrays import gather
 from .._solvers.loops import batched_map, tracing
 from .._solvers.series import in_memory
 from ..models._generic import Held, hold
+from .compiler import cpu_options
 from .detect import search
-from .launch import compile_for, distribute, ready
+from .launch import distribute, ready
 
 # The most series in one call on one device. A CPU takes them in turn, so each stays in its cache
 # and stops when it is done; an accelerator takes them all at once.
@@ -60,11 +61,11 @@ def jitted_batch(config: Config, mesh: Any) -> Callable[..., Outcome]:
         return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
 
     if mesh is None:
-        return compile_for(run_batch, config.plan, one_core=True)
+        return jax.jit(run_batch)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs = whole, split, split, split
     shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    return compile_for(shared, config.plan)
+    return jax.jit(shared)
 
 
 def _run_batch(batch: list[Problem], config: Config, lanes: int, mesh: Any) -> list[Outcome]:
@@ -85,7 +86,8 @@ def _run_batch(batch: list[Problem], config: Config, lanes: int, mesh: Any) -> l
         held = distribute(held, mesh, PartitionSpec())
         split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
     make, given = functools.partial(jitted_batch, config, mesh), (held, *split)
-    stacked = ready("batch", (config, mesh), make, given)(*given)
+    options = cpu_options(config.plan, one_core=mesh is None)
+    stacked = ready("batch", (config, mesh), make, given, options)(*given)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]

@@ -1,7 +1,7 @@
 """Compiling the pipeline's functions for the host, and calling them on a `Problem`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,59 +10,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._input.problem import Problem
 from .._input.scope import Scope
-from .._input.stream import Reader, Visit, open_series
+from .._input.stream import Reader, Stream, Visit, open_series
 from .._pipeline.run import on_mesh
 from .._pipeline.task import Config, Settings, viewed
-from .._search.plan import Plan
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
 from .compile_cache import kept
-
-# These programs have hundreds of small kernels. XLA's older CPU code generator, with plain
-# loops for reductions, compiles them much sooner and runs them faster. The barrier expander
-# would remove what `barrier` asks for before it could take effect. A loop on tiny arrays must then
-# not be hoisted into one kernel: XLA aborts the process if such a kernel holds a barrier.
-# The options apply to our own calls only, and any that a version of XLA lacks is left out.
-# Add none that changes how buffers are shared: under jax 0.12.1, the region analysis of copy
-# insertion (xla_cpu_copy_insertion_use_region_analysis) drops the first pass of a summing loop.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": (
-        "tree_reduction_rewriter,cse_barrier_expander,small-while-loop-hoisting"
-    ),
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_enable_alias_scope_metadata": False,
-    "xla_llvm_enable_invariant_load_metadata": False,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-
-
-@functools.cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
-    try:
-        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _known(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the options that this version of XLA has."""
-    together = _accepted(tuple(options.items()))
-    return dict(item for item in options.items() if together or _accepted((item,)))
-
-
-def compile_for(
-    function: Callable[..., Any], plan: Plan, one_core: bool = False
-) -> Callable[..., Any]:
-    """`jax.jit`, with options that suit the device. `one_core` suits calls made side by side."""
-    options = {} if plan.accelerated else _known(_CPU_OPTIONS)
-    if plan.holds_rows and "xla_disable_hlo_passes" in options:
-        # Kernels on small arrays lose more by waking a second thread than they gain from it.
-        options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
-    if one_core and not plan.accelerated:
-        options |= _known({"xla_cpu_multi_thread_eigen": False})
-    return jax.jit(function, compiler_options=options)
+from .compiler import Options, cpu_options
+from .programs import Recipe
 
 
 def jitted(work: Callable[..., Any], config: Config) -> Any:
@@ -74,7 +29,7 @@ def jitted(work: Callable[..., Any], config: Config) -> Any:
             return work(series, held, settings, config, *more)
 
     traced.__name__ = work.__name__
-    return compile_for(on_mesh(traced, config.plan), config.plan)
+    return jax.jit(on_mesh(traced, config.plan))
 
 
 class Signature(NamedTuple):
@@ -100,17 +55,54 @@ class Signature(NamedTuple):
             for kind, place in self.leaves
         )
 
+    def blank(self, kinds: Iterable[tuple[tuple[int, ...], np.dtype]]) -> list[Any]:
+        """The same for further arrays of these shapes and dtypes.
 
-def ready(kind: Any, key: Any, make: Callable[[], Any], given: tuple[Any, ...]) -> Any:
+        A program that reads none of the problem's arrays must still run where they are.
+        """
+        place = next((place for _, place in self.leaves if place is not None), None)
+        return [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds]
+
+    def recipe(self, what: tuple[Any, ...], options: Options) -> Recipe:
+        """That of the program for these arguments that `what` describes.
+
+        None is kept on disk that runs a user's code, calls back to the host or spans devices.
+        """
+        bound = {device for _, place in self.leaves if place for device in place.device_set}
+        parts = jax.tree.leaves(self.shapes(), lambda part: isinstance(part, Held | Stream))
+        foreign = any(
+            isinstance(part, Stream) or isinstance(part, Held) and not _is_ours(part.model)
+            for part in parts
+        )
+        name = None if foreign or len(bound) > 1 else (*map(_spelled, what), self)
+        return Recipe(name, next(iter(bound), self.scope.device), options)
+
+
+def _is_ours(model: Any) -> bool:
+    return model._built_in and type(model).__module__.startswith("dcdp_jax.")
+
+
+def _spelled(part: Any) -> Any:
+    return (part.__module__, part.__qualname__) if callable(part) else part
+
+
+def ready(
+    kind: Any, key: Any, make: Callable[[], Any], given: tuple[Any, ...], options: Options
+) -> Any:
     """The kept program that the jitted function from `make` compiles to for these arguments."""
     signature = Signature.of(given)
-    return kept(kind, (key, signature), lambda: make().lower(*signature.shapes()).compile())
+
+    def build() -> Any:
+        recipe = signature.recipe((kind, key), options)
+        return recipe.load(recipe.find()) or recipe.compile(make().lower(*signature.shapes()))
+
+    return kept(kind, (key, signature), build)
 
 
 def call(function: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
     """`function(*given, **fixed)` as a kept program."""
     jit = functools.partial(jax.jit, functools.partial(function, **fixed))
-    return ready(function, tuple(fixed.items()), jit, given)(*given)
+    return ready(function, tuple(fixed.items()), jit, given, cpu_options(None))(*given)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -142,6 +134,7 @@ def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
     make = functools.partial(jitted, work, problem.config)
 
     def bind(given: tuple[Any, ...]) -> Callable[[], Any]:
-        return functools.partial(ready(work, problem.config, make, given), *given)
+        program = ready(work, problem.config, make, given, cpu_options(problem.config.plan))
+        return functools.partial(program, *given)
 
     return perform(problem, bind, *more)

@@ -63,6 +63,10 @@ def _add_candidates(
     return like(schedule.after_scan(task, state, first, seen.law, nodes, overflowed), state)
 
 
+#: The routines that read every row.
+PASSES = begin, _weigh, _add_candidates
+
+
 def _learn(on: Runner, state: State, sums: Any, sample: Sample, segments: Segments) -> State:
     """Estimate the noise that the segments leave. The first time, also scan it for candidates."""
     after, seen = on(_estimate, state, sums, sample, segments)

@@ -38,6 +38,7 @@ _FIT_CELLS = 2**17
 _ROW_BLOCK_CELLS = 2**15
 # The largest series of which a clean copy is kept: under costly models, and under cheap ones.
 _HELD_CELLS = (2**23, 2**18)
+_SHORT_CELLS, _LIGHT_WORK = 2**22, 2**40
 
 
 def bucket(n: int) -> int:
@@ -154,6 +155,17 @@ class Plan:
         """Whether to keep a clean copy of the rows, which saves cleaning some of them again."""
         cheap = self.shape.closed_form and not self.shape.columns
         return self.rows * self.columns <= _HELD_CELLS[cheap]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether a pass over the rows takes little time, even in code that is not optimised."""
+        return self.rows * self.columns <= _SHORT_CELLS
+
+    @property
+    def is_light(self) -> bool:
+        """The same for a table of costs on a CPU."""
+        work = self.table**2 * self.shape.work * (1 if self.shape.closed_form else 8)
+        return work <= _LIGHT_WORK and not self.accelerated
 
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
