@@ -124,7 +124,10 @@ def _batch(name, model, simulator, n, p):
     rows = np.pad(rows, ((0, 0), (0, program.plan.rows - rows.shape[1]), (0, 0)))
     settings = Settings(np.tile(sizes, (lanes, 1)), np.tile(levels, (lanes, 1)))
     given = hold(options.model), rows, settings, np.ones(lanes, bool)
-    make = functools.partial(batches.jitted_batch, program, None)
+
+    def make():
+        return jax.jit(batches.batch_search(program, None))
+
     call = f"detect_many, {lanes} of {sizes[0]:,} rows"
     return Job(name, call, make, given, ACCELERATOR_BUDGET + rows.nbytes)
 

@@ -1,7 +1,6 @@
 """The first searches of many series, in a few compiled batches."""
 
 import collections
-import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -44,7 +43,9 @@ def in_lanes(config: Config, members: int) -> tuple[Config, int]:
     return config._replace(plan=plan.shared(2 * lanes)), lanes
 
 
-def jitted_batch(config: Config, mesh: Any) -> Callable[..., Outcome]:
+def batch_search(config: Config, mesh: Any) -> Callable[..., Outcome]:
+    """The search of stacked series, to be traced."""
+
     def run_batch(held: Held, rows: Array, settings: Settings, live: Array) -> Outcome:
         def one(k: Array) -> Outcome:
             own = gather(settings, k)
@@ -61,11 +62,10 @@ def jitted_batch(config: Config, mesh: Any) -> Callable[..., Outcome]:
         return jax.lax.all_gather(outcomes, mesh.axis_names, tiled=True)
 
     if mesh is None:
-        return jax.jit(run_batch)
+        return run_batch
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
     specs = whole, split, split, split
-    shared = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
-    return jax.jit(shared)
+    return jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
 
 
 def _run_batch(batch: list[Problem], config: Config, lanes: int, mesh: Any) -> list[Outcome]:
@@ -85,9 +85,9 @@ def _run_batch(batch: list[Problem], config: Config, lanes: int, mesh: Any) -> l
     if mesh is not None:
         held = distribute(held, mesh, PartitionSpec())
         split = distribute(split, mesh, PartitionSpec(mesh.axis_names))
-    make, given = functools.partial(jitted_batch, config, mesh), (held, *split)
+    function, given = batch_search(config, mesh), (held, *split)
     options = cpu_options(config.plan, one_core=mesh is None)
-    stacked = ready("batch", (config, mesh), make, given, options)(*given)
+    stacked = ready(batch_search, (config, mesh), function, given, options)(*given)
     leaves, structure = jax.tree.flatten(jax.device_get(stacked))
     places = np.argsort(order)[: len(batch)].tolist()
     return [jax.tree.unflatten(structure, [leaf[k] for leaf in leaves]) for k in places]

@@ -53,8 +53,8 @@ def cpu_options(
 
 def _tried(function: Callable[..., Any], options: Options) -> str | None:
     """What a function of a tiny array compiles to, or None if XLA refuses."""
-    place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    lowered = jax.jit(function).lower(jax.ShapeDtypeStruct((2,), np.float32, sharding=place))
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        lowered = jax.jit(function).lower(np.ones(2, np.float32))
     try:
         return lowered.compile(options).as_text() or ""
     except jax.errors.JaxRuntimeError:

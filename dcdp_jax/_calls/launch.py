@@ -20,16 +20,15 @@ from .compiler import Options, cpu_options
 from .programs import Recipe
 
 
-def jitted(work: Callable[..., Any], config: Config) -> Any:
-    """`work(series, held, settings, program, *more)` as a jitted function of the data."""
+def on_data(work: Callable[..., Any], config: Config) -> Callable[..., Any]:
+    """`work(series, held, settings, program, *more)` as a function of the data, to be traced."""
 
     def traced(data: Any, held: Held, settings: Settings, *more: Any) -> Any:
         with tracing(accelerated=config.plan.accelerated):
             series = viewed(open_series(data, settings.size("n")), held, settings, config.plan)
             return work(series, held, settings, config, *more)
 
-    traced.__name__ = work.__name__
-    return jax.jit(on_mesh(traced, config.plan))
+    return on_mesh(traced, config.plan)
 
 
 class Signature(NamedTuple):
@@ -87,22 +86,24 @@ def _spelled(part: Any) -> Any:
 
 
 def ready(
-    kind: Any, key: Any, make: Callable[[], Any], given: tuple[Any, ...], options: Options
+    work: Any, key: Any, function: Callable[..., Any], given: tuple[Any, ...], options: Options
 ) -> Any:
-    """The kept program that the jitted function from `make` compiles to for these arguments."""
+    """The kept program of a function for these arguments. `work` and `key` say all that it does."""
     signature = Signature.of(given)
 
     def build() -> Any:
-        recipe = signature.recipe((kind, key), options)
-        return recipe.load(recipe.find()) or recipe.compile(make().lower(*signature.shapes()))
+        recipe = signature.recipe((work, key), options)
+        return recipe.load(recipe.find()) or recipe.compile(
+            recipe.lower(function, work.__name__, *signature.shapes())
+        )
 
-    return kept(kind, (key, signature), build)
+    return kept(work, (key, signature), build)
 
 
-def call(function: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
-    """`function(*given, **fixed)` as a kept program."""
-    jit = functools.partial(jax.jit, functools.partial(function, **fixed))
-    return ready(function, tuple(fixed.items()), jit, given, cpu_options(None))(*given)
+def call(work: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
+    """`work(*given, **fixed)` as a kept program."""
+    function = functools.partial(work, **fixed)
+    return ready(work, tuple(fixed.items()), function, given, cpu_options(None))(*given)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -119,7 +120,7 @@ def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
 
 def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: Any) -> Any:
-    """Run what `bind` makes of the arguments of a `jitted` function, and read for it if need be."""
+    """Run what `bind` makes of the arguments of `on_data`, and read for it if need be."""
     mesh, rows = problem.config.plan.mesh, problem.rows
     visit = Visit(rows, shared=mesh is not None) if isinstance(rows, Reader) else None
     data = rows if visit is None else visit.stream
@@ -131,10 +132,9 @@ def perform(problem: Problem, bind: Callable[[Any], Callable[[], Any]], *more: A
 
 def launch(work: Callable[..., Any], problem: Problem, *more: Any) -> Any:
     """Run `work` on a problem. Call it from a function that is `on_host`."""
-    make = functools.partial(jitted, work, problem.config)
+    config, options = problem.config, cpu_options(problem.config.plan)
 
     def bind(given: tuple[Any, ...]) -> Callable[[], Any]:
-        program = ready(work, problem.config, make, given, cpu_options(problem.config.plan))
-        return functools.partial(program, *given)
+        return functools.partial(ready(work, config, on_data(work, config), given, options), *given)
 
     return perform(problem, bind, *more)

@@ -10,6 +10,7 @@ import platform
 import re
 import secrets
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,14 +95,22 @@ class Recipe:
             _log.info("Could not load a compiled program: %r", error)
             return None
 
-    def compile(self, lowered: Lowered, notes: Any = None) -> Compiled:
-        """Compile the program, and keep it. Once it has run, XLA could no longer serialise it."""
-        options = compiler.usable(self._options)
+    def lower(self, function: Callable[..., Any], title: str, *shapes: Any) -> Lowered:
+        """Trace the program."""
+
+        def named(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        named.__name__ = title.strip("_")
         if self._key is not None and jax.config.values["jax_compilation_cache_dir"]:
             # A program from JAX's own cache is serialised without its machine code, and fails
-            # only when it runs. A new value of an option that does nothing avoids that cache.
-            options = options | {"xla_dump_max_hlo_modules": 2**30 + secrets.randbits(30)}
-        compiled = lowered.compile(options)
+            # only when it runs. One with a new name is never found there.
+            named.__name__ += f"_{secrets.token_hex(8)}"
+        return jax.jit(named).lower(*shapes)
+
+    def compile(self, lowered: Lowered, notes: Any = None) -> Compiled:
+        """Compile the program, and keep it. Once it has run, XLA could no longer serialise it."""
+        compiled = lowered.compile(compiler.usable(self._options))
         if self._key is not None:
             try:
                 disk.write(self._key, pickle.dumps(Entry(serialize(compiled), notes)))
@@ -113,5 +122,5 @@ class Recipe:
 @functools.cache
 def _link_lapack(device: Any) -> None:
     """JAX finds LAPACK's functions when it first lowers one. Until then a loaded call crashes."""
-    place = jax.sharding.SingleDeviceSharding(device)
-    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32, sharding=place))
+    with jax.default_device(device):
+        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))

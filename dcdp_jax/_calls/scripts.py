@@ -23,7 +23,8 @@ from .._solvers.series import Series
 from ..models._generic import Held
 from . import compile_cache
 from .compiler import cpu_options
-from .launch import Signature, jitted, perform
+from .launch import Signature, on_data, perform
+from .programs import Recipe
 
 T = TypeVar("T")
 
@@ -59,7 +60,9 @@ class _Use(NamedTuple):
     tree: Any
     leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
-    def lowered(self, config: Config, signature: Signature) -> tuple[Lowered, _Form]:
+    def lowered(
+        self, config: Config, signature: Signature, recipe: Recipe
+    ) -> tuple[Lowered, _Form]:
         """Trace it."""
         forms = []
 
@@ -73,8 +76,8 @@ class _Use(NamedTuple):
             forms.append((tree, [places[id(leaf)] for leaf in leaves]))
             return list(known.values())[len(old) :]
 
-        on_leaves.__name__ = self.work.__name__.strip("_")
-        lowered = jitted(on_leaves, config).lower(*signature.shapes(), signature.blank(self.leaves))
+        shapes = *signature.shapes(), signature.blank(self.leaves)
+        lowered = recipe.lower(on_data(on_leaves, config), self.work.__name__, *shapes)
         return lowered, _Form(*forms[0], [(a.shape, a.dtype) for a in lowered.out_info])
 
 
@@ -95,7 +98,7 @@ class _Routine:
         self.blank = self._form.of(signature.blank([*use.leaves, *self._form.new]))
 
     def _compile(self) -> None:
-        lowered, self._form = self._lowered()
+        lowered, self._form = self._lowered(self._recipe)
         self._program = _compiler().submit(self._recipe.compile, lowered, self._form)
 
     def __call__(self, given: tuple[Any, ...], old: list[Any]) -> Any:
