@@ -62,19 +62,24 @@ class Signature(NamedTuple):
         place = next((place for _, place in self.leaves if place is not None), None)
         return [jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds]
 
-    def recipe(self, what: tuple[Any, ...], options: Options) -> Recipe:
-        """That of the program for these arguments that `what` describes.
-
-        None is kept on disk that runs a user's code, calls back to the host or spans devices.
-        """
+    @property
+    def _devices(self) -> set[Any]:
         bound = {device for _, place in self.leaves if place for device in place.device_set}
+        return bound or {self.scope.device}
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether their programs run none of a user's code, never call back, and use one device."""
         parts = jax.tree.leaves(self.shapes(), lambda part: isinstance(part, Held | Stream))
-        foreign = any(
+        return len(self._devices) == 1 and not any(
             isinstance(part, Stream) or isinstance(part, Held) and not _is_ours(part.model)
             for part in parts
         )
-        name = None if foreign or len(bound) > 1 else (*map(_spelled, what), self)
-        return Recipe(name, next(iter(bound), self.scope.device), options)
+
+    def recipe(self, what: tuple[Any, ...], options: Options) -> Recipe:
+        """That of the program for these arguments that `what` describes."""
+        name = (*map(_spelled, what), self) if self.is_ours else None
+        return Recipe(name, self._devices.pop(), options)
 
 
 def _is_ours(model: Any) -> bool:

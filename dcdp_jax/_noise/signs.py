@@ -1,48 +1,50 @@
 """Signs that columns do not move in steps, beyond what their Allan variance shows."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._solvers.arrays import (
-    barrier,
     exceeds,
     gather,
     indices,
     on_rows,
     quotient,
-    quotient_up,
-    running_sum,
     safe_divide,
     total,
 )
 from .._solvers.columns import Real
-from .._solvers.points import rank
+from .._solvers.loops import batched_map
 from .._solvers.series import RUN, Sample
 from .dependence import View
 from .law import Law
 
 _MOST_CHANGES = 127  # the first so many stand for all
+_AT_ONCE = 8  # segments
 _DEVIATIONS = 2.0  # standard errors by which a slope must exceed chance
 _SURE = 3.5  # the same for all columns together, and the most for which a single change counts
 
 
 def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Array]:
-    """The sums of t^2 and of t times the scores in each half of each segment, (2, K + 1, 2, ...).
+    """The sums of t^2 and of t times the scores in each half of each segment, (K + 1, 2, 2, ...).
 
     t runs from -1/2 to 1/2: first along the segment, and then along each half.
     """
-    dtype, holder = view.scores.dtype, rank(bounds[1:-1], view.rows, count)
-    start, stop = gather(bounds.astype(dtype), jnp.stack([holder, holder + 1]))
-    along, middles = (view.rows + 0.5 - start) / (stop - start), (bounds[:-1] + bounds[1:]) >> 1
-    late = view.rows >= gather(middles, holder)
-    ramps = jnp.stack([along, 2 * along - late], axis=1) - 0.5
-    ramps = on_rows(along < 1, ramps)[..., None]
-    terms = jnp.concatenate([ramps**2 * view.fill[:, None], ramps * view.scores[:, None]], axis=2)
-    sums = barrier(jnp.pad(running_sum(terms), ((1, 0), (0, 0), (0, 0))))
-    rows = jnp.stack([bounds[:-1], middles, bounds[1:]], axis=1)
-    parts = jnp.diff(gather(sums, quotient_up(rows - view.rows[0], view.length)), axis=1)
-    size, pull = jnp.split(jnp.moveaxis(parts, 2, 0), [view.fill.shape[1]], axis=3)
-    return jnp.where(size > 8 * jnp.finfo(dtype).eps * sums[-1, 0, : size.shape[3]], size, 0), pull
+    dtype, late = view.scores.dtype, indices(2)[:, None]
+
+    def sums(k: Array) -> tuple[Array, Array]:
+        start, stop = gather(bounds, k + indices(2))
+        along = (view.rows - start + 0.5).astype(dtype) / (stop - start).astype(dtype)
+        half = (view.rows >= start) & (view.rows < stop)
+        half &= (view.rows >= (start + stop) >> 1) == (late > 0)
+        ramps = jnp.stack(jnp.broadcast_arrays(along, 2 * along - late)) - 0.5
+        ramps = jnp.where(half, ramps, 0)
+        return ramps**2 @ view.fill, ramps @ view.scores
+
+    found = batched_map(sums, count + 1, len(bounds) - 1, _AT_ONCE, few=True)
+    return jax.tree.map(functools.partial(on_rows, indices(len(bounds) - 1) <= count), found)
 
 
 def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tuple[Array, Array]:
@@ -91,9 +93,9 @@ def gradual(
     def z_scores(size: Array, pull: Array) -> Array:
         return jnp.where(size > 0, pull * lax.rsqrt(size * law.variance), 0)
 
-    size, pull = (a[0, :-1, 1] + a[0, 1:, 0] for a in (sizes, pulls))
+    size, pull = (a[:-1, 0, 1] + a[1:, 0, 0] for a in (sizes, pulls))
     sloping, stairs = _stairs(size * view.length, z_scores(size, pull), jumps, count, law)
-    slopes = _slopes(sizes[1], z_scores(sizes[1], pulls[1]), real)
+    slopes = _slopes(sizes[:, 1], z_scores(sizes[:, 1], pulls[:, 1]), real)
     return (sloping | (slopes > 1)) & resolved, stairs * law.variance, slopes * law.variance
 
 

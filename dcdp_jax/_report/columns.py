@@ -1,5 +1,7 @@
 """The columns of a series as warnings need them: their names, and some of their rows."""
 
+from typing import Any
+
 import numpy as np
 
 from .._input.problem import Problem
@@ -22,9 +24,9 @@ def column_names(problem: Problem) -> list[str]:
     return names + ["y"] * (source.width - source.p)
 
 
-def tamed_rows(problem: Problem, index: np.ndarray) -> np.ndarray:
+def tamed_rows(problem: Problem, index: np.ndarray, columns: Any = slice(None)) -> np.ndarray:
     """These rows about their median, with gaps filled and far wild values cut."""
-    rows = problem.take(index).astype(float)
+    rows = problem.take(index)[:, columns].astype(float)
     for k in np.flatnonzero(np.isnan(rows).any(axis=0)):
         known = ~np.isnan(rows[:, k])
         rows[:, k] = np.interp(index, index[known], rows[known, k]) if known.any() else 0

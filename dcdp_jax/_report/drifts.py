@@ -150,15 +150,20 @@ def _message(subject: str, kind: str, length: float, names: str) -> str:
 
 def cycles(problem: Problem, outcome: Outcome) -> list[str]:
     """A cycle or a swing that the search has not flagged, but has taken for persistent noise."""
-    model, engine = problem.options.model, outcome.engine
-    if model.needs_y or not model._by_column or np.max(np.asarray(engine.noise)) < _INFLATED:
+    model, noise, p = problem.options.model, np.asarray(outcome.engine.noise), problem.source.p
+    if model.needs_y or not model._by_column or noise.max() < _INFLATED:
         return []
-    rows = tamed_rows(problem, np.arange(min(problem.n, MOST_ROWS)))
+    suspects = np.flatnonzero(noise[:p] >= _INFLATED) if model._levels else np.arange(p)
+    rows = tamed_rows(problem, np.arange(min(problem.n, MOST_ROWS)), suspects)
     roughness = np.diff(rows, axis=0).var(axis=0) / (rows.var(axis=0) + 1e-30)
     k, points = np.argmin(np.where(roughness > 0, roughness, np.inf)), outcome.points
     parts = np.split(rows[:, k], points[points < len(rows)])
     left = np.concatenate([part - part.mean() for part in parts])
     # Taking out the steps leaves a cycle too, as long as a segment.
     length = causes.period(left, 3 * len(parts))
-    text = _message("level", "cycle" if length else "swing", length, column_names(problem)[k])
-    return [text] * bool(length or causes.swings(left))
+    if not (length or causes.swings(left)):
+        return []
+    text = _message(
+        "level", "cycle" if length else "swing", length, column_names(problem)[suspects[k]]
+    )
+    return [text]

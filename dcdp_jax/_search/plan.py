@@ -38,7 +38,7 @@ _FIT_CELLS = 2**17
 _ROW_BLOCK_CELLS = 2**15
 # The largest series of which a clean copy is kept: under costly models, and under cheap ones.
 _HELD_CELLS = (2**23, 2**18)
-_SHORT_CELLS, _LIGHT_WORK = 2**22, 2**40
+_LIGHT_WORK = 2**40
 
 
 def bucket(n: int) -> int:
@@ -157,13 +157,8 @@ class Plan:
         return self.rows * self.columns <= _HELD_CELLS[cheap]
 
     @property
-    def is_short(self) -> bool:
-        """Whether a pass over the rows takes little time, even in code that is not optimised."""
-        return self.rows * self.columns <= _SHORT_CELLS
-
-    @property
     def is_light(self) -> bool:
-        """The same for a table of costs on a CPU."""
+        """Whether a CPU makes a table of costs in little time, even in unoptimised code."""
         work = self.table**2 * self.shape.work * (1 if self.shape.closed_form else 8)
         return work <= _LIGHT_WORK and not self.accelerated
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import constant, diagonal_of, indices
-from .loops import staged
+from .arrays import anew, barrier, constant, diagonal_of, gather, indices
+from .loops import fori_loop, is_accelerated, staged
+
+_SMALL = 32  # the most columns for which elimination beats a call to LAPACK for each matrix
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -91,6 +93,32 @@ def whitener(covariance: Array) -> Array:
 def log_det(lower: Array) -> Array:
     """The log determinant of L L'."""
     return 2 * jnp.sum(jnp.log(diagonal_of(lower)))
+
+
+@jax.custom_batching.custom_vmap
+def _eliminated(matrices: Array) -> Array:
+    """The log determinants of (p, p, batch) matrices, by Gaussian elimination."""
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, logs = state
+        row = barrier(gather(rest, k))
+        pivot = gather(row, k)
+        return anew(rest - row[:, None] * barrier(row / pivot), rest), logs + jnp.log(pivot)
+
+    return fori_loop(0, len(matrices), step, (matrices, jnp.zeros_like(matrices[0, 0])))[1]
+
+
+@_eliminated.def_vmap
+def _side_by_side(count: int, _: object, matrices: Array) -> tuple[Array, bool]:
+    joined = jnp.moveaxis(matrices, 0, 2).reshape(*matrices.shape[1:3], -1)
+    return _eliminated(joined).reshape(count, -1), True
+
+
+def log_det_of(covariance: Array) -> Array:
+    """`log_det` of the `factor`. A CPU takes a vmapped batch of small ones in its vector lanes."""
+    if is_accelerated() or len(covariance) > _SMALL:
+        return log_det(factor(covariance))
+    return staged(lambda matrix: _eliminated(matrix))(_ridged(covariance)[..., None])[0]
 
 
 def wishart_bias(rows: Array, rank: Array, size: int, means: int = 0) -> Array:

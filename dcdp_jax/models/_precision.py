@@ -356,7 +356,7 @@ class PrecisionEngine(Engine):
 
     def cost(self, interval: Any, parts: None) -> Cost:
         size, _, covariance = self._ridged(interval)
-        return Cost(self._cost(logdet.log_det(logdet.factor(covariance)), size), jnp.array(True))
+        return Cost(self._cost(logdet.log_det_of(covariance), size), jnp.array(True))
 
     def split(self, left: Any, right: Any) -> Split:
         fits = jax.vmap(self.refit)(stacked(left, right))
