@@ -1,5 +1,7 @@
 """Times of the default call on the CPU and on another device, with the data already there."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,6 +95,7 @@ def warm_calls(other, model, make, *arguments):
 def first_call(side, model, n, p):
     """The first call of a process that has the machine to itself, and no programs on disk."""
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["DCDP_CACHE"] = "off"
     with side():
         call = _call(model, *_placed(simulated(model, n, p)))
         yield ALONE

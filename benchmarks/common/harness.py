@@ -4,8 +4,11 @@ import contextlib
 import multiprocessing
 import os
 import platform
+import shutil
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -13,6 +16,10 @@ from pathlib import Path
 import jax
 
 import dcdp_jax as dcdp
+
+ROOT = Path(__file__).parents[2]
+# The first searches of a process run programs that compile quickly, and the next one replaces them.
+WARM_UP = 6
 
 
 def results_folder():
@@ -61,8 +68,10 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def warm(work, seconds=2.0):
+def warm(work, seconds=2.0, untimed=WARM_UP):
     """The median time of the calls that fit in about `seconds`; at least three."""
+    for _ in range(untimed):
+        work()
     times = []
     while len(times) < 3 or sum(times) < seconds and len(times) < 200:
         times.append(timed(work)[0])
@@ -78,7 +87,18 @@ def peak_bytes():
     )
 
 
+@contextlib.contextmanager
+def checkout(commit):
+    """A folder with the package of this commit, and the present benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "dcdp_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"))
+        yield folder
+
+
 def _relay(pipe, produce, arguments):
+    os.environ["DCDP_CACHE"] = "off"  # so that a first call is one
     warnings.simplefilter("ignore")
     pipe.send(None)
     try:

@@ -5,19 +5,16 @@ Each time is taken in a fresh process. The two versions take turns, and the best
 
 import argparse
 import json
-import shutil
+import os
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
-from ..common.harness import announce, duration, heading, line
+from ..common.harness import ROOT, announce, checkout, duration, heading, line
 from ..common.workloads import describe
 from .race import WORK
 
-ROOT = Path(__file__).parents[2]
 CHILD = "from benchmarks.speed.race import ours; t = next(ours(*{})); print([t[0], t[2]])"
 
 
@@ -33,12 +30,10 @@ def main():
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--rows", type=int, nargs="+", default=range(len(WORK)))
     options = parser.parse_args()
+    os.environ["DCDP_CACHE"] = "off"
     announce()
     heading("Work", "Warm", "Then", "Ratio", "First call", "Then", "Ratio")
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", options.commit, "dcdp_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        shutil.copytree(ROOT / "benchmarks", Path(earlier, "benchmarks"))
+    with checkout(options.commit) as earlier:
         for *work, _ in (WORK[row] for row in options.rows):
             turns = [[times(at, work) for at in (ROOT, earlier)] for _ in range(options.turns)]
             cells = [

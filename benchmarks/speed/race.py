@@ -60,7 +60,7 @@ def theirs(peer, model, n, p, series):
     first, answers = timed(work)
     yield first, distance(draws, answers)
     if first < 60:  # the first call may have compiled or imported
-        yield warm(work, 3), distance(draws, answers)
+        yield warm(work, 3, untimed=0), distance(draws, answers)
 
 
 def take_turns(work, rivals, turns, limit):

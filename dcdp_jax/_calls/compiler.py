@@ -39,8 +39,7 @@ def cpu_options(
     that compiles `alone` may use all cores for that. `one_core` suits calls made side by side.
     """
     passes = [_FOR_BARRIERS, "tree_reduction_rewriter"]  # plain loops make faster reductions
-    if plan is not None and plan.holds_rows:
-        # Kernels on small arrays lose more by waking a second thread than they gain from it.
+    if plan is not None and (plan.is_small or one_core):
         passes.append("cpu-parallel-task-assigner")
     return _CPU_OPTIONS | {
         _WITHOUT: ",".join(passes),

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from .._solvers.arrays import (
     ROUNDING,
+    anew,
     barrier,
     constant,
     exceeds,
@@ -237,7 +238,7 @@ def dependence(
     dof = jnp.sum(seen.dof, axis=0)[:, None]
     unit = jnp.max(jnp.where(seen.dof > 0, seen.variance, 0), axis=0)
     level = safe_divide((seen.dof * safe_divide(seen.variance, unit)).T @ (1 / curves), dof)
-    level = barrier(jnp.log(jnp.where(level > 0, level, 1)))
+    level = anew(jnp.log(jnp.where(level > 0, level, 1)), level)
     weights = jax.nn.softmax(logs - (dof * level + seen.dof.T @ jnp.log(curves)) / 2)
     if len(weights) > 1:
         alike = real.only(constant(np.where(unlike, 0, 1 - _APART).astype(dtype)))

@@ -162,6 +162,11 @@ class Plan:
         work = self.table**2 * self.shape.work * (1 if self.shape.closed_form else 8)
         return work <= _LIGHT_WORK and not self.accelerated
 
+    @property
+    def is_small(self) -> bool:
+        """Whether kernels on its rows lose more by waking a second thread than they gain."""
+        return self.rows * self.columns <= _HELD_CELLS[1]
+
     def chunk_of(self, width: int, most: int = 0) -> int:
         """Rows read at once in a pass over so many columns."""
         return min(most or self.rows, max(_power_of_two(self.passing / (4 * width + 16)), 64))
