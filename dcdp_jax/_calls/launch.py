@@ -68,21 +68,21 @@ class Signature(NamedTuple):
         return bound or {self.scope.device}
 
     @property
-    def is_ours(self) -> bool:
+    def _is_ours(self) -> bool:
         """Whether their programs run none of a user's code, never call back, and use one device."""
         parts = jax.tree.leaves(self.shapes(), lambda part: isinstance(part, Held | Stream))
         return len(self._devices) == 1 and not any(
-            isinstance(part, Stream) or isinstance(part, Held) and not _is_ours(part.model)
+            isinstance(part, Stream) or isinstance(part, Held) and not _is_built_in(part.model)
             for part in parts
         )
 
     def recipe(self, what: tuple[Any, ...], options: Options) -> Recipe:
         """That of the program for these arguments that `what` describes."""
-        name = (*map(_spelled, what), self) if self.is_ours else None
+        name = (*map(_spelled, what), self) if self._is_ours else None
         return Recipe(name, self._devices.pop(), options)
 
 
-def _is_ours(model: Any) -> bool:
+def _is_built_in(model: Any) -> bool:
     return model._built_in and type(model).__module__.startswith("dcdp_jax.")
 
 

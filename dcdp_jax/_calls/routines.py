@@ -9,7 +9,6 @@ import numpy as np
 from jax.stages import Lowered
 
 from .._input import limits, progress
-from .._pipeline.run import fused_search
 from .._pipeline.task import Config, Settings, Task
 from .._solvers.series import Series
 from ..models._generic import Held
@@ -51,11 +50,6 @@ class Use(NamedTuple):
         """That with arguments like these."""
         return cls(work, tuple(fixed.items()), tree, tuple((a.shape, a.dtype) for a in leaves))
 
-    def recipe(self, config: Config, signature: Signature, quick: bool = False) -> Recipe:
-        """That of its program."""
-        options = cpu_options(config.plan, quick=quick, alone=self.work is fused_search)
-        return signature.recipe((*self, config), options)
-
     def lowered(
         self, config: Config, signature: Signature, recipe: Recipe
     ) -> tuple[Lowered, _Form]:
@@ -83,7 +77,8 @@ class Routine:
     def __init__(self, use: Use, config: Config, signature: Signature, hurried: bool) -> None:
         self._lowered = functools.partial(use.lowered, config, signature)
         for self.quick in (False, True)[: 1 + hurried]:
-            self._recipe = use.recipe(config, signature, self.quick)
+            options = cpu_options(config.plan, quick=self.quick, alone=False)
+            self._recipe = signature.recipe((*use, config), options)
             if (entry := self._recipe.find()) is not None:
                 self._form: _Form = entry.notes
                 self._program = _compiler().submit(self._recipe.load, entry)

@@ -4,7 +4,8 @@ XLA keeps only one core busy for much of a compilation, so small programs that c
 are ready sooner than one large one. A routine is compiled once, whichever rules call it.
 
 Most processes run a search once or twice, so the first runs use programs that compile quickly.
-Later ones get optimised programs, and the default search as a single one if its calls are short.
+Later ones get optimised programs. One program for the whole search would be quicker to call, but
+compiling it takes twice as long and raises the peak of memory by a third.
 """
 
 import math
@@ -20,7 +21,6 @@ from .._input import progress
 from .._input.problem import Problem
 from .._input.scope import collect_file_handles
 from .._pipeline import rounds
-from .._pipeline.run import fused_search
 from .._pipeline.task import Config, Runner
 from . import compile_cache
 from .launch import Signature, perform
@@ -32,70 +32,60 @@ QUICK_RUNS = 5
 # A run after a pause of so many seconds counts only this much. A person who calls now and then
 # would notice the compiling, and not the milliseconds that it saves.
 _PAUSE, _AFTER_PAUSE = 1.0, 1 / 16
-# The cells up to which a pass over the rows may run in quick code; and up to which the calls of
-# single routines take a noticeable share of a search's time.
-_QUICK_CELLS, _FUSED_CELLS = 2**22, 2**24
+_QUICK_CELLS = 2**22  # up to which a pass over the rows may run in quick code
+
+# For each routine and structure of its arguments, the programs that a script calls.
+_Cast = dict[Hashable, dict[Use, Routine]]
 
 
 class _Library:
     """The routines that have been compiled for one kind of problem."""
 
     def __init__(self, config: Config, signature: Signature) -> None:
-        self.config, self.signature, plan = config, signature, config.plan
-        self.rehearsed: set[Hashable] = set()
-        self._routines: dict[Use, Routine] = {}
-        self._recalled: dict[Hashable, Routine] = {}
-        self._turn = threading.Lock()
-        self._cells = plan.rows * plan.columns
+        self.config, self.signature = config, signature
+        self.casts: dict[Hashable, _Cast] = {}
         self.used = math.inf  # the time at which the last run ended
-        self._quick_runs: float = QUICK_RUNS if plan.is_light else -1  # that are left
-        self._may_fuse = plan.is_light and self._cells <= _FUSED_CELLS and signature.is_ours
-        fused = Use.of(fused_search, {}, jax.tree.structure(()), [])
-        self._fuses = self._may_fuse and fused.recipe(config, signature).find() is not None
+        self._routines: dict[Use, Routine] = {}
+        self._turn = threading.Lock()
+        self._quick_runs: float = QUICK_RUNS if config.plan.is_light else -1  # that are left
 
-    def _may_hurry(self, work: Any) -> bool:
-        slow_to_run = work in rounds.PASSES and self._cells > _QUICK_CELLS
-        return self._quick_runs >= 0 and not slow_to_run and work is not fused_search
-
-    def begin_run(self) -> bool:
-        """Count a run, and say whether it `fuses`. After their share, quick routines make way."""
+    def begin_run(self) -> None:
+        """Count a run. Once they have had their share, the quick routines make way."""
         with self._turn:
             hurried = self._quick_runs >= 0
             self._quick_runs -= 1 if time.monotonic() < self.used + _PAUSE else _AFTER_PAUSE
             if hurried and self._quick_runs < 0:
                 self._routines = {k: one for k, one in self._routines.items() if not one.quick}
-                self._recalled, self.rehearsed, self._fuses = {}, set(), self._may_fuse
-            return self._fuses
+                self.casts = {}
 
-    def routine(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> Routine:
-        """The routine for such arguments."""
-        use = Use.of(work, fixed, tree, leaves)
+    def routine(self, use: Use) -> Routine:
+        """The program for this use."""
+        plan = self.config.plan
+        slow_to_run = use.work in rounds.PASSES and plan.rows * plan.columns > _QUICK_CELLS
         with progress.compiling(), self._turn:
             if use not in self._routines:
                 compile_cache.watch_maps()
                 collect_file_handles()
-                hurried = self._may_hurry(work)
+                hurried = self._quick_runs >= 0 and not slow_to_run
                 self._routines[use] = Routine(use, self.config, self.signature, hurried)
             return self._routines[use]
-
-    def recalled(self, work: Any, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> Routine:
-        """The same for real arrays, whose types are much quicker to read than their shapes."""
-        key = work, tree, *fixed.items(), *[getattr(a, "aval", 0) or a.shape for a in leaves]
-        if (known := (recalled := self._recalled).get(key)) is None:
-            known = recalled[key] = self.routine(work, fixed, tree, leaves)
-        return known
 
 
 class _Host(Runner):
     """Runs a script."""
 
-    def __init__(self, library: _Library, given: tuple[Any, ...], fuses: bool) -> None:
-        self._library, self._given = library, given
-        self.plan, self.fuses = library.config.plan, fuses
+    def __init__(self, library: _Library, cast: _Cast, given: tuple[Any, ...]) -> None:
+        self._library, self._cast, self._given = library, cast, given
+        self.plan = library.config.plan
 
     def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        return self._library.recalled(routine, fixed, tree, leaves)(self._given, leaves)
+        known = self._cast.get((routine, tree, *fixed.items()), {})
+        if len(known) == 1:  # as nearly always, which spares reading the shapes
+            (program,) = known.values()
+        else:
+            program = self._library.routine(Use.of(routine, fixed, tree, leaves))
+        return program(self._given, leaves)
 
     def read(self, value: Any) -> Any:
         return np.asarray(value)
@@ -114,7 +104,9 @@ class _Rehearsal(_Host):
 
     def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:
         leaves, tree = jax.tree.flatten(arguments)
-        return self._library.routine(routine, fixed, tree, leaves).blank
+        program = self._library.routine(use := Use.of(routine, fixed, tree, leaves))
+        self._cast.setdefault((routine, tree, *fixed.items()), {})[use] = program
+        return program.blank
 
     def read(self, value: Any) -> Any:
         return np.zeros(value.shape, value.dtype)
@@ -138,13 +130,14 @@ def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -
         library = compile_cache.kept(
             "search", (config, signature), lambda: _Library(config, signature)
         )
-        fuses = library.begin_run()
-        if (key := (script, fuses, *fixed.items())) not in library.rehearsed:
-            script(_Rehearsal(library, given, fuses), *more, **fixed)
-            library.rehearsed.add(key)
+        library.begin_run()
+        casts, key = library.casts, (script, *fixed.items())
+        if (cast := casts.get(key)) is None:
+            script(_Rehearsal(library, cast := {}, given), *more, **fixed)
+            casts[key] = cast
 
         def run() -> T:
-            result = script(_Host(library, given, fuses), *more, **fixed)
+            result = script(_Host(library, cast, given), *more, **fixed)
             library.used = time.monotonic()
             return result
 

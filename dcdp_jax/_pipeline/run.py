@@ -61,25 +61,13 @@ def _checked(task: Task, found: Found) -> Outcome:
     )
 
 
-def _in_rounds(on: Runner) -> tuple[Found, Any]:
-    return rounds.settle(on, *on(rounds.begin))
-
-
-def fused_search(task: Task) -> tuple[Found, Any, Outcome]:
-    """`default_search` and its outcome as one routine: slower to compile, and quicker to call."""
-    found, sums = _in_rounds(Traced(task))
-    return found, sums, _checked(task, found)
-
-
 def default_search(on: Runner) -> tuple[Found, Any]:
     """What the search under the default penalty finds, and its sums. Every rule begins with it."""
-    return on(fused_search)[:2] if on.fuses else _in_rounds(on)
+    return rounds.settle(on, *on(rounds.begin))
 
 
 def find_changes(on: Runner, rule: str) -> Outcome:
     """Apply a rule to the default search, and check the answer."""
-    if rule == "auto" and on.fuses:
-        return on(fused_search)[2]
     found, sums = default_search(on)
     return on(_checked, found if rule == "auto" else _RULES[rule](on, found, sums))
 

@@ -112,7 +112,6 @@ class Runner(abc.ABC):
     """What a script runs on."""
 
     plan: Plan
-    fuses: bool = False  # whether the default search is to be a single routine
 
     @abc.abstractmethod
     def __call__(self, routine: Callable[..., T], *arguments: Any, **fixed: Any) -> T:

@@ -38,7 +38,7 @@ _FIT_CELLS = 2**17
 _ROW_BLOCK_CELLS = 2**15
 # The largest series of which a clean copy is kept: under costly models, and under cheap ones.
 _HELD_CELLS = (2**23, 2**18)
-_LIGHT_WORK = 2**40
+_LIGHT_WORK = 2**29  # such a search takes up to about a second
 
 
 def bucket(n: int) -> int:
