@@ -1,15 +1,20 @@
 """Settings for the tests and the docstring examples."""
 
+import math
 import os
 import re
 
 import jax
 import pytest
 
+from dcdp_jax._calls import scripts
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and their children share a GPU, and each would otherwise take three quarters of it.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
+# The workers keep the cores busy, and XLA takes a third longer over a program in 32 parts.
+os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
 if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu"):
     os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     jax.config.update("jax_platforms", f"{platforms},cpu")
@@ -35,6 +40,13 @@ def shared_programs(tmp_path_factory):
     shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(shared / "programs"))
     os.environ["DCDP_CACHE"] = str(shared)
+
+
+@pytest.fixture(autouse=True)
+def one_compilation(request, monkeypatch):
+    """The default tests stay on quick programs. The slow ones move on, as a user's would."""
+    if request.node.get_closest_marker("slow") is None:
+        monkeypatch.setattr(scripts, "QUICK_RUNS", math.inf)
 
 
 @pytest.fixture

@@ -18,13 +18,13 @@ def main() -> None:
     }
     for model, data in series.items():
         seconds = []
-        for _ in range(4):
+        for _ in range(8):  # the sixth call moves to optimised programs
             start = time.perf_counter()
             result = detect(data.X, data.y, model=model)
             seconds.append(time.perf_counter() - start)
         print(f"\n{model}: {data.X.shape[0]:,} rows, {data.X.shape[1]} columns")
         print(f"  true  {data.change_points.tolist()}\n  found {result.change_points.tolist()}")
-        print(f"  first call {seconds[0]:.1f} s (compiles), warm {1e3 * min(seconds[1:]):.0f} ms")
+        print(f"  first call {seconds[0]:.1f} s (compiles), warm {1e3 * min(seconds[6:]):.0f} ms")
 
 
 if __name__ == "__main__":

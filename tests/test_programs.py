@@ -1,7 +1,9 @@
 """What shares a compiled program, and that padding changes no answer."""
 
+import collections
 import contextlib
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +12,10 @@ import pytest
 from cases import CHANGES, CORE, brisk_jit, changes, in_child, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
+from benchmarks.accelerator.series import draw
+from benchmarks.accuracy.scenarios import answer
 from benchmarks.common.workloads import simulate
-from dcdp_jax._calls import compile_cache, detect, programs
+from dcdp_jax._calls import compile_cache, detect, programs, scripts
 from dcdp_jax._input import options, problem
 
 
@@ -80,24 +84,52 @@ def test_a_loop_on_tiny_arrays_may_hold_a_barrier(renamed):
     assert in_child(script, renamed, JAX_PLATFORMS="cpu").stdout == "[16.0, 48.0]\n"
 
 
-def test_the_sixth_search_moves_to_optimised_programs(on_cpu, monkeypatch):
-    levels, compile = [], programs.Recipe.compile
+def test_quick_programs_make_way_for_a_loop_but_not_for_a_person(on_cpu, monkeypatch):
+    levels, clock = [], [0.0]
+    X = np.random.default_rng(0).standard_normal(60) + np.repeat([0, 3], 30)
 
-    def watched(recipe, *given):
+    def compile(recipe, lowered, notes, original=programs.Recipe.compile):
+        """Notes the level that is asked for. Each program is truly compiled only once."""
         levels.append(recipe._options["xla_backend_optimization_level"])
-        return compile(recipe, *given)
+        key = lowered.as_text()
+        return known.get(key) or known.setdefault(key, original(recipe, lowered, notes))
+
+    def compiled(call=dcdp.detect, data=X, pause=0.0):
+        levels.clear()
+        clock[0] += pause
+        call(data, grid_size=11)
+        return set(levels)
+
+    known = {}
+    monkeypatch.setenv("DCDP_CACHE", "off")
+    monkeypatch.setattr(programs.Recipe, "compile", compile)
+    monkeypatch.setattr(scripts, "QUICK_RUNS", 5)
+    monkeypatch.setattr(scripts, "time", types.SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+    assert [compiled() for _ in range(7)] == [{0}, *[set()] * 4, {1}, set()]
+    compile_cache.clear()
+    assert [compiled(pause=2) for _ in range(20)] == [{0}, *[set()] * 19]
+    assert compiled(dcdp.detect_many, [X] * 20) == set()
+    compile_cache.clear()
+    monkeypatch.setenv("DCDP_QUICK_START", "off")
+    assert compiled() == {1}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", CORE)
+def test_quick_and_optimised_programs_agree(model, monkeypatch):
+    def search(quick_runs):
+        monkeypatch.setattr(scripts, "QUICK_RUNS", quick_runs)
+        monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+        return [answer(*data, model=model)[0] for data in draws]
 
     monkeypatch.setenv("DCDP_CACHE", "off")
-    monkeypatch.setattr(programs.Recipe, "compile", watched)
-    X, seen = np.random.default_rng(0).standard_normal((60, 5)) + np.repeat([0, 3], 30)[:, None], []
-    for _ in range(7):
-        levels.clear()
-        result = dcdp.detect(X, grid_size=11)
-        seen.append((set(levels), result.change_points.tolist(), result.gains[0]))
-    assert [own for own, *_ in seen] == [{0}, *[set()] * 4, {1}, set()]
-    assert all(
-        points == [30] and gain == pytest.approx(seen[0][2], 1e-4) for _, points, gain in seen
-    )
+    draws = [draw(model, 250, 12, seed, seed >= 10) for seed in range(70)]
+    pairs = list(zip(search(np.inf), search(-1), strict=True))
+    same = [np.array_equal(a.change_points, b.change_points) for a, b in pairs]
+    assert all(same[:10]) and sum(same) >= 68
+    for a, b in pairs[:10]:
+        np.testing.assert_allclose(a.gains, b.gains, rtol=0.01)
 
 
 def test_jax_arrays_of_new_lengths_compile_nothing():

@@ -16,8 +16,9 @@ CASES = [f"{name}-{k}" for name, shapes in SHAPES.items() for k in range(len(sha
 @pytest.mark.parametrize("case", slow_after_first(CASES))
 def test_the_accelerators_form_and_rounding_give_the_cpus_answers(case):
     script = """
-        import json, sys
+        import json, os, sys
         from benchmarks.accelerator import answers, series, sides
+        os.environ["DCDP_QUICK_START"] = "off"
         name, k = sys.argv[1].split("-")
         n, widths = series.SHAPES[name][int(k)]
         print(json.dumps(list(answers.changes(sides.imitation, name, n, widths))))

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 7935, "regression": 7981, "precision": 6498}
+OPERATIONS = {"mean": 7932, "regression": 8000, "precision": 6482}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 161
+CONSTANTS = 162
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

@@ -6,6 +6,7 @@ case runs in a fresh process for us and for each peer, and lists the peer that s
 """
 
 import argparse
+import os
 import statistics
 from typing import Any, NamedTuple
 
@@ -91,6 +92,7 @@ def ours(model, X, y):
 
 def trials(number, who):
     """Each trial's score, the time of its first call, and that of a warm one."""
+    os.environ["DCDP_QUICK_START"] = "off"  # so that a second call is a warm one
     case, seen = CASES[number], set()
     search = ours if who == "ours" else getattr(peers, who)
     for X, true in draws(case):

@@ -9,18 +9,15 @@ from sklearn.metrics import adjusted_rand_score
 import dcdp_jax as dcdp
 
 from ..common import data
-from ..common.harness import announce, duration, heading, line, timed, warm
+from ..common.harness import announce, duration, heading, line, timed
 
 
 def analyse(title, paper, X, y=None, **options):
-    def work():
-        return dcdp.detect(X, y, **options)
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", dcdp.DCDPWarning)
-        first, result = timed(work)
+        first, result = timed(lambda: dcdp.detect(X, y, **options))
     print(f"\n{title}: {len(X)} rows, {X.shape[1]} columns; {len(result.gains)} change(s)")
-    print(f"  first call {duration(first)}, warm {duration(warm(work, 0))}")
+    print(f"  first call {duration(first)}")
     notes = [f"rows: {result.change_points.tolist()}"]
     if hasattr(result.labels, "strftime"):
         notes.append(f"dates: {', '.join(result.labels.strftime('%Y-%m-%d'))}")

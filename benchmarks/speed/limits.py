@@ -88,6 +88,7 @@ def compilations():
 
 
 def main():
+    os.environ["DCDP_QUICK_START"] = "off"
     announce()
     reads()
     product_rate()

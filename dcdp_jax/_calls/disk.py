@@ -28,10 +28,15 @@ _log = logging.getLogger("dcdp_jax")
 _opening = threading.Lock()
 
 
+def is_off(setting: str) -> bool:
+    """Whether this value of an environment variable turns something off."""
+    return setting.lower() in ("off", "0")
+
+
 def folder() -> Path | None:
     """Where `DCDP_CACHE` puts the programs, or None if it turns them off."""
     chosen = os.environ.get("DCDP_CACHE") or platformdirs.user_cache_dir("dcdp_jax", False)
-    if chosen.lower() in ("off", "0"):
+    if is_off(chosen):
         return None
     return Path(os.path.realpath(os.path.expandvars(os.path.expanduser(chosen))), "dcdp-programs")
 

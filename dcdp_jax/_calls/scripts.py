@@ -9,6 +9,7 @@ compiling it takes twice as long and raises the peak of memory by a third.
 """
 
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -18,20 +19,22 @@ import jax
 import numpy as np
 
 from .._input import progress
+from .._input.options import Options
 from .._input.problem import Problem
 from .._input.scope import collect_file_handles
 from .._pipeline import rounds
 from .._pipeline.task import Config, Runner
 from . import compile_cache
+from .disk import is_off
 from .launch import Signature, perform
 from .routines import Routine, Use
 
 T = TypeVar("T")
 
 QUICK_RUNS = 5
-# A run after a pause of so many seconds counts only this much. A person who calls now and then
-# would notice the compiling, and not the milliseconds that it saves.
-_PAUSE, _AFTER_PAUSE = 1.0, 1 / 16
+# A person who calls after a pause would notice the compiling, and not the milliseconds that it
+# saves. Such a run counts for little, and so does each further one within a single call.
+_PAUSE, _LITTLE = 1.0, 1 / 16
 _QUICK_CELLS = 2**22  # up to which a pass over the rows may run in quick code
 
 # For each routine and structure of its arguments, the programs that a script calls.
@@ -47,13 +50,16 @@ class _Library:
         self.used = math.inf  # the time at which the last run ended
         self._routines: dict[Use, Routine] = {}
         self._turn = threading.Lock()
-        self._quick_runs: float = QUICK_RUNS if config.plan.is_light else -1  # that are left
+        self._options: Options | None = None  # of the last call
+        quick = config.plan.is_light and not is_off(os.environ.get("DCDP_QUICK_START", ""))
+        self._quick_runs: float = QUICK_RUNS if quick else -1  # that are left
 
-    def begin_run(self) -> None:
+    def begin_run(self, options: Options) -> None:
         """Count a run. Once they have had their share, the quick routines make way."""
         with self._turn:
-            hurried = self._quick_runs >= 0
-            self._quick_runs -= 1 if time.monotonic() < self.used + _PAUSE else _AFTER_PAUSE
+            in_loop = options is not self._options and time.monotonic() < self.used + _PAUSE
+            hurried, self._options = self._quick_runs >= 0, options
+            self._quick_runs -= 1 if in_loop else _LITTLE
             if hurried and self._quick_runs < 0:
                 self._routines = {k: one for k, one in self._routines.items() if not one.quick}
                 self.casts = {}
@@ -130,7 +136,7 @@ def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -
         library = compile_cache.kept(
             "search", (config, signature), lambda: _Library(config, signature)
         )
-        library.begin_run()
+        library.begin_run(problem.options)
         casts, key = library.casts, (script, *fixed.items())
         if (cast := casts.get(key)) is None:
             script(_Rehearsal(library, cast := {}, given), *more, **fixed)

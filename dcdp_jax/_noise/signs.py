@@ -1,8 +1,5 @@
 """Signs that columns do not move in steps, beyond what their Allan variance shows."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,7 +41,8 @@ def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Arra
         return ramps**2 @ view.fill, ramps @ view.scores
 
     found = batched_map(sums, count + 1, len(bounds) - 1, _AT_ONCE, few=True)
-    return jax.tree.map(functools.partial(on_rows, indices(len(bounds) - 1) <= count), found)
+    live = (indices(len(bounds) - 1) <= count).astype(dtype).reshape(-1, 1, 1, 1)
+    return live * found[0], live * found[1]
 
 
 def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tuple[Array, Array]:

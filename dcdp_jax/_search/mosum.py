@@ -17,9 +17,11 @@ from .._solvers.arrays import (
     gather,
     indices,
     on_rows,
+    quotient,
     quotient_up,
     running_sum,
     safe_divide,
+    select,
 )
 from .._solvers.loops import batched_map, loop, or_all
 from .._solvers.points import by_size, rank
@@ -83,9 +85,12 @@ class _Stage(NamedTuple):
     scales: np.ndarray
     stride: int  # rows from one chunk to the next
 
-    def places(self, values: np.ndarray, stride: int) -> Array:
-        """Values for the places of the first chunk, for all chunks."""
-        return (constant(values) + stride * indices(len(self.strengths))[:, None]).ravel()
+    def locate(self, number: Array) -> tuple[Array, Array]:
+        """The row and the scale of places that are numbered through all chunks."""
+        chunk = quotient(number, len(self.rows))
+        first = constant(np.stack([self.rows, self.scales], axis=1))
+        row, scale = gather(first, number - chunk * len(self.rows)).T
+        return row + self.stride * chunk, scale
 
 
 def _bar(stages: list[_Stage], most: int) -> tuple[Array, Array, Array]:
@@ -124,15 +129,17 @@ def _finest(rows: Array, scales: Array, n: Array) -> Array:
 def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
     room = _PEAKS_PER_NODE * size
     bar, count, clear = _bar(stages, room)
-    rows = jnp.concatenate([stage.places(stage.rows, stage.stride) for stage in stages])
-    scales = jnp.concatenate([stage.places(stage.scales, 0) for stage in stages])
     strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
-    seen = running_sum((strengths > bar).astype(jnp.float32)).astype(jnp.int32)
+    seen = running_sum((strengths > bar).astype(jnp.float32))
 
     def collect(most: int) -> Array:
-        chosen = rank(seen, indices(most), jnp.int32(len(seen)))
-        at = jnp.where(indices(most) < count, gather(rows, chosen), n)
-        return jnp.append(_finest(at, gather(scales, chosen), n), jnp.full(room - most, n))
+        chosen = rank(seen, indices(most).astype(seen.dtype), jnp.int32(len(seen)))
+        rows, scales = stages[0].locate(chosen)
+        if stages[1:]:
+            later = chosen - stages[0].strengths.size
+            rows, scales = select(later < 0, (rows, scales), stages[1].locate(later))
+        at = jnp.where(indices(most) < count, rows, n)
+        return jnp.append(_finest(at, scales, n), jnp.full(room - most, n))
 
     nodes = by_size(count, room, collect)
     return nodes[:size], (clear > room) | (nodes[size] < n)

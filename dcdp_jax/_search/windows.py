@@ -100,8 +100,10 @@ class Windows(NamedTuple):
         best, before = relax(table, gamma, jnp.where(new, jnp.inf, old.best), old.count)
         recalled = first_min((at != gather(links.previous, at)[:, None]).astype(jnp.int32))
         before = jnp.where(new, before, recalled)
-        costs, first = table.costs, gather(before, before)
-        gains = costs[place, first] - costs[before, first] - costs[place, before]
+        costs, first = table.costs.ravel(), gather(before, before)
+        spans = (place, first), (before, first), (place, before)
+        both, left, right = (gather(costs, stop * len(place) + start) for stop, start in spans)
+        gains = both - left - right
         # What is written past the table's end is never read, or the next table writes over it.
         found = gather(_Links(gather(at, before), gains), place + old.count)
         links = jax.tree.map(

@@ -71,7 +71,9 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
         tried = jnp.minimum(known + stride, most)
         return jnp.where(gather(points, tried - 1) <= rows, tried, known), stride >> 1
 
-    return fori_loop(0, bits, halve, (jnp.zeros_like(rows), jnp.int32(1) << bits >> 1))[0]
+    return fori_loop(0, bits, halve, (jnp.zeros_like(rows, jnp.int32), jnp.int32(1) << bits >> 1))[
+        0
+    ]
 
 
 def counted(points: Array, n: Array) -> Array:
