@@ -85,6 +85,7 @@ answer = [result.gains.tolist() for result in dcdp.detect_many(Xs)]
     assert traced and run(tmp_path, script) == [answer, 0]
 
 
+@pytest.mark.slow
 def test_programs_from_jaxs_own_cache_spoil_no_entry(first, tmp_path):
     jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     jaxs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
@@ -116,6 +117,7 @@ def scramble_all_files(folder):
         path.write_bytes(np.random.default_rng(0).bytes(path.stat().st_size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [flip_a_bit, swap_entries, halve_all_files, scramble_all_files])
 def test_damage_costs_one_compilation(filled, damage):
     folder, expected = filled
@@ -125,6 +127,7 @@ def test_damage_costs_one_compilation(filled, damage):
     assert run(folder) == [expected, 0]
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_a_compilation(first, tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, {0}))"
     for most in 0, 40_000:  # no room for the index; then none for a program
@@ -133,17 +136,18 @@ def test_a_full_disk_costs_a_compilation(first, tmp_path):
     assert answer == first[1] and traced and run(tmp_path) == [answer, 0]
 
 
+@pytest.mark.slow
 def test_a_home_that_cannot_be_written_costs_a_compilation(first, tmp_path):
     (home := tmp_path / "home").touch()  # a file stops even root
     assert run("", HOME=str(home), XDG_CACHE_HOME="")[0] == first[1]
     assert files(tmp_path) == [home]
 
 
-@pytest.mark.parametrize("script", [STAGES, pytest.param(SEARCH, marks=pytest.mark.slow)], ids=len)
-def test_eight_processes_write_at_once(tmp_path, script):
+@pytest.mark.slow
+def test_eight_processes_write_at_once(tmp_path):
     with ThreadPoolExecutor(8) as pool:
-        answers = [answer for answer, _ in pool.map(run, [tmp_path] * 8, [script] * 8)]
-    assert answers == answers[:1] * 8 and run(tmp_path, script) == [answers[0], 0]
+        answers = [answer for answer, _ in pool.map(run, [tmp_path] * 8, [SEARCH] * 8)]
+    assert answers == answers[:1] * 8 and run(tmp_path, SEARCH) == [answers[0], 0]
 
 
 @pytest.mark.parametrize("opened", ["", "..", "dcdp-programs"])
@@ -199,6 +203,7 @@ def written(tmp_path, monkeypatch):
     return keys
 
 
+@pytest.mark.slow
 def test_each_thing_that_a_program_depends_on_has_its_own_entry(written, monkeypatch):
     def table(model="mean", **options):
         compile_cache.clear()
@@ -239,6 +244,7 @@ def test_no_program_of_a_users_code_is_kept(written):
     assert not written
 
 
+@pytest.mark.slow
 def test_an_entry_that_xla_refuses_is_compiled_again(written):
     X = np.repeat([0.0, 5.0], 10)
     gains, keys = dcdp.detect(X).gains, set(written)

@@ -198,8 +198,8 @@ def test_the_slopes_of_half_segments_equal_plain_sums():
         for half, rows in enumerate(np.split(np.arange(start, stop), 2)):
             along = (rows + 0.5 - start) / (stop - start)
             ramps = np.array([along, 2 * along - half]) - 0.5
-            np.testing.assert_allclose(sizes[:, k, half, 0], np.sum(ramps**2, axis=1), 1e-4)
-            np.testing.assert_allclose(pulls[:, k, half], ramps @ x[rows], atol=1e-4)
+            np.testing.assert_allclose(sizes[k, :, half, 0], np.sum(ramps**2, axis=1), 1e-4)
+            np.testing.assert_allclose(pulls[k, :, half], ramps @ x[rows], atol=1e-4)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
