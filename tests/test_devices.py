@@ -274,12 +274,11 @@ def test_thinning_equals_a_plain_loop(accelerated):
             assert found.tolist() == kept[1:] + [n] * (65 - len(kept))
 
 
-def test_batched_log_determinants_equal_numpy():
+@pytest.mark.parametrize("log_det", [logdet.log_det_of, lambda a: logdet.log_det(logdet.factor(a))])
+def test_batched_log_determinants_equal_numpy(log_det):
     rows = np.random.default_rng(0).standard_normal((2, 3, 30, 7))
     covariances = rows.swapaxes(-1, -2) @ rows
-    found = jax.jit(jax.vmap(jax.vmap(lambda a: logdet.log_det(logdet.factor(a)))))(
-        np.float32(covariances)
-    )
+    found = jax.jit(jax.vmap(jax.vmap(log_det)))(np.float32(covariances))
     np.testing.assert_allclose(found, np.linalg.slogdet(covariances)[1], rtol=1e-5)
 
 

@@ -1,9 +1,11 @@
 """Programs on disk, in real processes: what goes wrong there costs a compilation and no more."""
 
+import contextlib
 import json
 import os
 import pickle
 import shutil
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -183,6 +185,17 @@ def test_the_variable_moves_the_folder_or_turns_it_off(tmp_path, monkeypatch):
     assert disk.read("key") == b"body" and files(tmp_path)
 
 
+def test_a_locked_index_is_waited_for_only_once(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("DCDP_CACHE", str(tmp_path))
+    monkeypatch.setattr(disk, "_PATIENCE", 0.2)
+    disk.write("key", b"body")
+    with contextlib.closing(sqlite3.connect(*files(tmp_path, "*.db"))) as other:
+        other.execute("BEGIN IMMEDIATE")
+        with caplog.at_level("INFO"):
+            assert [disk.read("key") for _ in range(3)] == [None] * 3
+    assert len(caplog.records) == 1 and files(tmp_path, "*.db")
+
+
 def test_those_read_longest_ago_make_room(tmp_path, monkeypatch):
     monkeypatch.setenv("DCDP_CACHE", str(tmp_path))
     monkeypatch.setattr(disk, "_MOST_BYTES", 2_000_000)
@@ -212,7 +225,8 @@ def test_each_thing_that_a_program_depends_on_has_its_own_entry(written, monkeyp
         return len(written) - before
 
     assert (table(), table(), table(lam=2.0), table(grid_size=4)) == (1, 0, 0, 1)
-    assert table(dcdp.models.VAR(lags=1)) == table(dcdp.models.VAR(lags=2)) == 1
+    y = series("regression")[1]
+    assert [table(dcdp.models.Regression(own), y=y) for own in (True, False, True)] == [1, 1, 0]
     with x64():
         assert table() == 1
     with jax.default_device(jax.devices("cpu")[1]):

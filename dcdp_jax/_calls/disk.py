@@ -11,6 +11,7 @@ import shutil
 import sqlite3
 import stat
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -23,9 +24,12 @@ T = TypeVar("T")
 _MOST_BYTES = 2**30
 _PATIENCE = 5.0  # seconds for which another process may hold the index
 _DIGEST = 32
+# A folder that is busy, full or read-only gives these. Any other error means a damaged index.
+_PASSING = OSError, MemoryError, sqlite3.OperationalError, diskcache.Timeout
 
 _log = logging.getLogger("dcdp_jax")
 _opening = threading.Lock()
+_stuck: set[Path] = set()  # folders for which this process has waited in vain once
 
 
 def is_off(setting: str) -> bool:
@@ -92,8 +96,9 @@ def _open(path: Path) -> diskcache.Cache | None:
 
 def _attempt(work: Callable[[diskcache.Cache], T]) -> T | None:
     """What some work on the index gives, or None if that fails."""
-    if (path := folder()) is None:
+    if (path := folder()) is None or path in _stuck:
         return None
+    start = time.monotonic()
     try:
         if (index := _open(path)) is None:
             return None
@@ -102,7 +107,9 @@ def _attempt(work: Callable[[diskcache.Cache], T]) -> T | None:
     except Exception as error:
         _log.info("Could not use the compiled programs in %s: %r", path, error)
         _index.cache_clear()
-        if type(error) is sqlite3.DatabaseError:  # damaged, and not just busy, full or read-only
+        if time.monotonic() > start + _PATIENCE:
+            _stuck.add(path)
+        if not isinstance(error, _PASSING):
             shutil.rmtree(path, ignore_errors=True)
         return None
 

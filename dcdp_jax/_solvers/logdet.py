@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .arrays import anew, barrier, constant, diagonal_of, gather, indices
-from .loops import fori_loop, is_accelerated, staged
+from .loops import is_accelerated, staged
 
 _SMALL = 32  # the most columns for which elimination beats a call to LAPACK for each matrix
 
@@ -105,7 +105,8 @@ def _eliminated(matrices: Array) -> Array:
         pivot = gather(row, k)
         return anew(rest - row[:, None] * barrier(row / pivot), rest), logs + jnp.log(pivot)
 
-    return fori_loop(0, len(matrices), step, (matrices, jnp.zeros_like(matrices[0, 0])))[1]
+    start = matrices, jnp.zeros_like(matrices[0, 0])
+    return staged(lax.fori_loop)(0, len(matrices), step, start)[1]
 
 
 @_eliminated.def_vmap
