@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 7932, "regression": 8000, "precision": 6482}
+OPERATIONS = {"mean": 7932, "regression": 7989, "precision": 6482}
 COUNTED_WITH = "0.10.2"
 CONSTANTS = 162
 

@@ -77,8 +77,8 @@ def group_lasso(problem: Quadratic, weight: Array, tolerance: Array) -> tuple[Ar
         )
 
     zero = jnp.zeros_like(problem.linear)
-    one = jnp.ones((), zero.dtype)
-    start = _State(zero, zero, zero, zero, 0 * one, 2 * one, jnp.inf * one)
+    age, curvature, error = (jnp.full((), value, zero.dtype) for value in (0, 2, jnp.inf))
+    start = _State(zero, zero, zero, zero, age, curvature, error)
     end, converged = converge(
         step, lambda s: ~(s.error > tolerance), start, block=_BLOCK, limit=_LIMIT
     )

@@ -198,7 +198,7 @@ class _Problem(NamedTuple):
 def _on_both(work: Callable[[Any], Any], left: Any, right: Any, out_axes: Any = 0) -> Any:
     """`work` on two intervals at once. `Rows` share their rows."""
     if not isinstance(left, Rows):
-        return jax.vmap(work)(stacked(left, right))
+        return jax.vmap(work)(stacked(*barrier((left, right))))
     weights = stacked(left.weights, right.weights)
     return jax.vmap(lambda own: work(Rows(left.rows, own)), out_axes=out_axes)(weights)
 
@@ -391,7 +391,7 @@ class RegressionEngine(Engine):
         return level, self.lam * jnp.sqrt(level * problem.size), tolerance
 
     def cost(self, interval: Rows | Array, parts: None) -> Cost:
-        problem = self._problem(interval)
+        problem = self._problem(interval if isinstance(interval, Rows) else barrier(interval))
         _, weight, tolerance = self._limits(problem)
         slopes, image, converged = lasso(problem.quadratic, weight, tolerance)
         loss = problem.squares + slopes @ (image - 2 * problem.quadratic.linear)
