@@ -103,7 +103,8 @@ def _eliminated(matrices: Array) -> Array:
         rest, logs = state
         row = barrier(gather(rest, k))
         pivot = gather(row, k)
-        return anew(rest - row[:, None] * barrier(row / pivot), rest), logs + jnp.log(pivot)
+        ratios = barrier(row / pivot[None])  # a caller's vmap traces this outside `tracing`
+        return anew(rest - row[:, None] * ratios[None], rest), logs + jnp.log(pivot)
 
     start = matrices, jnp.zeros_like(matrices[0, 0])
     return staged(lax.fori_loop)(0, len(matrices), step, start)[1]
