@@ -32,9 +32,8 @@ OPEN_ROUNDS = _ROUNDS // 2
 _CALM = 3  # selections in a row that keep the count, after which the changes hold still
 # The noise level rises by at most the first factor in a round, and has settled below the second.
 _RISE = (2.5, 1.1)
-_FALL = (
-    1.5  # the grid is searched again if the level has fallen by this factor, or risen by `_RISE`
-)
+# The grid is searched again if the level has fallen by this factor, or risen by `_RISE`.
+_FALL = 1.5
 _LEAD = 1.5  # a column whose noise rises this many times more than the others' may hide a step
 
 # What the next round does.

@@ -55,10 +55,8 @@ def period(x: np.ndarray, fewest: float = 2.4) -> float:
     for weights in (1, turns**2):
         peak = np.argmax(seen * weights * (turns >= fewest))
         apart = np.abs(turns - turns[peak])
-        if (
-            seen[(apart > 2) & (apart < max(turns[peak] / 2, 4) - 0.5)].max(initial=0)
-            > seen[peak] / 2
-        ):
+        rival = seen[(apart > 2) & (apart < max(turns[peak] / 2, 4) - 0.5)].max(initial=0)
+        if rival > seen[peak] / 2:
             continue  # a sine leaks little so far from its peak, so no fit could clear this rival
         tried = turns[peak] + np.linspace(-1, 1, 21) / _PADDING
         best = min(tried, key=lambda t: np.sum(without(t) ** 2))

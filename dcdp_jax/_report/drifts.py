@@ -151,9 +151,10 @@ def _message(subject: str, kind: str, length: float, names: str) -> str:
 def cycles(problem: Problem, outcome: Outcome) -> list[str]:
     """A cycle or a swing that the search has not flagged, but has taken for persistent noise."""
     model, noise, p = problem.options.model, np.asarray(outcome.engine.noise), problem.source.p
-    if model.needs_y or not model._by_column or noise.max() < _INFLATED:
+    inflated = noise[:p] >= _INFLATED if model._levels else np.full(p, noise.max() >= _INFLATED)
+    if model.needs_y or not model._by_column or not inflated.any():
         return []
-    suspects = np.flatnonzero(noise[:p] >= _INFLATED) if model._levels else np.arange(p)
+    suspects = np.flatnonzero(inflated)
     rows = tamed_rows(problem, np.arange(min(problem.n, MOST_ROWS)), suspects)
     roughness = np.diff(rows, axis=0).var(axis=0) / (rows.var(axis=0) + 1e-30)
     k, points = np.argmin(np.where(roughness > 0, roughness, np.inf)), outcome.points
@@ -163,7 +164,5 @@ def cycles(problem: Problem, outcome: Outcome) -> list[str]:
     length = causes.period(left, 3 * len(parts))
     if not (length or causes.swings(left)):
         return []
-    text = _message(
-        "level", "cycle" if length else "swing", length, column_names(problem)[suspects[k]]
-    )
-    return [text]
+    name = column_names(problem)[suspects[k]]
+    return [_message("level", "cycle" if length else "swing", length, name)]

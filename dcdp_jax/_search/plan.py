@@ -107,10 +107,13 @@ class Plan:
         """The nodes of a table in the divide step: enough for the grid and as many changes."""
         return self.grid + max(self.room, 16) + 2
 
+    def _table_work(self, nodes: int) -> int:
+        return nodes**2 * self.shape.work * (1 if self.shape.closed_form else 8)
+
     @property
     def exhaustive(self) -> bool:
         """Whether a table over all rows is cheap enough to find a given number of changes in."""
-        work = self.rows**2 * self.shape.work * (1 if self.shape.closed_form else 8)
+        work = self._table_work(self.rows)
         cheap = self.rows <= 64 or self.rows <= 1024 and work <= _EXHAUSTIVE_WORK
         return cheap and not self.fixed or self.grid + 1 >= self.rows
 
@@ -159,8 +162,7 @@ class Plan:
     @property
     def is_light(self) -> bool:
         """Whether a CPU makes a table of costs in little time, even in unoptimised code."""
-        work = self.table**2 * self.shape.work * (1 if self.shape.closed_form else 8)
-        return work <= _LIGHT_WORK and not self.accelerated
+        return self._table_work(self.table) <= _LIGHT_WORK and not self.accelerated
 
     @property
     def is_small(self) -> bool:

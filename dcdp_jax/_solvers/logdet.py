@@ -11,7 +11,7 @@ from jax import Array, lax
 from .arrays import anew, barrier, constant, diagonal_of, gather, indices
 from .loops import is_accelerated, staged
 
-_SMALL = 32  # the most columns for which elimination beats a call to LAPACK for each matrix
+_SMALL = 32  # the most columns for elimination, which does six times the arithmetic of LAPACK
 
 
 def _unbatched_on_cpu(kernel: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -71,9 +71,8 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
         tried = jnp.minimum(known + stride, most)
         return jnp.where(gather(points, tried - 1) <= rows, tried, known), stride >> 1
 
-    return fori_loop(0, bits, halve, (jnp.zeros_like(rows, jnp.int32), jnp.int32(1) << bits >> 1))[
-        0
-    ]
+    start = jnp.zeros_like(rows, jnp.int32), jnp.int32(1) << bits >> 1
+    return fori_loop(0, bits, halve, start)[0]
 
 
 def counted(points: Array, n: Array) -> Array:
