@@ -1,6 +1,8 @@
 """Compiled programs as entries on disk, each under a key of all that it depends on."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import importlib.metadata
 import logging
@@ -10,13 +12,14 @@ import platform
 import re
 import secrets
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend import source_info_util
 from jax.stages import Compiled, Lowered
 
 from . import compiler, disk
@@ -43,7 +46,7 @@ def _processor() -> Any:
 
 @functools.cache
 def _machine(device: Any) -> tuple[Any, ...]:
-    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy", "optax")]
+    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")]
     if device.platform != "cpu":
         plugins = importlib.metadata.entry_points(group="jax_plugins")
         versions += sorted(f"{one.dist.name} {one.dist.version}" for one in plugins if one.dist)
@@ -55,6 +58,22 @@ def _flags() -> list[Any]:
     """JAX's settings for this thread, but for those of its own cache; and XLA's."""
     own = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
     return [own, *map(os.environ.get, ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))]
+
+
+@contextlib.contextmanager
+def _hurried() -> Iterator[None]:
+    """Trace without a traceback for each operation, and put off the collection of garbage.
+
+    That saves a fifth of the time. Errors in a user's code need those tracebacks.
+    """
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 class Entry(NamedTuple):
@@ -73,6 +92,7 @@ class Recipe:
     def __init__(self, name: Any, device: Any, options: compiler.Options) -> None:
         self._device, self._options = device, options if device.platform == "cpu" else {}
         self._key: str | None = None
+        self._tracing = contextlib.nullcontext if name is None else _hurried
         if name is not None and _SOURCE is not None and disk.is_usable():
             parts = _SOURCE, _machine(device), _flags(), self._options, name
             self._key = hashlib.sha256(repr(parts).encode()).hexdigest()
@@ -106,7 +126,8 @@ class Recipe:
             # A program from JAX's own cache is serialised without its machine code, and fails
             # only when it runs. One with a new name is never found there.
             named.__name__ += f"_{secrets.token_hex(8)}"
-        return jax.jit(named).lower(*shapes)
+        with self._tracing():
+            return jax.jit(named).lower(*shapes)
 
     def compile(self, lowered: Lowered, notes: Any = None) -> Compiled:
         """Compile the program, and keep it. Once it has run, XLA could no longer serialise it."""

@@ -57,8 +57,10 @@ def _estimate(
 
 
 def _add_candidates(
-    task: Task, state: State, first: Engine, sums: Any, segments: Segments, seen: noise.Estimate
+    task: Task, state: State, were: Any, sums: Any, segments: Segments, seen: noise.Estimate
 ) -> State:
+    """Scan under the noise and the null law as they `were` before the estimate."""
+    first = state.found.engine.replace(noise=were[0], null=were[1])
     nodes, overflowed = noise.candidates(task.summary(first, sums), first, segments, seen)
     return like(schedule.after_scan(task, state, first, seen.law, nodes, overflowed), state)
 
@@ -72,9 +74,10 @@ def _learn(on: Runner, state: State, sums: Any, sample: Sample, segments: Segmen
     after, seen = on(_estimate, state, sums, sample, segments)
     if not on.plan.candidates:
         return after
+    were = state.found.engine.noise, state.found.engine.null
     return on.cond(
         on.read(state.number) == 1,
-        lambda: on(_add_candidates, after, state.found.engine, sums, segments, seen),
+        lambda: on(_add_candidates, after, were, sums, segments, seen),
         lambda: after,
     )
 
@@ -97,6 +100,7 @@ def _conquer(task: Task, state: State, sums: Any, coarse: Found) -> State:
 
 
 def _conclude(task: Task, state: State, sums: Any, kept: Found, moved: Array, tested: Any) -> State:
+    kept = kept._replace(engine=state.found.engine)  # the same, which `select` then need not copy
     found = steps.selected(task.summary(kept.engine, sums), kept, tested)
     ends = (
         schedule.finished(task, state, kept.choice, moved),

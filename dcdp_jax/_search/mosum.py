@@ -4,6 +4,7 @@ At each scale b, and every b rows, the sum of the 2 b rows before is compared wi
 rows after. Peaks of that contrast become nodes. The dynamic program decides if they are changes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from .._solvers.arrays import (
     safe_divide,
     select,
 )
-from .._solvers.loops import batched_map, loop, or_all
+from .._solvers.loops import batched_map, choose, loop, or_all
 from .._solvers.points import by_size, rank
 from .._solvers.series import ALIGN
 from .plan import Plan
@@ -84,6 +85,11 @@ class _Stage(NamedTuple):
     rows: np.ndarray  # (places,): in the first chunk
     scales: np.ndarray
     stride: int  # rows from one chunk to the next
+    live: Array | None = None  # (chunks, 1): those that hold any rows, if not all
+
+    def over(self, bar: Array) -> Array:
+        """Which places are peaks of more than this strength."""
+        return self.strengths > bar if self.live is None else (self.strengths > bar) & self.live
 
     def locate(self, number: Array) -> tuple[Array, Array]:
         """The row and the scale of places that are numbered through all chunks."""
@@ -97,17 +103,18 @@ def _bar(stages: list[_Stage], most: int) -> tuple[Array, Array, Array]:
     """The strength from which at most so many peaks count; how many do; and how many are clear."""
 
     def count(bar: Array) -> Array:
-        return sum((jnp.sum(s.strengths > bar, dtype=jnp.int32) for s in stages), jnp.int32(0))
+        return functools.reduce(jnp.add, (jnp.sum(s.over(bar), dtype=jnp.int32) for s in stages))
 
-    def raise_it(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        bar = state[0] + jnp.maximum(state[0] / 2, 1)
-        return bar, count(bar)
+    def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        bar = state[0]
+        return bar + jnp.maximum(bar / 2, 1), bar, count(bar)
 
     dtype = stages[0].strengths.dtype
     clear = count(jnp.full((), _EVIDENCE, dtype))
     bar = _FAINT - jnp.log(jnp.maximum(clear / _MANY, 1)).astype(dtype)
     bar = jnp.where(clear > 0, bar, _EVIDENCE)
-    return *loop(lambda state: state[1] > most, raise_it, (bar, count(bar))), clear
+    _, bar, kept = loop(lambda state: state[2] > most, try_next, (bar, bar, jnp.int32(most + 1)))
+    return bar, kept, clear
 
 
 def _finest(rows: Array, scales: Array, n: Array) -> Array:
@@ -129,10 +136,8 @@ def _finest(rows: Array, scales: Array, n: Array) -> Array:
 def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
     room = _PEAKS_PER_NODE * size
     bar, count, clear = _bar(stages, room)
-    strengths = jnp.concatenate([stage.strengths.ravel() for stage in stages])
-    seen = running_sum((strengths > bar).astype(jnp.float32))
 
-    def collect(most: int) -> Array:
+    def collect(seen: Array, most: int) -> Array:
         chosen = rank(seen, indices(most).astype(seen.dtype), jnp.int32(len(seen)))
         rows, scales = stages[0].locate(chosen)
         if stages[1:]:
@@ -141,7 +146,12 @@ def _nodes(stages: list[_Stage], n: Array, size: int) -> tuple[Array, Array]:
         at = jnp.where(indices(most) < count, rows, n)
         return jnp.append(_finest(at, scales, n), jnp.full(room - most, n))
 
-    nodes = by_size(count, room, collect)
+    def listed() -> Array:
+        peaks = jnp.concatenate([stage.over(bar).ravel() for stage in stages])
+        seen = running_sum(peaks.astype(jnp.float32))
+        return by_size(count, room, functools.partial(collect, seen))
+
+    nodes = choose(count > 0, listed, lambda: jnp.full(room, n))
     return nodes[:size], (clear > room) | (nodes[size] < n)
 
 
@@ -177,7 +187,7 @@ def mosum_candidates(
             batched_map(chunk, or_all(seen, chunks), chunks, 1),
             indices(chunks) < seen,
         )
-        stages.append(_Stage(jnp.where(live[:, None], found, -jnp.inf), at - halo, scale, size))
+        stages.append(_Stage(found, at - halo, scale, size, live[:, None]))
         sums = on_rows(live, sums).reshape(-1, width)[: plan.rows // (2 * small[-1])]
     elif chunks > 1:
         sums = batched_map(lambda k: read(k * size, size), or_all(seen, chunks), chunks, 1)

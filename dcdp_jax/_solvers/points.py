@@ -63,15 +63,21 @@ def rank(points: Array, rows: Array, count: Array) -> Array:
     """How many of the first `count` sorted points lie at or before each row."""
     if len(points) <= _FEW // 4 or len(points) * rows.size <= _PAIRS << 6 * is_accelerated():
         return jnp.minimum(jnp.sum(rows[..., None] >= points, -1, dtype=jnp.int32), count)
-    most = jnp.minimum(count, len(points))
-    bits = len(points).bit_length() if is_accelerated() else 32 - lax.clz(most)
+    least: Array | int = 0
+    most = among = jnp.minimum(count, len(points))
+    if rows.size >= max(_PAIRS // 2, len(points)) and not is_accelerated():
+        # The rows of a chunk have few points among them, and often none.
+        ends = jnp.min(rows), jnp.max(rows)
+        least, most = (jnp.minimum(jnp.sum(points <= end, dtype=jnp.int32), most) for end in ends)
+        among = most - least
+    bits = len(points).bit_length() if is_accelerated() else 32 - lax.clz(among)
 
     def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         known, stride = state
         tried = jnp.minimum(known + stride, most)
         return jnp.where(gather(points, tried - 1) <= rows, tried, known), stride >> 1
 
-    start = jnp.zeros_like(rows, jnp.int32), jnp.int32(1) << bits >> 1
+    start = jnp.full_like(rows, least, jnp.int32), jnp.int32(1) << bits >> 1
     return fori_loop(0, bits, halve, start)[0]
 
 

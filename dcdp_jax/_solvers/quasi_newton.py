@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from .arrays import select
@@ -39,6 +38,8 @@ def minimise(
     Each step evaluates the loss once and either moves or shortens its trial step, so a vmapped
     batch never waits on one member's line search.
     """
+    import optax  # only `Smooth` needs it, and it would add a tenth to every import
+
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
 
     def evaluate(point: Array) -> tuple[Array, Array]:
