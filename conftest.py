@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import collections
 import math
 import os
 import re
@@ -7,7 +8,7 @@ import re
 import jax
 import pytest
 
-from dcdp_jax._calls import scripts
+from dcdp_jax._calls import compile_cache, scripts
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and their children share a GPU, and each would otherwise take three quarters of it.
@@ -44,9 +45,11 @@ def shared_programs(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def one_compilation(request, monkeypatch):
-    """The default tests stay on quick programs. The slow ones move on, as a user's would."""
-    if request.node.get_closest_marker("slow") is None:
-        monkeypatch.setattr(scripts, "QUICK_RUNS", math.inf)
+    """A test compiles quick programs, or else `optimised` ones, and never both."""
+    optimised = request.node.get_closest_marker("optimised")
+    monkeypatch.setattr(scripts, "QUICK_RUNS", -1 if optimised else math.inf)
+    if optimised:  # it would otherwise take the quick ones of an earlier test
+        monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
 
 
 @pytest.fixture

@@ -105,3 +105,13 @@ def test_the_documented_model_agrees_with_its_slow_twin_on_a_long_series():
         len(fast.gains) == 2 and dcdp.metrics.hausdorff(fast.change_points, slow.change_points) < 50
     )
     np.testing.assert_allclose(fast.params, slow.params["scale"], 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", MODELS)
+def test_optimised_programs_keep_the_contract(name):
+    test_strong_changes_off_the_grid_are_found_once(name)
+    test_false_alarms_are_rare(name)
+    test_calls_repeat_and_leave_the_input_alone(name)
+    test_params_fit_each_segment_as_well_as_the_models_own_fit(name)

@@ -17,7 +17,7 @@ import dcdp_jax as dcdp
 from benchmarks.accelerator import stand_in
 from benchmarks.speed.executable import work_of
 from benchmarks.speed.loop_counts import counted, numbered
-from dcdp_jax._calls import compile_cache, compiler, launch, questions, segment
+from dcdp_jax._calls import compile_cache, compiler, questions, scripts, segment
 from dcdp_jax._input import limits, options, problem, resident
 from dcdp_jax._input.stream import Reader
 from dcdp_jax._search.dynamic_program import best_partition
@@ -187,12 +187,12 @@ def test_a_result_answers_on_the_device_of_its_search(monkeypatch):
     results += [dcdp.detect(uncommitted), dcdp.detect(jax.device_put(X, devices[1]))]
     used = []
 
-    def watched(*arguments):
-        answer = launch.launch(*arguments)
+    def watched(*arguments, **options):
+        answer = scripts.ask(*arguments, **options)
         used.append(jax.tree.leaves(answer)[0].device)
         return answer
 
-    monkeypatch.setattr(questions, "launch", watched)
+    monkeypatch.setattr(questions, "ask", watched)
     with jax.default_device(devices[3]):
         for result in results:
             np.testing.assert_allclose(result.params[0], X[:83].mean(axis=0), atol=1e-5)

@@ -229,6 +229,7 @@ def test_a_fit_without_noise_has_no_change():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_power_is_near_that_of_the_reference():
     rng = np.random.default_rng(1)
     limits = power.reference_limits(rng, 100, 600)
@@ -332,6 +333,7 @@ def test_frequent_faint_steps_are_found_or_get_a_warning():
 
 @pytest.mark.filterwarnings("ignore::dcdp_jax.DCDPWarning")
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_step_in_one_of_many_columns_does_not_hide_behind_its_own_noise():
     missed = 0
     for seed in range(40):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._inference.features import change_scores
-from .._inference.intervals import error_draws
+from .._inference.intervals import draws_at_once, error_draws, held_out_steps
 from .._inference.outliers import wildness
 from .._inference.profile import Profiled, profile_draws
 from .._input.problem import Problem
@@ -18,48 +18,45 @@ from .._pipeline.chosen import at_count, without_changes
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome
 from .._pipeline.steps import Found
-from .._pipeline.task import Config, Runner, Settings, Task
-from .._solvers.series import Series
+from .._pipeline.task import Runner, Task
+from .._solvers.loops import tracing
 from ..models._engine import Engine
-from ..models._generic import Held
-from .launch import launch
-from .scripts import play
+from .launch import call
+from .scripts import ask, play
+
+_PASSES = 64  # about how often a solver visits the numbers of one fit
 
 
-def _params(
-    series: Series, _: Held, __: Settings, config: Config, engine: Engine, points: Array
-) -> Any:
-    return segment_params(series, engine, config.plan, points)
+def _params(task: Task, engine: Engine, points: Array) -> Any:
+    return segment_params(task.series, engine, task.plan, points)
 
 
-def _errors(
-    series: Series,
-    _: Held,
-    __: Settings,
-    config: Config,
-    engine: Engine,
-    points: Array,
-    seed: Array,
+def _profile(task: Task, engine: Engine, points: Array) -> Array:
+    return profile_draws(task.series, engine, task.plan, points)
+
+
+def _steps(task: Task, engine: Engine, points: Array) -> tuple[Array, Array]:
+    return held_out_steps(task.series, engine, task.plan, points)
+
+
+def _bootstrap(
+    steps: Any, points: Array, n: Array, seed: Array, accelerated: bool, **form: Any
 ) -> Array:
-    if isinstance(engine, Profiled):
-        return profile_draws(series, engine, config.plan, points)
-    return error_draws(series, engine, config.plan, points, jax.random.key(seed))
+    """One program for all models and nearly all lengths. It runs too long for quick code."""
+    with tracing(accelerated=accelerated):
+        return error_draws(steps, points, n, jax.random.key(seed), **form)
 
 
-def _scores(
-    series: Series, _: Held, __: Settings, config: Config, engine: Engine, points: Array
-) -> Array:
-    return change_scores(series, engine, config.plan, points)
+def _scores(task: Task, engine: Engine, points: Array) -> Array:
+    return change_scores(task.series, engine, task.plan, points)
 
 
-def _wildness(series: Series, _: Held, __: Settings, config: Config, engine: Engine) -> Array:
-    return wildness(series, engine, config.plan)
+def _wildness(task: Task, engine: Engine) -> Array:
+    return wildness(task.series, engine, task.plan)
 
 
-def _p_values(
-    series: Series, _: Held, settings: Settings, __: Config, engine: Engine, gains: Array
-) -> Array:
-    return penalty.p_values(engine, series.n, settings.size("min_size"), gains)
+def _p_values(task: Task, engine: Engine, gains: Array) -> Array:
+    return penalty.p_values(engine, task.series.n, task.min_size, gains)
 
 
 def _strongest(task: Task, found: Found) -> tuple[Array, Array, Array]:
@@ -100,11 +97,13 @@ class FollowUp:
     @on_host
     def _run(self, title: str, work: Any, *more: Any, problem: Problem | None = None) -> Any:
         problem = problem or self.problem
+        plan, engine = problem.config.plan, jax.device_get(self.outcome.engine)
+        visits = plan.rows * plan.columns + self._count * _PASSES * plan.shape.work
         with problem.revisited(title):
-            return jax.device_get(launch(work, problem, jax.device_get(self.outcome.engine), *more))
+            return jax.device_get(ask(work, problem, engine, *more, visits=visits))
 
-    def _about_changes(self, title: str, work: Any, *more: Any) -> np.ndarray:
-        return self._run(title, work, _padded(self._points, self.problem.n), *more)[: self._count]
+    def _about_changes(self, title: str, work: Any) -> np.ndarray:
+        return self._run(title, work, _padded(self._points, self.problem.n))[: self._count]
 
     def params(self, without: np.ndarray | None = None) -> Any:
         problem, points = self.problem, self._points
@@ -114,8 +113,17 @@ class FollowUp:
         params = problem.options.model._trimmed(params, problem.source.p)
         return jax.tree.map(lambda a: a[: self._count + 1], params)
 
+    @on_host
     def errors(self, seed: int) -> np.ndarray:
-        return self._about_changes("confidence_intervals", _errors, np.uint32(seed))
+        title, (plan, mode, _), n = "confidence_intervals", self.problem.config, self.problem.n
+        if isinstance(self.outcome.engine, Profiled):
+            return self._about_changes(title, _profile)
+        points = _padded(self._points, n)
+        form = {"dependent": mode.robust, "batch": draws_at_once(plan)}
+        with self.problem.revisited(title):
+            given = self._run(title, _steps, points), points, np.int32(n), np.uint32(seed)
+            draws = call(_bootstrap, *given, accelerated=plan.accelerated, **form)
+            return np.asarray(draws)[: self._count]
 
     def p_values(self) -> np.ndarray:
         return self._run("p_values", _p_values, self.outcome.gains)[: self._count]

@@ -54,9 +54,10 @@ class _Library:
         quick = config.plan.is_light and not is_off(os.environ.get("DCDP_QUICK_START", ""))
         self._quick_runs: float = QUICK_RUNS if quick else -1  # that are left
 
-    def begin_run(self, options: Options) -> None:
-        """Count a run. Once they have had their share, the quick routines make way."""
+    def begin_run(self, options: Options | None) -> None:
+        """Count a run, or without options a question. In time the quick routines make way."""
         with self._turn:
+            options = options or self._options
             in_loop = options is not self._options and time.monotonic() < self.used + _PAUSE
             hurried, self._options = self._quick_runs >= 0, options
             self._quick_runs -= 1 if in_loop else _LITTLE
@@ -64,10 +65,10 @@ class _Library:
                 self._routines = {k: one for k, one in self._routines.items() if not one.quick}
                 self.casts = {}
 
-    def routine(self, use: Use) -> Routine:
-        """The program for this use."""
+    def routine(self, use: Use, visits: int = 0) -> Routine:
+        """The program for this use, which `visits` so many cells beside any `rounds.PASSES`."""
         plan = self.config.plan
-        slow_to_run = use.work in rounds.PASSES and plan.rows * plan.columns > _QUICK_CELLS
+        slow_to_run = visits + (use.work in rounds.PASSES) * plan.rows * plan.columns > _QUICK_CELLS
         with progress.compiling(), self._turn:
             if use not in self._routines:
                 compile_cache.watch_maps()
@@ -125,17 +126,19 @@ class _Rehearsal(_Host):
         return step(state)
 
 
+def _bound(problem: Problem, given: tuple[Any, ...]) -> tuple[_Library, tuple[Any, ...]]:
+    config = problem.config._replace(rule="auto")
+    if config.plan.accelerated:  # or each routine would; a CPU reads the arrays where they are
+        given = jax.device_put(given)
+    key = config, Signature.of(given)
+    return compile_cache.kept("search", key, lambda: _Library(*key)), given
+
+
 def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -> T:
     """`script(runner, *more, **fixed)` on a problem. Call it from a function that is `on_host`."""
-    config = problem.config._replace(rule="auto")
 
     def bind(given: tuple[Any, ...]) -> Callable[[], T]:
-        if config.plan.accelerated:  # or each routine would; a CPU reads the arrays where they are
-            given = jax.device_put(given)
-        signature = Signature.of(given)
-        library = compile_cache.kept(
-            "search", (config, signature), lambda: _Library(config, signature)
-        )
+        library, given = _bound(problem, given)
         library.begin_run(problem.options)
         casts, key = library.casts, (script, *fixed.items())
         if (cast := casts.get(key)) is None:
@@ -148,5 +151,18 @@ def play(script: Callable[..., T], problem: Problem, *more: Any, **fixed: Any) -
             return result
 
         return run
+
+    return perform(problem, bind)
+
+
+def ask(routine: Callable[..., T], problem: Problem, *arguments: Any, visits: int) -> T:
+    """The same for a single routine, which `visits` about so many cells."""
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def bind(given: tuple[Any, ...]) -> Callable[[], T]:
+        library, given = _bound(problem, given)
+        library.begin_run(None)
+        program = library.routine(Use.of(routine, {}, tree, leaves), visits)
+        return lambda: program(given, leaves)
 
     return perform(problem, bind)

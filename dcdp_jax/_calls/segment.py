@@ -18,6 +18,7 @@ from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import Held, hold
 from . import compile_cache
+from .compiler import cpu_options, usable
 
 _PLATFORMS = "cpu", "gpu", "cuda", "rocm", "tpu"
 
@@ -88,9 +89,12 @@ def segment(
     kinds = tuple(map(jax.typeof, leaves))
     meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
-    fixed = sizes, config, max_changes, axes
+    # A transfer is staged under any trace, even one that none of the arguments belong to.
+    traced = any(isinstance(a, jax.core.Tracer) for a in [*leaves, jax.device_put(np.int32(0))])
+    alone = not (traced or accelerated or on_accelerator(given.home))
+    fixed = sizes, config, max_changes, axes, alone and axes is None
     work = compile_cache.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if traced:
         compile_cache.watch_maps()
     return work(X, y, *small)
 
@@ -110,8 +114,12 @@ def _check_room(wanted: int, room: int) -> None:
         )
 
 
-def _jitted(sizes: Sizes, config: Config, max_changes: int, axes: Any) -> Any:
-    @jax.jit
+def _jitted(sizes: Sizes, config: Config, max_changes: int, axes: Any, alone: bool) -> Any:
+    """Only a program that runs `alone` on a CPU, and not within the caller's, takes our options."""
+
+    @functools.partial(
+        jax.jit, compiler_options=usable(cpu_options(config.plan)) if alone else None
+    )
     def work(X: Array, y: Array | None, offset: Array | None, held: Held, *levels: Array) -> Any:
         false_alarm, gamma = levels
         return segmentation(X, y, offset, held, false_alarm, gamma, sizes, config, max_changes)

@@ -33,7 +33,7 @@ _MOST_RHO = 0.95
 _DECISIVE = 16.0  # the gain of a row that lies four deviations out
 
 
-def _held_out_steps(
+def held_out_steps(
     series: Series, engine: Engine, plan: Plan, points: Array
 ) -> tuple[Array, Array]:
     """Per change and side: the sum and squares of all steps, and the steps nearest the change."""
@@ -115,13 +115,19 @@ def unplaced(lengths: np.ndarray, gains: np.ndarray, shortest: int) -> np.ndarra
     return np.maximum(scant * (sides - 1), (scant * (shortest - sides))[::-1])
 
 
-def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: Array) -> Array:
+def draws_at_once(plan: Plan) -> int:
+    """The changes that `error_draws` takes in one batch."""
+    return min(plan.batch(4 * _POOL * DRAWS), 16)
+
+
+def error_draws(
+    steps: tuple[Array, Array], points: Array, n: Array, key: Array, dependent: bool, batch: int
+) -> Array:
     """Draws of each change's estimate minus its true place, (capacity, `DRAWS`)."""
-    sums, pools = _held_out_steps(series, engine, plan, points)
-    lengths = jnp.diff(edges(points, series.n))
+    (sums, pools), lengths = steps, jnp.diff(edges(points, n))
 
     def simulate(k: Array) -> Array:
-        away, depth = jax.vmap(functools.partial(_lowest, dependent=engine.mode.robust))(
+        away, depth = jax.vmap(functools.partial(_lowest, dependent=dependent))(
             jax.random.split(jax.random.fold_in(key, k)),
             gather(sums, k),
             gather(pools, k),
@@ -130,5 +136,4 @@ def error_draws(series: Series, engine: Engine, plan: Plan, points: Array, key: 
         error = jnp.where(depth[0] < depth[1], -away[0], away[1])
         return jnp.where(jnp.min(depth, axis=0) < 0, error, 0)
 
-    count = jnp.sum(points < series.n, dtype=jnp.int32)
-    return batched_map(simulate, count, len(points), min(plan.batch(4 * _POOL * DRAWS), 16))
+    return batched_map(simulate, jnp.sum(points < n, dtype=jnp.int32), len(points), batch)
