@@ -1,6 +1,5 @@
 """Settings for the tests and the docstring examples."""
 
-import collections
 import math
 import os
 import re
@@ -8,7 +7,7 @@ import re
 import jax
 import pytest
 
-from dcdp_jax._calls import compile_cache, scripts
+from dcdp_jax._calls import scripts
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Workers and their children share a GPU, and each would otherwise take three quarters of it.
@@ -44,12 +43,11 @@ def shared_programs(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def one_compilation(request, monkeypatch):
-    """A test compiles quick programs, or else `optimised` ones, and never both."""
-    optimised = request.node.get_closest_marker("optimised")
-    monkeypatch.setattr(scripts, "QUICK_RUNS", -1 if optimised else math.inf)
-    if optimised:  # it would otherwise take the quick ones of an earlier test
-        monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+def when_to_optimise(request, monkeypatch):
+    """Optimised programs take long to compile. Only a slow test moves on, once that pays."""
+    marked = request.node.get_closest_marker
+    monkeypatch.setattr(scripts, "QUICK_RUNS", 0 if marked("optimised") else math.inf)
+    monkeypatch.setattr(scripts, "QUICK_SECONDS", 8 if marked("slow") else math.inf)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import itertools
 import types
 
 import jax
@@ -111,6 +112,11 @@ def test_quick_programs_make_way_for_a_loop_but_not_for_a_person(on_cpu, monkeyp
     assert [compiled(pause=2) for _ in range(20)] == [{0}, *[set()] * 19]
     assert compiled(dcdp.detect_many, [X] * 20) == set()
     compile_cache.clear()
+    monkeypatch.setattr(scripts, "QUICK_SECONDS", 5)
+    assert [compiled(pause=2) for _ in range(2)] == [{0}, set()]
+    scripts.time.monotonic = itertools.count(100).__next__  # each wait for a result takes a second
+    assert [compiled() for _ in range(2)] == [set(), {1}]
+    compile_cache.clear()
     monkeypatch.setenv("DCDP_QUICK_START", "off")
     assert compiled() == {1}
 
@@ -124,6 +130,7 @@ def test_quick_and_optimised_programs_agree(model, monkeypatch):
         return [answer(*data, model=model)[0] for data in draws]
 
     monkeypatch.setenv("DCDP_CACHE", "off")
+    monkeypatch.setattr(scripts, "QUICK_SECONDS", np.inf)
     draws = [draw(model, 250, 12, seed, seed >= 10) for seed in range(70)]
     pairs = list(zip(search(np.inf), search(-1), strict=True))
     same = [np.array_equal(a.change_points, b.change_points) for a, b in pairs]

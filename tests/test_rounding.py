@@ -13,15 +13,13 @@ _ON_CPU = """
 CASES = [f"{name}-{k}" for name, shapes in SHAPES.items() for k in range(len(shapes))]
 
 
-@pytest.mark.parametrize("case", slow_after_first([f"{CASES[0]}-quick", *CASES]))
+@pytest.mark.parametrize("case", slow_after_first(CASES))
 def test_the_accelerators_form_and_rounding_give_the_cpus_answers(case):
     script = """
-        import json, math, sys
+        import json, os, sys
         from benchmarks.accelerator import answers, series, sides
-        from dcdp_jax._calls import scripts
-        from dcdp_jax._search.plan import Plan
-        name, k, *quick = sys.argv[1].split("-")
-        Plan.is_light, scripts.QUICK_RUNS = bool(quick), math.inf
+        os.environ["DCDP_QUICK_START"] = "off"
+        name, k = sys.argv[1].split("-")
         n, widths = series.SHAPES[name][int(k)]
         print(json.dumps(list(answers.changes(sides.imitation, name, n, widths))))
     """

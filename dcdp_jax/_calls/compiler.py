@@ -35,7 +35,7 @@ def cpu_options(
 ) -> Options:
     """The options that we would like.
 
-    A `quick` program compiles in under half the time, and runs three to ten times slower. One
+    A `quick` program compiles in under half the time, and runs 3 to 40 times slower. One
     that compiles `alone` may use all cores for that. `one_core` suits calls made side by side.
     """
     passes = [_FOR_BARRIERS, "tree_reduction_rewriter"]  # plain loops make faster reductions

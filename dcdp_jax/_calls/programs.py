@@ -47,6 +47,7 @@ def _processor() -> Any:
 @functools.cache
 def _machine(device: Any) -> tuple[Any, ...]:
     versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")]
+    versions.append(importlib.metadata.version("optax"))
     if device.platform != "cpu":
         plugins = importlib.metadata.entry_points(group="jax_plugins")
         versions += sorted(f"{one.dist.name} {one.dist.version}" for one in plugins if one.dist)

@@ -32,6 +32,7 @@ from .routines import Routine, Use
 T = TypeVar("T")
 
 QUICK_RUNS = 5
+QUICK_SECONDS = 5.0  # of running, which is about what optimised programs take to compile
 # A person who calls after a pause would notice the compiling, and not the milliseconds that it
 # saves. Such a run counts for little, and so does each further one within a single call.
 _PAUSE, _LITTLE = 1.0, 1 / 16
@@ -51,19 +52,18 @@ class _Library:
         self._routines: dict[Use, Routine] = {}
         self._turn = threading.Lock()
         self._options: Options | None = None  # of the last call
-        quick = config.plan.is_light and not is_off(os.environ.get("DCDP_QUICK_START", ""))
-        self._quick_runs: float = QUICK_RUNS if quick else -1  # that are left
+        self._runs = self.seconds = 0.0  # so far
+        self._quick = config.plan.is_light and not is_off(os.environ.get("DCDP_QUICK_START", ""))
 
     def begin_run(self, options: Options | None) -> None:
         """Count a run, or without options a question. In time the quick routines make way."""
         with self._turn:
             options = options or self._options
             in_loop = options is not self._options and time.monotonic() < self.used + _PAUSE
-            hurried, self._options = self._quick_runs >= 0, options
-            self._quick_runs -= 1 if in_loop else _LITTLE
-            if hurried and self._quick_runs < 0:
+            self._runs, self._options = self._runs + (1 if in_loop else _LITTLE), options
+            if self._quick and (self._runs > QUICK_RUNS or self.seconds > QUICK_SECONDS):
                 self._routines = {k: one for k, one in self._routines.items() if not one.quick}
-                self.casts = {}
+                self._quick, self.casts = False, {}
 
     def routine(self, use: Use, visits: int = 0) -> Routine:
         """The program for this use, which `visits` so many cells beside any `rounds.PASSES`."""
@@ -73,7 +73,7 @@ class _Library:
             if use not in self._routines:
                 compile_cache.watch_maps()
                 collect_file_handles()
-                hurried = self._quick_runs >= 0 and not slow_to_run
+                hurried = self._quick and not slow_to_run
                 self._routines[use] = Routine(use, self.config, self.signature, hurried)
             return self._routines[use]
 
@@ -95,7 +95,9 @@ class _Host(Runner):
         return program(self._given, leaves)
 
     def read(self, value: Any) -> Any:
-        return np.asarray(value)
+        begun, value = time.monotonic(), np.asarray(value)
+        self._library.seconds += time.monotonic() - begun
+        return value
 
     def cond(self, flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
         return yes() if self.read(flag) else no()

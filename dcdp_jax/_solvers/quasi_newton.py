@@ -38,7 +38,7 @@ def minimise(
     Each step evaluates the loss once and either moves or shortens its trial step, so a vmapped
     batch never waits on one member's line search.
     """
-    import optax  # only `Smooth` needs it, and it would add a tenth to every import
+    import optax  # few models need it, and it would slow every import
 
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
 
