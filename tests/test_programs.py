@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import gc
 import itertools
 import types
 
@@ -137,6 +138,18 @@ def test_quick_and_optimised_programs_agree(model, monkeypatch):
     assert all(same[:10]) and sum(same) >= 68
     for a, b in pairs[:10]:
         np.testing.assert_allclose(a.gains, b.gains, rtol=0.01)
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_tracing_leaves_the_garbage_collector_as_it_was(collects):
+    recipe = programs.Recipe("failing", jax.devices()[0], {})
+    gc.enable() if collects else gc.disable()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            recipe.lower(lambda: 1 / gc.isenabled(), "failing")
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
 
 
 def test_jax_arrays_of_new_lengths_compile_nothing():

@@ -149,6 +149,15 @@ def test_padded_lists_equal_numpy(room, count, accelerated):
     assert ranks.tolist() == np.searchsorted(np.sort(real), rows, "right").tolist()
 
 
+def test_each_chunk_of_rows_finds_its_segments():
+    rng, n, size = np.random.default_rng(0), 2**18, 2**15
+    real = np.sort(np.r_[rng.choice(size, 300), size, 3 * size - 1, 5 * size + 7, n - 1])
+    padded, rank = np.int32(np.r_[real, np.full(200, n)]), jax.jit(points.rank)
+    for rows in np.arange(n + size, dtype=np.int32).reshape(-1, size):
+        found = rank(padded, rows, np.int32(len(real)))
+        np.testing.assert_array_equal(found, np.searchsorted(real, rows, "right"))
+
+
 @pytest.mark.parametrize("bounds", [[3], [N - 3], [100, 103], [3, 6, 200, 204]])
 def test_three_rows_are_a_segment(bounds):
     right = 0

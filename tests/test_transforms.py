@@ -1,5 +1,6 @@
 """`segment` inside JAX programs."""
 
+import collections
 import dataclasses
 import functools
 
@@ -24,6 +25,7 @@ from cases import (
 from jax.sharding import NamedSharding, PartitionSpec
 
 import dcdp_jax as dcdp
+from dcdp_jax._calls import compile_cache, segment
 
 
 def batch(name, size):
@@ -76,6 +78,15 @@ def test_detect_under_jit_takes_constants_only():
     assert jax.jit(lambda: dcdp.detect(X).change_points)().tolist() == CHANGES
     with pytest.raises(TypeError, match="Use dcdp_jax.segment"):
         jax.jit(lambda penalty: dcdp.detect(X, penalty=penalty))(50.0)
+
+
+def test_constants_alone_may_be_searched_under_jit(monkeypatch):
+    """A nested program may not have the compiler options that one outside `jit` gets."""
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+    monkeypatch.setattr(segment, "segmentation", lambda X, *_: X.sum())
+    X, level = jnp.ones((64, 2)), jnp.float32(0.05)
+    search = functools.partial(dcdp.segment, X, penalty=level, false_alarm=level)
+    assert search() == jax.jit(search)() == search() == 128
 
 
 @pytest.mark.slow
