@@ -24,7 +24,7 @@ from ..models._engine import Engine
 from .launch import call
 from .scripts import ask, play
 
-_PASSES = 64  # about how often a solver visits the numbers of one fit
+_SWEEPS = 64  # about how often a solver visits the numbers of one fit
 
 
 def _params(task: Task, engine: Engine, points: Array) -> Any:
@@ -42,7 +42,7 @@ def _steps(task: Task, engine: Engine, points: Array) -> tuple[Array, Array]:
 def _bootstrap(
     steps: Any, points: Array, n: Array, seed: Array, accelerated: bool, **form: Any
 ) -> Array:
-    """One program for all models and nearly all lengths. It runs too long for quick code."""
+    """Models and all but short series share this program. It runs too long for quick code."""
     with tracing(accelerated=accelerated):
         return error_draws(steps, points, n, jax.random.key(seed), **form)
 
@@ -98,7 +98,7 @@ class FollowUp:
     def _run(self, title: str, work: Any, *more: Any, problem: Problem | None = None) -> Any:
         problem = problem or self.problem
         plan, engine = problem.config.plan, jax.device_get(self.outcome.engine)
-        visits = plan.rows * plan.columns + self._count * _PASSES * plan.shape.work
+        visits = plan.rows * plan.columns + self._count * _SWEEPS * plan.shape.work
         with problem.revisited(title):
             return jax.device_get(ask(work, problem, engine, *more, visits=visits))
 

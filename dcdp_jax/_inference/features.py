@@ -1,13 +1,12 @@
 """Which parameters moved at each change."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._search.plan import Plan
 from .._search.summary import summarise
 from .._solvers.arrays import gather, indices
 from .._solvers.loops import batched_map
-from .._solvers.points import edges
+from .._solvers.points import counted, edges
 from .._solvers.series import Series
 from ..models._engine import Engine
 
@@ -22,4 +21,4 @@ def change_scores(series: Series, engine: Engine, plan: Plan, points: Array) -> 
         return engine.z_scores(summary.examined(before, at), summary.examined(at, after))
 
     batch = min(plan.batch(4 * plan.shape.work + 3 * plan.mark_work, 1), 16)
-    return batched_map(scores, jnp.sum(points < series.n, dtype=jnp.int32), len(points), batch)
+    return batched_map(scores, counted(points, series.n), len(points), batch)

@@ -17,7 +17,7 @@ from .._search.refinement import contrast_sums, fit_segments
 from .._search.summary import summarise
 from .._solvers.arrays import first_min, gather, indices, running_sum, safe_divide
 from .._solvers.loops import batched_map, fori_loop
-from .._solvers.points import edges
+from .._solvers.points import counted, edges
 from .._solvers.series import ALIGN, Series, aligned
 from ..models._engine import Engine
 
@@ -38,7 +38,7 @@ def held_out_steps(
 ) -> tuple[Array, Array]:
     """Per change and side: the sum and squares of all steps, and the steps nearest the change."""
     n, capacity, size = series.n, len(points), min(_POOL, plan.rows)
-    bounds, count = edges(points, n), jnp.sum(points < n, dtype=jnp.int32)
+    bounds, count = edges(points, n), counted(points, n)
     shortest = jnp.min(jnp.where(indices(capacity + 1) <= count, jnp.diff(bounds), n))
     run = jnp.clip(shortest // (2 * _FOLDS), 1, _LONGEST_RUN)
 
@@ -136,4 +136,4 @@ def error_draws(
         error = jnp.where(depth[0] < depth[1], -away[0], away[1])
         return jnp.where(jnp.min(depth, axis=0) < 0, error, 0)
 
-    return batched_map(simulate, jnp.sum(points < n, dtype=jnp.int32), len(points), batch)
+    return batched_map(simulate, counted(points, n), len(points), batch)
