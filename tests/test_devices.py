@@ -18,7 +18,7 @@ from benchmarks.accelerator import stand_in
 from benchmarks.speed.executable import work_of
 from benchmarks.speed.loop_counts import counted, numbered
 from dcdp_jax._calls import compile_cache, compiler, questions, scripts, segment
-from dcdp_jax._input import limits, options, problem, resident
+from dcdp_jax._input import limits, loading, options, resident
 from dcdp_jax._input.stream import Reader
 from dcdp_jax._search.dynamic_program import best_partition
 from dcdp_jax._search.refinement import thin
@@ -204,7 +204,7 @@ def test_a_platform_chooses_the_form(monkeypatch):
     forms, X = [], np.zeros((100, 2), "f")
     monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
     monkeypatch.setattr(
-        segment, "segmentation", lambda *given: forms.append(given[-2].plan.accelerated)
+        segment, "segmentation", lambda *given: forms.append(given[-1].config.plan.accelerated)
     )
     for platform in "cuda", "cpu":
         dcdp.segment(X, platform=platform)
@@ -234,7 +234,7 @@ def test_an_accelerator_pads_a_shape_that_it_meets_often(monkeypatch):
     X, y, *_ = dcdp.datasets.regression_shift(203, 21, seed=0)
     X, settings = jnp.asarray(X), options.check_options(True)
     monkeypatch.setattr(resident, "_TRIP_BYTES", X.nbytes)
-    by_host, by_device = (problem.load(X, y + 1e6, settings) for _ in range(2))
+    by_host, by_device = (loading.load(X, y + 1e6, settings) for _ in range(2))
     assert [isinstance(one.source.parts[0].values, jax.Array) for one in (by_host, by_device)] == [
         False,
         True,

@@ -18,7 +18,7 @@ from benchmarks.accelerator.series import draw
 from benchmarks.accuracy.scenarios import answer
 from benchmarks.common.workloads import simulate
 from dcdp_jax._calls import compile_cache, detect, programs, scripts
-from dcdp_jax._input import options, problem
+from dcdp_jax._input import loading, options
 
 
 @contextlib.contextmanager
@@ -38,9 +38,9 @@ def compilations():
 def test_lengths_share_programs_and_padding_is_never_read():
     defaults, distinct = options.check_options(False), set()
     for n in range(1000, 2001, 20):
-        distinct.add(problem.load(np.zeros(n), None, defaults).config)
+        distinct.add(loading.load(np.zeros(n), None, defaults).config)
     assert len(distinct) <= 4
-    loaded, gains = problem.load(series("mean", n=200)[0], None, defaults), []
+    loaded, gains = loading.load(series("mean", n=200)[0], None, defaults), []
     for filler in (0, 1e9, np.nan):
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
@@ -195,7 +195,7 @@ def test_columns_of_padding_change_no_answer(model):
         X = X + [0, 2, 0][seed % 3] * rng.standard_normal((500, 1))
         X[1:] += [0, 0.6][seed % 2] * X[:-1]
         X[rng.integers(500, size=seed)] *= 9
-        padded = problem.load(X, y, options.check_options(y is not None, model=model))
+        padded = loading.load(X, y, options.check_options(y is not None, model=model))
         shortest = padded.options.model.min_size(512, 13)
         narrow = {"width": padded.source.width, "shortest": shortest, "padded": False}
         plan = dataclasses.replace(padded.config.plan, **narrow)

@@ -7,7 +7,7 @@ from benchmarks.scoreboard import size
 
 OPERATIONS = {"mean": 7926, "regression": 7994, "precision": 6476}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 162
+CONSTANTS = 174
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

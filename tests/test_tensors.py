@@ -11,7 +11,7 @@ from cases import CHANGES, MODELS, N, brisk_jit, changes, listed, optional, seri
 
 import dcdp_jax as dcdp
 from benchmarks.accelerator.stand_in import accelerator_form
-from dcdp_jax._input import options, problem, resident
+from dcdp_jax._input import loading, options, resident
 from dcdp_jax._input.operands import Operand, centred
 
 cupy, torch = optional("cupy"), optional("torch")
@@ -64,7 +64,7 @@ def test_a_tensor_on_the_host_is_searched_on_the_default_device():
     with jax.default_device(jax.devices("cpu")[0]):
         tensor = Tensor(jnp.asarray(X, jnp.bfloat16), tracked=False)
     with jax.default_device(device := jax.devices("cpu")[1]):
-        assert problem.load(tensor, None, MEAN).scope.device == device
+        assert loading.load(tensor, None, MEAN).scope.device == device
         assert centred(Operand(tensor, "X"), None, MEAN.model)[0].device == device
 
 
@@ -115,7 +115,7 @@ FORMS = {  # the values, their offset, and how far they are from X
 @pytest.mark.parametrize("form", FORMS)
 def test_an_array_on_a_card_stays_there_and_keeps_its_digits(form, card):
     values, offset, error = FORMS[form]
-    loaded = problem.load(OnCard(values), None, MEAN)
+    loaded = loading.load(OnCard(values), None, MEAN)
     assert loaded.rows.device == loaded.scope.device == card
     np.testing.assert_allclose(loaded.take(np.arange(N)) - offset, X, atol=error)
     rows, _, lost = centred(Operand(OnCard(values), "X"), None, MEAN.model)
@@ -127,7 +127,7 @@ def test_a_large_float32_array_never_reaches_the_host(card, monkeypatch):
     monkeypatch.setattr(resident, "on_the_host", None)
     values = np.random.default_rng(0).standard_normal((50_000, 200), np.float32)[1:, ::2]
     with accelerator_form():
-        loaded = problem.load(OnCard(values), None, MEAN)
+        loaded = loading.load(OnCard(values), None, MEAN)
     assert loaded.rows.device == card
     np.testing.assert_array_equal(np.asarray(loaded.rows)[: len(values), :100], values)
 

@@ -17,7 +17,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from dcdp_jax._calls import segment, stages
-from dcdp_jax._input import problem, resident
+from dcdp_jax._input import loading, resident
 
 _FUNCTIONS = {
     lax.sqrt_p: stablehlo.sqrt,
@@ -78,6 +78,6 @@ def round_like_a_gpu():
 def accelerator_form():
     """A block in which a CPU plans its work as for a GPU or TPU."""
     with contextlib.ExitStack() as stack:
-        for module in problem, resident, segment, stages:
+        for module in loading, resident, segment, stages:
             stack.enter_context(mock.patch.object(module, "on_accelerator", lambda data=None: True))
         yield

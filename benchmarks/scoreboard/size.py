@@ -10,7 +10,7 @@ import numpy as np
 import dcdp_jax as dcdp
 
 PACKAGE = Path(dcdp.__file__).parent
-STATISTICS = "_noise", "_pipeline", "models"
+STATISTICS = "_covariates", "_noise", "_pipeline", "models"
 
 
 def leaves(jaxpr):

@@ -110,8 +110,8 @@ def _batches(problems: Iterator[Problem], total: int, mesh: Any) -> Iterator[_Ba
         if few or isinstance(problem.rows, Reader):
             yield _Batch({k: problem}, problem.config, 0)
             continue
-        place, timed = getattr(problem.rows, "sharding", None), problem.settings.clock is not None
-        key = problem.config, problem.rows.dtype, place, timed
+        place = getattr(problem.rows, "sharding", None)
+        key = problem.config, problem.rows.dtype, place, jax.tree.structure(problem.settings)
         if key not in filling:
             filling[key] = _Batch({}, *in_lanes(problem.config, -(-total // devices)))
         filling[key].members[k] = problem

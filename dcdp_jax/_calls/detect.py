@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._covariates.fit import MOST_SEARCHES
+from .._input.loading import load
 from .._input.options import check_options, fits
-from .._input.problem import Problem, load
+from .._input.problem import Problem
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
@@ -27,6 +29,9 @@ def detect(
     y: Any = None,
     *,
     model: str | Model | None = None,
+    covariates: Any = None,
+    seasons: Any = None,
+    weights: Any = None,
     n_changes: int | None = None,
     penalty: str | float = "auto",
     false_alarm: float = 0.05,
@@ -48,7 +53,14 @@ def detect(
         y: (n,), the response of a regression, or the name of X's column that holds it.
         model: "mean", "trend", "var", "gaussian", "precision", "graph" or "distribution"; with y,
             "regression", "logistic" or "poisson"; or a `models.Model`.
-            The default is "mean", or "regression" if y is given.
+            The default is "mean", or "regression" if y is given. Under "logistic" and "poisson",
+            a single column without y is taken for y, with no predictors.
+        covariates: things whose effects hold for the whole series, such as the weather: (n,) or
+            (n, q) values, a frame, or names of columns of X. Text and categories become indicators.
+        seasons: a list of periods, each a number of rows or, for dated rows, a duration such as
+            "7D", "365.25D" or "24h".
+        weights: (n,) values or the name of a column of X: the observations that each row stands
+            for, such as a share's trials or a rate's exposure. Rows of weight 0 are left out.
         n_changes: find exactly this many changes.
         penalty: "auto", "cv" for the paper's cross-validation, or the gain that a change must
             exceed, in the units of `Result.gains`.
@@ -85,9 +97,10 @@ def detect(
         robust=robust,
         memory_budget=memory_budget,
         mesh=mesh,
+        seasons=seasons,
     )
     with watched("detect", progress):
-        problem = load(X, y, options, missing)
+        problem = load(X, y, options, missing, covariates, weights)
         result, concerns = conclude(problem, search(problem))
     for concern in concerns:
         warn(concern)
@@ -116,8 +129,8 @@ def _roomier(problem: Problem) -> Problem | None:
     return dataclasses.replace(problem, config=problem.config._replace(plan=larger))
 
 
-def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
-    """Enlarge the search while changes crowd it. Raises on failure; returns what to warn about."""
+def _uncrowded(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
+    """Enlarge the search while changes crowd it. Raises on failure."""
     while True:
         status = int(outcome.facts[1])
         if status == Status.NOT_FINITE:
@@ -126,8 +139,33 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
             raise ValueError(Status.INVALID_INPUT.message)
         finer = _roomier(problem) if status == Status.CROWDED_GRID else None
         if finer is None:
-            break
+            return problem, outcome
         problem, outcome = finer, search(finer)
+
+
+def settled(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
+    """After a first search, fit any effects and search again, in turn, until they agree."""
+    problem, outcome = _uncrowded(problem, outcome)
+    before = None
+    for number in range(1, MOST_SEARCHES + 1):
+        if problem.controls is None:
+            break
+        points = np.asarray(outcome.points)[: outcome.facts[0]]
+        if before is not None and np.array_equal(points, before):
+            break
+        controls, before = problem.controls.given(points), points
+        again = number < MOST_SEARCHES and controls.differs_from(problem.controls)
+        problem = problem.under(controls)
+        if not again:
+            break
+        problem, outcome = _uncrowded(problem, search(problem))
+    return problem, outcome
+
+
+def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
+    """The `settled` search, and what to warn about."""
+    problem, outcome = settled(problem, outcome)
+    status = int(outcome.facts[1])
     # Changes that the user's own grid cannot hold would pass for a drift.
     too_coarse = status == Status.CROWDED_GRID and problem.options.grid_size is not None
     concerns = problem.notes + ([] if too_coarse else advice.concerns(problem, outcome))

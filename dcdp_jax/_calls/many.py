@@ -7,8 +7,8 @@ from typing import Any, overload
 import jax
 
 from .._input.groups import Batch, read_batch
+from .._input.loading import load
 from .._input.options import check_options, plain_mesh
-from .._input.problem import load
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
@@ -36,6 +36,9 @@ def detect_many(
     by: Any = None,
     y: Any = None,
     model: str | Model | None = None,
+    covariates: Any = None,
+    seasons: Any = None,
+    weights: Any = None,
     n_changes: int | None = None,
     penalty: str | float = "auto",
     false_alarm: float = 0.05,
@@ -57,6 +60,8 @@ def detect_many(
         by: the column or index level of the frame that says which series each row belongs to, or a
             list of them. Each group keeps the order of its rows.
         y: another name for `ys`.
+        covariates, weights: names of columns; values for each series, held like `Xs`; or one array
+            or frame that all series share. With `by`, values have a row for each of the frame's.
         mesh: devices among which to share the series. Every process passes all of them.
 
     Returns:
@@ -84,14 +89,16 @@ def detect_many(
         grid_size=grid_size,
         robust=robust,
         memory_budget=memory_budget,
+        seasons=seasons,
     )
     mesh, results = plain_mesh(mesh), {}
     concerned = collections.defaultdict(list)
     with watched("detect_many", progress) as task:
-        batch = read_batch(Xs, ys, by)
+        batch = read_batch(Xs, ys, by, covariates, weights)
         task.series = (0, batch.size) if batch.size else None
         problems = (
-            _naming(batch, k, load, *pair, options, missing) for k, pair in enumerate(batch.pairs)
+            _naming(batch, k, load, X, response, options, missing, *beside)
+            for k, (X, response, *beside) in enumerate(batch.members)
         )
         for k, problem, outcome in searches(problems, batch.size, mesh):
             results[k], concerns = _naming(batch, k, conclude, problem, outcome)

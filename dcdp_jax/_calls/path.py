@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._input.loading import load
 from .._input.options import MOST_GRID_POINTS, check_integer, check_options
-from .._input.problem import Problem, load
+from .._input.problem import Problem
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn

@@ -1,6 +1,7 @@
 """The programs that a `Result` runs when it is asked for more than its changes."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ from .._pipeline.chosen import at_count, without_changes
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome
 from .._pipeline.steps import Found
-from .._pipeline.task import Runner, Task
+from .._pipeline.task import Runner, Task, weighed
 from .._solvers.loops import tracing
 from ..models._engine import Engine
 from .launch import call
@@ -28,7 +29,7 @@ _SWEEPS = 64  # about how often a solver visits the numbers of one fit
 
 
 def _params(task: Task, engine: Engine, points: Array) -> Any:
-    return segment_params(task.series, engine, task.plan, points)
+    return segment_params(task.series, weighed(engine, task.settings), task.plan, points)
 
 
 def _profile(task: Task, engine: Engine, points: Array) -> Array:
@@ -92,7 +93,14 @@ class FollowUp:
 
     def __getstate__(self) -> dict[str, Any]:
         """With NumPy arrays, so that unpickling neither starts JAX nor loses float64."""
-        return vars(self) | {"outcome": on_host(jax.device_get)(self.outcome)}
+        return {"problem": self.problem, "outcome": on_host(jax.device_get)(self.outcome)}
+
+    @functools.cached_property
+    def reported(self) -> Problem:
+        if (controls := self.problem.controls) is None:
+            return self.problem
+        with self.problem.revisited("params"):
+            return self.problem.under(controls.reported(self._points))
 
     @on_host
     def _run(self, title: str, work: Any, *more: Any, problem: Problem | None = None) -> Any:
@@ -106,7 +114,7 @@ class FollowUp:
         return self._run(title, work, _padded(self._points, self.problem.n))[: self._count]
 
     def params(self, without: np.ndarray | None = None) -> Any:
-        problem, points = self.problem, self._points
+        problem, points = self.reported, self._points
         if without is not None:
             problem, points = problem.without(without), points - np.searchsorted(without, points)
         params = self._run("params", _params, _padded(points, problem.n), problem=problem)

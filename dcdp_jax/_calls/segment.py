@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._input import limits
-from .._input.operands import Operand, centred
-from .._input.options import check_integer, check_options, check_shapes
+from .._input.operands import Operand, as_values, beside_rows, centred
+from .._input.options import check_integer, check_options, check_response_alone, check_shapes
 from .._input.scope import refuse_if_forked
-from .._pipeline.segment import Segmentation, segmentation, working_dtype
-from .._pipeline.task import Config, Sizes
+from .._input.seasons import in_rows
+from .._pipeline.segment import Fixed, Segmentation, segmentation, working_dtype
 from .._search.plan import on_accelerator
 from ..models import Model
-from ..models._generic import Held, hold
+from ..models._generic import hold
 from . import compile_cache
 from .compiler import cpu_options, usable
 
@@ -28,6 +28,9 @@ def segment(
     y: ArrayLike | None = None,
     *,
     model: str | Model | None = None,
+    covariates: ArrayLike | None = None,
+    seasons: Any = None,
+    weights: ArrayLike | None = None,
     max_changes: int = 16,
     n_changes: int | None = None,
     penalty: str | ArrayLike = "auto",
@@ -41,10 +44,10 @@ def segment(
 ) -> Segmentation:
     """Find change points inside `jit`, `vmap`, `scan`, `grad` or `shard_map`.
 
-    The arguments are those of `detect`, and so is the answer wherever `status` is 0. X, y, a
-    numeric `penalty` and `false_alarm` may be traced; the rest must be fixed. Bad values in the
-    data never raise: they set `status`. `max_changes` sets the length of the outputs, and
-    enlarges a search that has room for fewer.
+    The arguments are those of `detect`, and so is the answer wherever `status` is 0. X, y,
+    `covariates`, `weights`, a numeric `penalty` and `false_alarm` may be traced; the rest must be
+    fixed. Seasons count rows. Bad values in the data never raise: they set `status`. `max_changes`
+    sets the length of the outputs, and enlarges a search that has room for fewer.
 
     The search has one form for CPUs and one for accelerators, which differ only in speed and
     memory. It takes that of X's device, or under a trace that of JAX's default device. To export
@@ -68,22 +71,31 @@ def segment(
         robust=robust,
         memory_budget=memory_budget,
         mesh=mesh,
+        seasons=seasons,
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
+    X, covariates, weights = as_values(X, covariates, weights)
     given = Operand(X, "X")
     accelerated = on_accelerator(given.home) if platform is None else _is_accelerator(platform)
     allowance = limits.allowance(accelerated, given.home, options.mesh)
     if accelerated and isinstance(given.values, np.ndarray):
         _check_room(given.values.size * working_dtype(given.values).itemsize, 2 * allowance)
-    X, y, offset = centred(given, None if y is None else Operand(y, "y"), options.model)
+    response = None if y is None else Operand(y, "y")
+    if bare := options.model.needs_y and y is None:
+        n, p = check_shapes(given.values.shape, None)
+        check_response_alone(options.model, p)
+        given, response = Operand(np.zeros(n, np.float32), "X"), given
+    X, y, offset = centred(given, response, options.model)
     n, p = check_shapes(X.shape, None)
+    beside = beside_rows(covariates, weights, n, options.model, p + (y is not None))
+    periods = tuple(in_rows(period, n) for period in options.seasons)
     width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
     config = options.config(n, width, dtype.itemsize, accelerated, allowance)
     config = config._replace(plan=config.plan.holding(max_changes))
     small = jax.tree.map(
         functools.partial(_place, dtype=dtype),
-        (offset, hold(options.model), options.false_alarm, options.gamma),
+        (offset, hold(options.model), options.false_alarm, options.gamma, beside),
     )
     leaves, tree = jax.tree.flatten((X, y, small))
     kinds = tuple(map(jax.typeof, leaves))
@@ -92,7 +104,8 @@ def segment(
     # A transfer is staged under any trace, even one that none of the arguments belong to.
     traced = any(isinstance(a, jax.core.Tracer) for a in [*leaves, jax.device_put(np.int32(0))])
     alone = not (traced or accelerated or on_accelerator(given.home))
-    fixed = sizes, config, max_changes, axes, alone and axes is None
+    form = Fixed(sizes, config, max_changes, periods, options.tabulates, bare)
+    fixed = form, axes, alone and axes is None
     work = compile_cache.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
     if traced:
         compile_cache.watch_maps()
@@ -114,15 +127,14 @@ def _check_room(wanted: int, room: int) -> None:
         )
 
 
-def _jitted(sizes: Sizes, config: Config, max_changes: int, axes: Any, alone: bool) -> Any:
+def _jitted(fixed: Fixed, axes: Any, alone: bool) -> Any:
     """Only a program that runs `alone` on a CPU, and not within the caller's, takes our options."""
 
-    @functools.partial(
-        jax.jit, compiler_options=usable(cpu_options(config.plan)) if alone else None
-    )
-    def work(X: Array, y: Array | None, offset: Array | None, held: Held, *levels: Array) -> Any:
-        false_alarm, gamma = levels
-        return segmentation(X, y, offset, held, false_alarm, gamma, sizes, config, max_changes)
+    options = usable(cpu_options(fixed.config.plan)) if alone else None
+
+    @functools.partial(jax.jit, compiler_options=options)
+    def work(*arguments: Any) -> Any:
+        return segmentation(*arguments, fixed)  # type: ignore[call-arg]
 
     if axes is None:
         return work

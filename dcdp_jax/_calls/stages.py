@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._input.loading import load
 from .._input.options import check_integer, check_number, check_options
-from .._input.problem import Problem, load
+from .._input.problem import Problem
 from .._input.progress import watched
 from .._input.scope import on_host
 from .._input.warning import warn
@@ -25,6 +26,7 @@ from .._solvers.series import Series, draw_sample
 from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
+from .detect import search, settled
 from .launch import call, launch
 
 
@@ -65,6 +67,11 @@ def load_literal(X: Any, y: Any, **options: Any) -> Problem:
     """The problem for a stage, with every value checked."""
     problem = load(X, y, check_options(y is not None, **options), literal=True)
     problem.source.gaps(allowed=False)
+    if problem.controls is not None:  # a season is fitted given the changes of the default search
+        found = load(X, y, problem.options._replace(grid_size=None))
+        found, outcome = settled(found, search(found))
+        points = np.asarray(outcome.points)[: outcome.facts[0]]
+        problem = problem.under(problem.controls.given(points))
     for note in problem.notes:
         warn(note)
     plan = problem.config.plan

@@ -8,7 +8,7 @@ import numpy as np
 from .addresses import is_hdf5
 from .arrays import as_array, as_numbers, check_kind, on_one_device
 from .dimensions import is_xarray, read_xarray
-from .frames import assemble, take_apart
+from .frames import Frame, assemble, take_apart
 from .labels import Labels
 from .stored import Stored, is_lazy
 from .table import Table
@@ -53,6 +53,8 @@ def as_table(data: Any, name: str) -> Table:
             f"{name} is being traced by jit, vmap or grad, and this function needs its values. "
             "Use dcdp_jax.segment inside JAX transformations."
         )
+    if isinstance(data, Frame):
+        return assemble(data, name)
     if not isinstance(data, np.ndarray | jax.Array | list | tuple):
         refuse_unreadable(data, name)
         if is_xarray(data):

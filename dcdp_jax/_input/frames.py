@@ -25,6 +25,8 @@ class Frame(NamedTuple):
 def take_apart(data: Any, name: str) -> Frame | None:
     """The columns and index of a frame or a series, or None if `data` is neither."""
     names = None
+    if isinstance(data, Frame):
+        return data
     if nw.dependencies.is_pandas_like_dataframe(data):  # its names may repeat, or not be text
         names = [str(column) for column in data.columns]
         data = data.set_axis([str(k) for k in range(len(names))], axis=1)
@@ -82,6 +84,13 @@ def _index_labels(frame: Frame) -> Labels | None:
     if labels is None or labels.values.dtype.kind not in "iu":
         return labels
     return None if np.array_equal(labels.values, np.arange(frame.n)) else labels
+
+
+def holds_numbers(column: Any) -> bool:
+    """Whether a column has neither text nor categories."""
+    if column.dtype in (nw.Object, nw.Unknown):
+        return not any(isinstance(value, str) for value in column.to_list())
+    return column.dtype not in (nw.String, nw.Categorical, nw.Enum)
 
 
 def _numbers(column: Any, name: str) -> np.ndarray:

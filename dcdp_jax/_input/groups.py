@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .beside import Beside, names_in, split_off
 from .containers import as_table, is_mapping, refuse_unreadable
 from .frames import Frame, assemble, take_apart
 from .labels import Labels, is_absent
@@ -18,7 +19,7 @@ class Batch(NamedTuple):
 
     size: int
     keys: list[Any] | None  # None if they are known by their places
-    pairs: Iterator[tuple[Any, Any]]  # X and y
+    members: Iterator[tuple[Any, ...]]  # X, y, covariates and weights
 
     def describe(self, members: list[int], most: int = 10) -> str:
         """What a message calls these series."""
@@ -41,15 +42,34 @@ def _as_list(batch: Any, name: str) -> list[Any]:
     return list(as_table(batch, name).values if isinstance(batch, jax.Array) else batch)
 
 
-def _of_list(Xs: Any, ys: Any) -> Batch:
+def _for_each(given: Any, role: str, keys: list[Any], by_key: bool) -> list[Any]:
+    """Covariates or weights for each series, whether all share them or not."""
+    if given is None or names_in(given) is not None or take_apart(given, role) is not None:
+        return [given] * len(keys)
+    if is_mapping(given):
+        if lacking := [key for key in keys if key not in given.keys()]:
+            raise ValueError(f"{role} has no key {lacking[0]!r}. Pass one entry for each series.")
+        return [given[key] for key in keys]
+    several = np.iterable(given) and len(given) and np.ndim(given[0]) > 0
+    if several and not by_key and (len(given) == len(keys) or np.ndim(given[0]) > 1):
+        if len(given) != len(keys):
+            raise ValueError(
+                f"Xs has {len(keys)} series and {role} has {len(given)}. Pass one each."
+            )
+        return list(given)
+    return [given] * len(keys)
+
+
+def _of_list(Xs: Any, ys: Any, **beside: Any) -> Batch:
     Xs = _as_list(Xs, "Xs")
     ys = [ys] * len(Xs) if ys is None or is_name(ys) else _as_list(ys, "ys")
     if len(ys) != len(Xs):
         raise ValueError(f"Xs has {len(Xs)} series and ys has {len(ys)}. Pass one y for each X.")
-    return Batch(len(Xs), None, zip(Xs, ys, strict=True))
+    more = (_for_each(given, role, list(range(len(Xs))), False) for role, given in beside.items())
+    return Batch(len(Xs), None, zip(Xs, ys, *more, strict=True))
 
 
-def _of_mapping(Xs: Any, ys: Any) -> Batch:
+def _of_mapping(Xs: Any, ys: Any, **beside: Any) -> Batch:
     refuse_unreadable(Xs, "Xs")
     keys = list(Xs.keys())
     if ys is None or is_name(ys):
@@ -62,7 +82,9 @@ def _of_mapping(Xs: Any, ys: Any) -> Batch:
         raise ValueError(
             f"Only one of Xs and ys has the key {min(strays, key=repr)!r}. Pass one y for each X."
         )
-    return Batch(len(keys), keys, ((Xs[key], ys[key]) for key in keys))
+    more = (_for_each(given, role, keys, True) for role, given in beside.items())
+    members = ((Xs[key], ys[key], *rest) for key, *rest in zip(keys, *more, strict=True))
+    return Batch(len(keys), keys, members)
 
 
 def _pop_key(frame: Frame, by: Any) -> tuple[Frame, list[Any]]:
@@ -101,7 +123,7 @@ def _members(values: list[Any], by: Any) -> tuple[list[Any], np.ndarray]:
     return list(places), codes
 
 
-def _of_frame(data: Any, y: Any, by: Any) -> Batch:
+def _of_frame(data: Any, y: Any, by: Any, covariates: Any, weights: Any) -> Batch:
     refuse_unreadable(data, "The frame")
     frame = take_apart(data, "The frame")
     if frame is None:
@@ -117,23 +139,28 @@ def _of_frame(data: Any, y: Any, by: Any) -> Batch:
         frame, values = _pop_key(frame, name)
         columns.append(values)
     keys, codes = _members(list(zip(*columns, strict=True)) if several else columns[0], by)
+    named = names_in(covariates) or names_in(weights)  # those have lost a level with the frame
+    frame, covariates, weights = split_off(frame, covariates, weights)
+    beside = Beside.read(covariates, weights, frame.n, None if named else index)
     parts = read_tables(assemble(frame, "the frame")._replace(row_index=index), y)
     labels = parts[0].labels
     labels = Labels(np.arange(frame.n), counts=True) if labels is None else labels
     if labels.values.dtype.kind in "iu" and labels.name is None:
         labels = Labels(labels.values, counts=True)
 
-    def group(rows: np.ndarray) -> tuple[Table, Table | None]:
+    def group(rows: np.ndarray) -> tuple[Any, ...]:
         X, *y = (Table(whole[rows], part.names) for whole, part in zip(wholes, parts, strict=True))
-        return X._replace(labels=labels[rows]), y[0] if y else None
+        return X._replace(labels=labels[rows]), y[0] if y else None, *beside.at(rows)
 
     wholes = [part.values[:] for part in parts]
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))[:-1]
     return Batch(len(keys), keys, map(group, rows))
 
 
-def read_batch(Xs: Any, ys: Any, by: Any) -> Batch:
+def read_batch(Xs: Any, ys: Any, by: Any, covariates: Any, weights: Any) -> Batch:
     """The series that `detect_many` was given."""
     if by is not None:
-        return _of_frame(Xs, ys, by)
-    return _of_mapping(Xs, ys) if is_mapping(Xs) else _of_list(Xs, ys)
+        return _of_frame(Xs, ys, by, covariates, weights)
+    return (_of_mapping if is_mapping(Xs) else _of_list)(
+        Xs, ys, covariates=covariates, weights=weights
+    )

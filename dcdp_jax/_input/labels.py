@@ -124,6 +124,32 @@ class Labels:
             times = times.astype(f"{times.dtype.kind}8[us]")  # or the differences would overflow
         return (times - known.min().astype(times.dtype)) / _DAY
 
+    def elapsed(self) -> np.ndarray:
+        """`days`, or for a numeric `clock` the distance of each label from the first."""
+        if self.times is not None:
+            return self.days()
+        numbers = np.asarray(self.values)
+        return (numbers - numbers[:1]).astype(float)
+
+    def local_days(self) -> np.ndarray:
+        """`days` as the clocks of their time zone show them, which people's habits follow."""
+        days = self.days()
+        if self.tzinfo is None or np.isnan(days).any():
+            return days
+        # Offsets change on the quarter hour, and looking one up is slow.
+        _, first, place = np.unique(
+            self.times.astype("M8[15m]"),
+            return_index=True,
+            return_inverse=True,  # type: ignore[union-attr]
+        )
+        moments = [at[0] if isinstance(at, tuple) else at for at in self[first].shown()]
+        shifts = [at.utcoffset() if is_date(at) else None for at in moments]
+        return (
+            days
+            + np.array([(a or datetime.timedelta()).total_seconds() for a in shifts])[place]
+            / 86_400
+        )
+
     def durations(self, starts: np.ndarray) -> np.ndarray | None:
         """The time from each of these rows to the next of them, and from the last to the end.
 

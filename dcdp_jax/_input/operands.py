@@ -7,10 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._covariates.known import evenly, may_centre
 from .._pipeline.segment import working_dtype
+from .._pipeline.traced_rows import Beside
 from ..models import Model
+from .beside import check_rows, read_covariates, split_off
 from .centring import frame_of_reference, survives_cast
-from .options import check_shapes
+from .containers import as_table
+from .frames import Frame, take_apart
+from .options import check_shapes, check_weighted
 from .source import Source
 from .table import Table
 from .tensors import from_tensor, is_tensor
@@ -60,3 +65,30 @@ def centred(X: Operand, y: Operand | None, model: Model) -> tuple[Array, Array |
         offset = frame_of_reference(Source(list(map(Table, seen)), n, p), model)[0]
     arrays = X.placed(offset[:p]), None if y is None else y.placed(offset[p:])
     return *arrays, offset.astype(working_dtype(*arrays)) if offset.any() else None
+
+
+def as_values(X: Any, covariates: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """The three without names or text: columns are split off X, and text becomes indicators."""
+    rest, covariates, weights = split_off(X, covariates, weights)
+    X = X if rest is X else as_table(rest, "X").values
+    if isinstance(weights, Table | Frame):
+        weights = as_table(weights, "weights").values
+    if isinstance(covariates, Table) or take_apart(covariates, "covariates") is not None:
+        covariates = read_covariates(covariates).values
+    return X, covariates, weights
+
+
+def beside_rows(covariates: Any, weights: Any, n: int, model: Model, width: int) -> Beside:
+    """Covariates and weights for n rows, as arrays. Their values are for the status to judge."""
+    origin = None
+    if covariates is not None:
+        given = Operand(covariates, "covariates")
+        covariates = check_rows(given.values, "covariates", n)
+        if given.rounded and may_centre(model, width) and covariates.size:
+            origin = np.nan_to_num(np.median(covariates[evenly(n, 9)], axis=0), posinf=0, neginf=0)
+            covariates = covariates - origin
+        covariates = covariates if covariates.size else None
+    if weights is not None:
+        check_weighted(model)
+        weights = check_rows(Operand(weights, "weights").values, "weights", n)[:, 0]
+    return Beside(covariates, origin, weights)

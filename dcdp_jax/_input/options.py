@@ -26,6 +26,7 @@ from ..models import (
     Trend,
 )
 from ..models._engine import Mode
+from .seasons import Period, check_seasons
 
 _MODELS: dict[str, Model] = {
     "mean": Mean(),
@@ -67,7 +68,7 @@ def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     if not isinstance(chosen, Model):
         names = ", ".join(map(repr, _MODELS))
         raise ValueError(f"model must be one of {names}, or a Model instance; got {model!r}.")
-    if chosen.needs_y != has_y:
+    if chosen.needs_y != has_y and not chosen._linked:
         need = "needs y: pass it after X" if chosen.needs_y else "takes no y: leave it out"
         raise ValueError(f"The {type(chosen).__name__} model {need}, or choose another model.")
     if jax.tree_util.all_leaves([chosen]):
@@ -75,6 +76,23 @@ def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     if isinstance(chosen, Smooth):
         check_number("l1", chosen.l1)
     return chosen
+
+
+def check_response_alone(model: Model, columns: int) -> None:
+    """Without y, a logistic or Poisson model takes the one column of X for it."""
+    if columns != 1:
+        raise ValueError(
+            f"The {type(model).__name__} model needs y: pass it after X, or choose another model."
+        )
+
+
+def check_weighted(model: Model) -> None:
+    """Raise unless weights have a meaning under this model."""
+    if not model._weighs:
+        raise ValueError(
+            f"The {type(model).__name__} model takes no weights: it says nothing of how an average "
+            'of several observations behaves. Leave them out, or pass model="gaussian".'
+        )
 
 
 def check_integer(name: str, value: Any, least: int) -> int:
@@ -120,7 +138,7 @@ def fits(plan: Plan, itemsize: int, allowance: int) -> bool:
 class Options(NamedTuple):
     """The checked arguments of one call."""
 
-    model: Model
+    model: Model  # without any season of its own
     rule: str
     gamma: Any
     n_changes: int
@@ -130,9 +148,16 @@ class Options(NamedTuple):
     robust: bool
     memory_budget: int | None
     mesh: Any
+    seasons: tuple[Period, ...]
+    given: Model  # as the user gave it
 
-    def shortest(self, n: int, width: int) -> int:
-        """`min_size` for n rows, checked against them."""
+    @property
+    def tabulates(self) -> bool:
+        """Whether the one season is the model's own, which is reported as a table of a cycle."""
+        return self.seasons == (self.given._cycle,)
+
+    def shortest(self, n: int, width: int, labelled: bool = False) -> int:
+        """`min_size` for n rows, checked against them. `labelled` ones are known to be time."""
         p = width - self.model.needs_y
         fewest, segments = self.model._fewest_rows(p), max(self.n_changes + 1, 2)
         size = self.min_size
@@ -142,6 +167,8 @@ class Options(NamedTuple):
                 size = max(min(size, n // segments), fewest)
         name = type(self.model).__name__
         wider = f" {self.model._wider}" * bool(self.model._wider and p > 2)
+        if lags := getattr(self.model, "lags", None):
+            wider = f" With lags={lags}, a segment needs more rows than that: try fewer lags."
         if size < fewest:
             raise ValueError(
                 f"The {name} model needs min_size of at least {fewest} rows for {p} columns; "
@@ -151,16 +178,11 @@ class Options(NamedTuple):
             ways = [f"a smaller min_size (at least {fewest})"] * (size > fewest)
             ways += ["a smaller n_changes"] * (segments > 2) + ["fewer columns"] * (fewest > 1)
             advice = f"Use {', '.join(ways)} or more rows." if ways else "Pass more rows."
-            turn = ": if it runs along the columns, pass X.T" * (0 < n < p)
+            turn = ": if it runs along the columns, pass X.T" * (0 < n < p and not labelled)
             raise ValueError(
                 f"{segments} segments of min_size={size} need {segments * size} rows under the "
                 f"{name} model with {p} column{'s' * (p != 1)}, and X has {n}. {advice}{wider} "
                 f"Rows are time{turn}."
-            )
-        if n < 2 * self.model._cycle:
-            raise ValueError(
-                f"A season of period {self.model._cycle:g} needs two cycles to be told from the "
-                f"lines, and X has {n} rows. Leave the period out, or pass more rows."
             )
         return size
 
@@ -227,6 +249,7 @@ def check_options(
     robust: bool = True,
     memory_budget: int | None = None,
     mesh: Any = None,
+    seasons: Any = None,
 ) -> Options:
     """Check the arguments that `segment` and `detect` share."""
     rule, gamma = "number", 0.0
@@ -247,8 +270,10 @@ def check_options(
     def optional(name: str, value: Any, least: int) -> int | None:
         return None if value is None else check_integer(name, value, least)
 
+    model = resolve_model(model, has_y)
+    periods = (*check_seasons(model._cycle or None), *check_seasons(seasons))
     return Options(
-        resolve_model(model, has_y),
+        model._without_cycle(),
         rule,
         gamma,
         optional("n_changes", n_changes, 0) or 0,
@@ -258,6 +283,8 @@ def check_options(
         bool(robust),
         optional("memory_budget (in bytes)", memory_budget, 1024),
         plain_mesh(mesh),
+        tuple(dict.fromkeys(periods)),
+        model,
     )
 
 

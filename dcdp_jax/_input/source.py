@@ -7,17 +7,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ..models import Model
 from . import progress
 from .containers import as_table
 from .dimensions import is_xarray
 from .labels import Labels
-from .options import check_shapes
+from .options import check_response_alone, check_shapes
 from .stored import Stored
 from .table import Table
 
 # Rows are converted in slices of about this many cells.
 _SLICE_CELLS = 2**20
 _PROBES = 9  # rows looked at to choose each column's offset and unit
+_NONE = "(no predictor)"
 
 
 @dataclasses.dataclass
@@ -27,6 +29,7 @@ class Source:
     parts: list[Table]  # X, then y if there is one
     n: int
     p: int
+    bare: bool = False  # whether X is a column of zeros that stands in for no predictors
 
     @property
     def width(self) -> int:
@@ -41,7 +44,7 @@ class Source:
     def holding(self, *values: Any) -> "Source":
         """The same with other values for each part."""
         pairs = zip(self.parts, values, strict=True)
-        return Source([part._replace(values=new) for part, new in pairs], self.n, self.p)
+        return Source([part._replace(values=new) for part, new in pairs], self.n, self.p, self.bare)
 
     def slices(self, start: int, stop: int) -> list[np.ndarray]:
         """Rows [start, stop) of each part, as NumPy arrays with two axes."""
@@ -104,15 +107,20 @@ class Source:
             'Correct it, or set it to NaN and pass missing="omit" to detect.'
         )
 
-    def gaps(self, allowed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Which rows have some NaN, which have only NaN, and each column's first number."""
+    def gaps(self, allowed: bool, among: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which rows have some NaN, which have only NaN, and each column's first number.
+
+        An infinity raises, and so does a NaN unless it is `allowed`; but only `among` these rows.
+        """
+        counts = np.zeros(self.n, bool)
+        counts[slice(None) if among is None else among] = True
         some, only = np.zeros(self.n, bool), np.zeros(self.n, bool)
         first = np.full(self.width, np.nan)
         for start, stop in self.spans():
             rows = np.hstack(self.slices(start, stop), dtype=float)
             absent = np.isnan(rows)
             bad = np.isinf(rows) if allowed else ~np.isfinite(rows)
-            if bad.any():
+            if (bad := bad & counts[start:stop, None]).any():
                 row, column = np.unravel_index(np.argmax(bad), bad.shape)
                 self.refuse_cell(start + int(row), int(column), rows[row, column])
             some[start:stop], only[start:stop] = absent.any(axis=1), absent.all(axis=1)
@@ -129,6 +137,10 @@ def _is_time(table: Table) -> bool:
     return table.names == [] and table.labels is not None and table.labels.times is not None
 
 
+def _no_predictors(table: Table) -> Table:
+    return table._replace(values=np.zeros((table.values.shape[0], 1), np.float32), names=[_NONE])
+
+
 def read_tables(X: Any, y: Any) -> list[Table]:
     """X, and y if there is one, with shapes and indexes checked. Dates alone count as time."""
     parts = [as_table(X, "X")]
@@ -143,6 +155,8 @@ def read_tables(X: Any, y: Any) -> list[Table]:
         )
     if _is_time(parts[0]) and parts[0].labels is not None:
         parts[0] = parts[0]._replace(values=parts[0].labels.days()[:, None], names=["days"])
+    if y is not None and parts[0].names == []:
+        parts[0] = _no_predictors(parts[0])
     check_shapes(tuple(parts[0].values.shape), None if y is None else tuple(parts[1].values.shape))
     first, last = parts[0].row_index, parts[-1].row_index
     if is_xarray(X) != is_xarray(y) and None in (parts[0].labels, parts[-1].labels):
@@ -155,7 +169,11 @@ def read_tables(X: Any, y: Any) -> list[Table]:
     return parts
 
 
-def read_source(X: Any, y: Any) -> Source:
-    """Check the containers, shapes and indexes of X and y."""
+def read_source(X: Any, y: Any, model: Model) -> Source:
+    """Check the containers, shapes and indexes of X and y. A single column may serve as y."""
     parts = read_tables(X, y)
-    return Source(parts, *check_shapes(tuple(parts[0].values.shape), None))
+    n, p = check_shapes(tuple(parts[0].values.shape), None)
+    if model.needs_y and y is None:
+        check_response_alone(model, p)
+        parts.insert(0, _no_predictors(parts[0]))
+    return Source(parts, n, p, bare=parts[0].names == [_NONE])

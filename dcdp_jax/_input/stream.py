@@ -68,6 +68,7 @@ class Reader:
         self._kept = kept
         self._seen = np.zeros(source.n, np.uint16)
         self.searched = False
+        self._take_out: Callable[[np.ndarray, np.ndarray], None] | None = None
 
     def __len__(self) -> int:
         return self.source.n if self._kept is None else len(self._kept)
@@ -76,6 +77,12 @@ class Reader:
         """A reader of these rows of the source."""
         other = copy.copy(self)
         other._kept = kept
+        return other
+
+    def less(self, take_out: Callable[[np.ndarray, np.ndarray], None]) -> "Reader":
+        """A reader whose rows pass through this function, with their indices in the source."""
+        other = copy.copy(self)
+        other._take_out = take_out
         return other
 
     def _fetch(self, wanted: np.ndarray) -> np.ndarray:
@@ -113,6 +120,8 @@ class Reader:
         rows = self._fetch_again(wanted) if self.searched else self._fetch(wanted)
         if not self.searched and not self._seen[wanted].all():
             self._seen[wanted] = _checksums(rows)
+        if self._take_out is not None:
+            self._take_out(rows, wanted)
         return (rows if place is None else rows[place]).reshape(*index.shape, -1)
 
 

@@ -31,7 +31,8 @@ class Table(NamedTuple):
     labels: Labels | None = None  # of the rows: dates, or an index other than 0, 1, 2, ...
     row_index: Any = None  # the pandas index, if there is one
 
-    def _columns(self, chosen: list[int]) -> "Table":
+    def columns(self, chosen: list[int]) -> "Table":
+        """Some of the named columns."""
         assert self.names is not None
         values = self.values
         if isinstance(values, Stored):
@@ -46,4 +47,4 @@ class Table(NamedTuple):
             refuse_name(y, self.names, "y", "X")
         place = self.names.index(str(y))
         others = [k for k in range(len(self.names)) if k != place]
-        return self._columns(others), self._columns([place])
+        return self.columns(others), self.columns([place])

@@ -256,12 +256,13 @@ def follow_level(
 
     The weights stay between the two `limits`.
     """
+    real = seen.real.part(slice(len(units)))
     measured, assumed = (
-        jnp.mean(levels[:, : len(units)] * units**2, axis=1, keepdims=True)
+        real.mean(levels[:, : len(units)] * units**2)[:, None]
         for levels in (seen.measured, seen.assumed)
     )
     level = _harmonic_mean(assumed, seen.mass[:, :1])
-    weights, moving = jnp.clip(level / assumed, *limits), jnp.mean(seen.moving[: len(units)])
+    weights, moving = jnp.clip(level / assumed, *limits), real.mean(seen.moving[: len(units)])
     return dataclasses.replace(
         guard,
         weights=weights,

@@ -84,9 +84,15 @@ def typical_size(values: Array, valid: Array) -> Size:
     return Size(fori_loop(0, 4, take_in_tail, usual), outside, count, valid)
 
 
-def step_size(sample: Sample, values: Array) -> Size:
-    """The size of the noise, from differences of neighbours, which steps barely touch."""
+def step_size(sample: Sample, values: Array, weights: Array | None = None) -> Size:
+    """The size of the noise, from differences of neighbours, which steps barely touch.
+
+    With `weights` for all rows, it is that of a row of weight one.
+    """
     steps, valid = sample.steps(values)
+    if weights is not None:
+        variances = 1 / gather(weights, sample.index)[:, None]
+        steps *= lax.rsqrt((variances + jnp.roll(variances, 1)) / 2)
     return typical_size(steps * 0.5**0.5, valid)
 
 

@@ -30,8 +30,14 @@ def segment_params(series: Series, engine: Engine, plan: Plan, points: Array) ->
     return mapped(estimate, len(points) + 1, plan.batch(plan.shape.work + 2 * plan.mark_work))
 
 
-def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan: Plan) -> Array:
-    """The sum of all rows' losses, each under its own segment's parameters."""
+def total_cost(
+    model: Model, data: Array, params: Any, segment_ids: Array, plan: Plan, weights: Array | None
+) -> Array:
+    """The weighted sum of all rows' losses, each under its own segment's parameters."""
+
+    def summed(losses: Array) -> Array:
+        return jnp.sum(losses if weights is None else losses * weights)
+
     n, segments = len(data), len(jax.tree.leaves(params)[0])
     per_row = sum(leaf[0].size for leaf in jax.tree.leaves(params))
     if per_row <= 2 * plan.width and not model._in_order:
@@ -39,7 +45,7 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
         def own(k: Array, row: Array) -> Array:
             return model.loss(gather(params, k), *columns(model, row[None]))[0]
 
-        return jnp.sum(jax.vmap(own)(segment_ids, data))
+        return summed(jax.vmap(own)(segment_ids, data))
 
     # Large parameters are not copied to every row: each segment takes a masked pass instead.
     @jax.checkpoint
@@ -47,6 +53,6 @@ def total_cost(model: Model, data: Array, params: Any, segment_ids: Array, plan:
         inside = segment_ids == k
         stand_in = gather(data, jnp.minimum(jnp.sum(segment_ids < k), n - 1))
         rows = data if model._in_order else jnp.where(inside[:, None], data, stand_in)
-        return jnp.sum(jnp.where(inside, model.loss(gather(params, k), *columns(model, rows)), 0))
+        return summed(jnp.where(inside, model.loss(gather(params, k), *columns(model, rows)), 0))
 
     return jnp.sum(lax.map(masked, indices(segments)))

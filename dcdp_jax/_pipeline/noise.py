@@ -57,17 +57,16 @@ def first_look(
     """
     count = jnp.sum(sample.valid, dtype=engine.lam.dtype)
     engine = engine.replace(null=gaussian_null(engine.gain(sample.rows), count))
-    if engine.reweighs:
-        flat = guard.no_guard(plan.layout(1), engine.lam.dtype)
-        return engine.replace(guard=flat if engine.mode.robust else None)
-    if not (engine.mode.robust or engine.per_column):
-        return engine
-    size = step_size(sample, (engine.columns if engine.per_column else engine.stream)(sample.rows))
     if engine.per_column:
+        size = step_size(sample, engine.columns(sample.rows), engine.prior)
         scale = jnp.maximum(size.usual, engine.finest(series.n))
         engine = engine.replace(scale=scale, noise=jnp.maximum(size.moving, QUIETEST))
     if not engine.mode.robust:
         return engine
+    if engine.reweighs:
+        return engine.replace(guard=guard.no_guard(plan.layout(1), engine.lam.dtype))
+    if not engine.per_column:
+        size = step_size(sample, engine.stream(sample.rows))
 
     def stream(index: Array) -> Array:
         values = engine.stream(series.at(index))
@@ -106,13 +105,14 @@ def reweigh(
     n, layout = series.n, plan.layout(1)
 
     def watched(index: Array) -> Array:
-        rows = engine.in_range(engine.standardise(series.at(index)))
+        rows = engine.unguarded(series.at(index))
         # A row beside a change may be on the wrong side of it, so the better fit counts.
         before, own, after = segments.holding(index + ALIGN * (indices(3)[:, None] - 1))
         holders = jnp.stack([own, jnp.where(before == own, after, before)])
         one, other = jax.vmap(lambda holder: engine.residuals(fits, holder, rows))(holders)
         better = jnp.sum(one**2, axis=1) <= jnp.sum(other**2, axis=1)
-        return jnp.column_stack([jnp.where(better[:, None], one, other), engine.leverage(rows)])
+        left = engine.by_prior(jnp.where(better[:, None], one, other), index, 0.5)
+        return jnp.column_stack([left, engine.leverage(rows)])
 
     values = Series(in_chunks(watched, n, layout).__getitem__, n)
     size = step_size(sample, values.at(sample.index))
@@ -121,8 +121,8 @@ def reweigh(
     floor = jnp.where(indices(width) < residuals, engine.residual_floor(segments, n), 1)
     units = jnp.maximum(size.usual * (size.moving > 0), jnp.sqrt(floor + law.SILENCE))
 
-    if not (engine.likelihood or engine.starts_blank):  # half of the residuals' variance errs low
-        guess = jnp.mean(units[:residuals] ** 2) / 2
+    if not (engine.likelihood or engine.starts_blank or engine.per_column):
+        guess = jnp.mean(units[:residuals] ** 2) / 2  # half of the residuals' variance errs low
         guess = jnp.maximum(guess, QUIETEST * jnp.mean(size.usual**2))
         engine = engine.replace(noise=jnp.where(first, guess, engine.noise))
     if engine.guard is None:
@@ -132,7 +132,8 @@ def reweigh(
         return values.at(index) * (1 / units)
 
     layout = layout._replace(chunk=plan.chunk_of(width))
-    seen = guard.local_noise(stream, n, min_size, layout, size, Real(width), floor / units**2)
+    real = Real(width, engine.variables if engine.per_column else None)
+    seen = guard.local_noise(stream, n, min_size, layout, size, real, floor / units**2)
     limits = jnp.where(first, 1, engine.guard.weights / _FADE), jnp.where(first, 1, jnp.inf)
     rows = guard.set_rows_aside(seen, stream, n, layout)
     rows = guard.follow_level(rows, seen, units[:residuals], limits)
@@ -143,6 +144,7 @@ def reweigh(
 
 def _weighted(engine: Engine, scores: Array, weights: Array, index: Array, holder: Array) -> View:
     """The scores of these rows, weighted so that all have one variance."""
+    scores, weights = engine.by_prior(scores, index, 0.5), engine.by_prior(weights, index, -1)
     weights = weights[:, None]
     weights = jnp.where(scores == scores, weights, 0) if engine.mode.missing else weights
     scores, fill = jnp.where(weights > 0, scores * weights, 0), weights

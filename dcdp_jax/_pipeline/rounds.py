@@ -53,6 +53,8 @@ def _estimate(
 ) -> tuple[State, noise.Estimate]:
     engine = state.found.engine
     seen = noise.estimate(task.summary(engine, sums), sample, engine, segments)
+    if (lift := task.settings.lift) is not None:
+        seen = seen._replace(law=seen.law._replace(variance=seen.law.variance * lift))
     return like(schedule.after_estimate(task, state, seen.law), state), seen
 
 

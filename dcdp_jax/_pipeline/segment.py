@@ -1,23 +1,28 @@
 """The whole method as one traceable function of checked arrays."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._covariates.fit import Fit
+from .._search.plan import Plan
 from .._solvers.arrays import indices, on_rows
 from .._solvers.columns import widened
 from .._solvers.loops import tracing
 from .._solvers.points import rank
 from .._solvers.series import Series, in_memory
 from ..models._generic import Held
-from .estimates import segment_params, total_cost
+from .alternate import alternate
+from .estimates import segment_params
 from .run import Outcome, on_mesh, run
 from .status import Status
-from .task import Config, Settings, Sizes, viewed
+from .task import Config, Settings, Sizes, viewed, weighed
+from .traced_rows import Beside, TracedRows
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +30,7 @@ from .task import Config, Settings, Sizes, viewed
 class Segmentation:
     """The result of `segment`: a pytree of arrays whose shapes do not depend on the data.
 
-    `params`, `intercepts` and `cost` are differentiable in X and y, with the changes held fixed.
+    `params`, `intercepts` and `cost` are differentiable in the data, with the changes held fixed.
     """
 
     change_points: Array  #: (max_changes,) int32, ascending, padded with n
@@ -38,7 +43,7 @@ class Segmentation:
     gains: Array  #: (max_changes,): the evidence for each change, in units of `penalty`
     penalty: Array  #: the gain that a change had to exceed
     drifting: Array  #: whether something trends, wanders or cycles, so that steps fit badly
-    #: the model's further estimates by name, stacked like `params`
+    #: the model's further estimates by name, as in `Result`
     extras: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
@@ -58,6 +63,49 @@ def _resize(values: Array, size: int, filler: int) -> Array:
     return jnp.pad(values[:size], (0, max(size - len(values), 0)), constant_values=filler)
 
 
+class Fixed(NamedTuple):
+    """What a call of `segment` compiles in."""
+
+    sizes: Sizes
+    config: Config
+    max_changes: int
+    periods: tuple[float, ...]  # of the seasons
+    tabulates: bool  # as in `Options`
+    bare: bool  # as in `Source`
+
+
+def _opened(data: Array, held: Held, settings: Settings, plan: Plan) -> Series:
+    # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
+    data = data if plan.accelerated else widened(data, plan.width, held.model.needs_y)
+    return viewed(in_memory(data, settings.size("n")), held, settings, plan)
+
+
+def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside) -> Any:
+    """The outcome, with its points as rows of the data; and the fit of any effects."""
+    sizes, config, most = fixed[:3]
+    with tracing(data, held, levels, beside, accelerated=config.plan.accelerated):
+
+        def search(values: Array | None, fit: Fit | None) -> Outcome:
+            rows, settings = given.searched(values, fit, Settings(np.int32(sizes), levels))
+            outcome = run(_opened(rows, held, settings, config.plan), held, settings, config)
+            return outcome._replace(points=given.original(outcome.points))
+
+        given = TracedRows.of(data, beside, held.model, fixed.periods, config.mode.robust)
+        if given.known is None:
+            return search(None, None), None
+        return alternate(given.form, given.data, given.known, search, most)
+
+
+def _status(fixed: Fixed, outcome: Outcome, usable: Array) -> tuple[Array, Array]:
+    """The status, and whether it voids the changes."""
+    count, status, detailed, _ = outcome.facts
+    status = jnp.where(~usable & (status != Status.NOT_FINITE), Status.INVALID_INPUT.value, status)
+    failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
+    status = jnp.where(~failed & (detailed > 0), Status.CROWDED_GRID.value, status)
+    status = jnp.where(~failed & (count > fixed.max_changes), Status.TOO_MANY_CHANGES.value, status)
+    return status.astype(jnp.int32), failed
+
+
 def segmentation(
     X: Array,
     y: Array | None,
@@ -65,64 +113,53 @@ def segmentation(
     held: Held,
     false_alarm: Array,
     gamma: Array,
-    sizes: Sizes,
-    config: Config,
-    max_changes: int,
+    beside: Beside,
+    fixed: Fixed,
 ) -> Segmentation:
-    """Search, then estimate. The arguments from `sizes` on are fixed.
+    """Search, then estimate.
 
     The columns may have lost an `offset` that the model leaves free. The estimates get it back.
     """
-    n, plan, model = sizes.n, config.plan, held.model
-
-    def opened(data: Array, held: Held, settings: Settings) -> Series:
-        # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
-        data = data if plan.accelerated else widened(data, plan.width, model.needs_y)
-        return viewed(in_memory(data, n), held, settings, plan)
-
-    def search(data: Array, held: Held, levels: Array) -> Outcome:
-        with tracing(data, held, levels, accelerated=plan.accelerated):
-            settings = Settings(jnp.array(sizes, jnp.int32), levels)
-            return run(opened(data, held, settings), held, settings, config)
-
+    (sizes, config, most), model = fixed[:3], held.model
+    n, plan = sizes.n, config.plan
     with tracing():
         data = stack_rows(X, y)
         levels = jnp.stack([false_alarm.astype(data.dtype), gamma.astype(data.dtype)])
     # The outer stop is for values that a user's loss closes over.
-    outcome = lax.stop_gradient(on_mesh(search, plan)(*lax.stop_gradient((data, held, levels))))
+    search = on_mesh(functools.partial(_search, fixed), plan)
+    outcome, fit = lax.stop_gradient(search(*lax.stop_gradient((data, held, levels, beside))))
 
-    with tracing(data, held, levels, accelerated=plan.accelerated):
-        count, status, detailed, drifting = outcome.facts
-        unfit = ~jnp.all(model._accepts(data[:, -1])) if model._response else jnp.array(False)
-        status = jnp.where(
-            unfit & (status != Status.NOT_FINITE), Status.INVALID_INPUT.value, status
-        )
-        failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
-        status = jnp.where(~failed & (detailed > 0), Status.CROWDED_GRID.value, status)
-        status = jnp.where(~failed & (count > max_changes), Status.TOO_MANY_CHANGES.value, status)
-        count = jnp.where(failed, 0, jnp.minimum(count, max_changes))
-        points = jnp.where(failed, n, _resize(outcome.points, max_changes, n))
+    with tracing(data, held, levels, beside, accelerated=plan.accelerated):
+        given = TracedRows.of(data, beside, model, fixed.periods, config.mode.robust)
+        status, failed = _status(fixed, outcome, given.usable(sizes))
+        count = jnp.where(failed, 0, jnp.minimum(outcome.facts[0], most))
+        points = jnp.where(failed, n, _resize(outcome.points, most, n))
         segment_ids = rank(points, indices(n), count)
 
-        series = opened(data, held, Settings(None, None))
-        params = segment_params(series, outcome.engine.following(held), plan, points)
+        values, fit = given.reported(fit, points)
+        rows, settings = given.searched(values, fit, Settings(np.int32(sizes), None))
+        engine = weighed(outcome.engine.following(held), settings)
+        series = _opened(rows, held, settings, plan)
+        params = segment_params(series, engine, plan, given.counted(points))
         params = model._trimmed(params, sizes.p)
-        cost = total_cost(model, data, params, segment_ids, plan)
-        if offset is not None:
+        cost = given.cost(values, params, segment_ids, plan)
+        if (offset := given.offset(offset, fit)) is not None:
             params = model._restore(params, offset, np.ones(offset.shape, offset.dtype))
-        live = indices(max_changes + 1) <= count
-        params = jax.tree.map(lambda a: on_rows(live, a), params)
-        params, intercepts, extras = model._report(params)
+        live = indices(most + 1) <= count
+        params, intercepts, extras = model._report(jax.tree.map(lambda a: on_rows(live, a), params))
+        extras |= given.extras(fit, fixed.tabulates)
+        if fixed.tabulates:
+            extras["season"] = on_rows(live, jnp.repeat(extras["season"][None], most + 1, axis=0))
         return Segmentation(
             points,
             count,
-            status.astype(jnp.int32),
+            status,
             segment_ids,
-            params,
+            params[:, :0] if fixed.bare else params,
             intercepts,
             cost,
-            jnp.where(live[1:], _resize(outcome.gains, max_changes, 0), 0),
+            jnp.where(live[1:], _resize(outcome.gains, most, 0), 0),
             outcome.gamma,
-            (drifting > 0) & ~failed,
+            (outcome.facts[3] > 0) & ~failed,
             extras,
         )

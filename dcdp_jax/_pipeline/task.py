@@ -51,7 +51,10 @@ class Settings(NamedTuple):
 
     sizes: Any  # `Sizes`, as one int32 array
     levels: Any  # float (2,): false_alarm, the numeric penalty
-    clock: Any = None  # as in `Series`
+    clock: Any = None  # these two as in `Series`
+    offsets: Any = None
+    weights: Any = None  # (rows,): the user's, all positive
+    lift: Any = None  # the variance of the noise over what covariates have left of it
 
     def size(self, name: str) -> Any:
         """One of the `Sizes`."""
@@ -68,7 +71,15 @@ def viewed(series: Series, held: Held, settings: Settings, plan: Plan) -> Series
     def take(index: Array) -> Array:
         return widened(series.take(index), plan.width, held.model.needs_y)
 
-    return held.model._view(Series(take, series.n, settings.clock))
+    return held.model._view(Series(take, series.n, settings.clock, settings.offsets))
+
+
+def weighed(engine: Engine, settings: Settings) -> Engine:
+    """The engine under the user's weights. Only a likelihood knows their unit."""
+    if (weights := settings.weights) is None:
+        return engine
+    usual = jnp.mean(weights, where=jnp.arange(len(weights)) < settings.size("n"))
+    return engine.replace(prior=weights if engine.likelihood else weights / usual)
 
 
 class Task(NamedTuple):
@@ -93,7 +104,8 @@ class Task(NamedTuple):
     def neutral(self) -> Engine:
         """An engine that has learned nothing."""
         engine = self.held.model._engine(self.plan.width, self.settings.levels.dtype, self.mode)
-        return engine.replace(variables=self.settings.size("p")) if self.plan.padded else engine
+        engine = engine.replace(variables=self.settings.size("p")) if self.plan.padded else engine
+        return weighed(engine, self.settings)
 
     def summary(self, engine: Engine, sums: Any) -> Summary:
         """The series under this engine, whose `Summary.stored` these are."""

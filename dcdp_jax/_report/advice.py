@@ -11,6 +11,7 @@ from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
 from .curves import curves
 from .drifts import CAUSES, REMEDIES, cycles, drifts
+from .seasons import doubts
 
 _MOST_ASIDE = 0.2  # the share of the rows that may be set aside without a warning
 _FEWEST_STAIRS = 4
@@ -171,7 +172,7 @@ def crowding(problem: Problem) -> str:
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(problem.narrowed(outcome.repeating))
-    texts = _sideways(problem, outcome) + _unfittable(problem, outcome)
+    texts = _sideways(problem, outcome) + _unfittable(problem, outcome) + doubts(problem, outcome)
     if held.size:
         names = column_names(problem)
         texts.append(f"In {listed([names[k] for k in held])} there are {_HELD}")

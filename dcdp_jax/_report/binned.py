@@ -1,7 +1,7 @@
 """A series and its fit, reduced to as many bins as a picture can show, in one pass."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,6 +32,7 @@ class Binned(NamedTuple):
     mean: np.ndarray
     high: np.ndarray
     fit: np.ndarray
+    base: np.ndarray  # the fit without any seasons, at typical covariates; else NaN
     deviation: np.ndarray  # that the fit expects
     wild: np.ndarray  # (outliers, columns): the cells that lie beyond all others of their segment
 
@@ -40,6 +41,24 @@ def _means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         totals = np.add.reduceat(np.nan_to_num(values), starts)
         return totals / np.add.reduceat(values == values, starts)
+
+
+def _with_effects(
+    problem: Problem, fit: Estimates, index: np.ndarray, rows: np.ndarray, base: Any, deviation: Any
+) -> tuple[Any, ...]:
+    """The rows as they were given, their whole fit, its `base` and its deviation."""
+    if (controls := problem.controls) is None:
+        return rows, base, np.nan, deviation
+    effect = controls.effect(index)
+    if controls.form.link:
+        own = fit._replace(intercepts=fit.intercepts + effect[:, 0])
+        return rows, controls.form.link._expected(own, rows, index)[0], base, deviation
+    effect = np.pad(effect, ((0, 0), (rows.shape[1] - effect.shape[1], 0))) * problem.unit
+    if controls.form.rescales:
+        rows = controls.raw[index] * problem.unit + problem.offset - effect
+        deviation = deviation / np.sqrt(controls.known.weights[index, None])
+    apart = bool(controls.names or controls.form.periods) and not controls.form.supervised
+    return rows + effect, base + effect, base if apart else np.nan, deviation
 
 
 def binned(problem: Problem, findings: Findings, columns: list[int], bins: int) -> Binned:
@@ -56,17 +75,17 @@ def binned(problem: Problem, findings: Findings, columns: list[int], bins: int) 
         rows, starts = problem.take(np.arange(start, stop)), bounds[first:last] - start
         own_fit = jax.tree.map(lambda a, k=segments[first]: a[k], findings.estimates)
         expected = model._expected(own_fit, rows, problem.clock(np.arange(start, stop)))
-        rows, fit, deviation = (
-            np.broadcast_to(a, rows.shape)[:, columns] for a in (rows, *expected)
-        )
+        shown = _with_effects(problem, own_fit, np.arange(start, stop), rows, *expected)
+        rows, fit, base, deviation = (np.broadcast_to(a, rows.shape)[:, columns] for a in shown)
         own = outliers[slice(*np.searchsorted(outliers, [start, stop]))] - start
         cells.append(rows[own])
         rows[own] = np.nan
         if model.needs_y:  # the fit follows a wild predictor
             fit[own] = np.nan
         low, high = np.fmin.reduceat(rows, starts), np.fmax.reduceat(rows, starts)
-        parts.append([low, _means(rows, starts), high, _means(fit, starts), deviation[starts]])
-    low, mean, high, fit, deviation = np.concatenate(parts, axis=1)
+        mean, fit, base = (_means(values, starts) for values in (rows, fit, base))
+        parts.append([low, mean, high, fit, base, deviation[starts]])
+    low, mean, high, fit, base, deviation = np.concatenate(parts, axis=1)
 
     wild, starts = np.concatenate(cells), np.flatnonzero(np.diff(segments, prepend=-1))
     holders = np.searchsorted(bounds, outliers, side="right") - 1
@@ -78,4 +97,5 @@ def binned(problem: Problem, findings: Findings, columns: list[int], bins: int) 
     # An outlier's other cells go back into the gaps that it left.
     mean[holders] = np.where(np.isnan(mean[holders]) & tame, wild, mean[holders])
     low, high = np.fmin(low, mean), np.fmax(high, mean)
-    return Binned(bounds, segments, low, mean, high, fit, deviation, np.where(tame, np.nan, wild))
+    wild = np.where(tame, np.nan, wild)
+    return Binned(bounds, segments, low, mean, high, fit, base, deviation, wild)

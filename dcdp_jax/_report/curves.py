@@ -5,11 +5,12 @@ Each is a rival of the reported lines, and is weighed against them by Schwarz's 
 
 import numpy as np
 
+from .._covariates.fit import design_of
 from .._input.problem import Problem
-from .._noise.season import waves
 from .._pipeline.run import Outcome
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
+from .seasons import remedy
 
 _DEGREES = (2, 3, 5)  # of the polynomials that stand for a smooth curve
 _MOST_BENDS = 32  # that are taken out before a cycle is looked for
@@ -25,24 +26,26 @@ _WANDER = (
     f"There is a curve, or a slow wander like a random walk, in {{names}}. {_DOUBT} To look for "
     'changes in its rate of drift, pass np.diff(x) or model="var".'
 )
-_CYCLE = (
-    f"There is a cycle of about {{length:.4g}} rows in {{names}}. {_DOUBT} Pass "
-    "model=dcdp_jax.models.Trend(period=...) with its exact period, or with one that holds all "
-    "cycles a whole number of times."
-)
+_CYCLE = f"There is a cycle of about {{length:.4g}} rows in {{names}}. {_DOUBT} {{remedy}}"
 
 
 class _Look:
     """Evenly spaced rows of a series, and how well some shapes explain them."""
 
     def __init__(self, problem: Problem, stride: int) -> None:
-        self.stride = stride
+        self.problem, self.stride = problem, stride
         self.index = np.arange(0, min(stride * MOST_ROWS, problem.n), stride)
         self.rows, self.price = tamed_rows(problem, self.index), np.log(len(self.index))
-        times, numbers = problem.clock(self.index).T.astype(float)
+        times = problem.clock(self.index).astype(float)
         self.times = 2 * (times - times.min()) / (np.ptp(times) or 1) - 1
-        period = problem.options.model._cycle
-        self.season = waves(numbers / period, period, np) if period else self.rows[:, :0]
+        self.design = self.rows[:, :0]
+        if (controls := problem.controls) is not None:
+            known = controls.known.at(self.index)
+            self.design = design_of(controls.form, known, controls.fit.chosen).T
+
+    def cycle_text(self, names: str, length: float) -> str:
+        length *= self.stride
+        return _CYCLE.format(names=names, length=length, remedy=remedy(self.problem, length))
 
     def lines(self, points: np.ndarray) -> np.ndarray:
         holder = np.searchsorted(np.sort(points), self.index, side="right")
@@ -50,8 +53,8 @@ class _Look:
         return np.hstack([inside, inside * self.times[:, None]])
 
     def left(self, values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-        """What these shapes and the model's season leave of the values."""
-        shapes = np.hstack([shapes, self.season])
+        """What these shapes and any covariates leave of the values."""
+        shapes = np.hstack([shapes, self.design])
         return values - shapes @ np.linalg.lstsq(shapes, values)[0]
 
     def criterion(self, values: np.ndarray, shapes: np.ndarray, places: int = 0) -> np.ndarray:
@@ -99,7 +102,7 @@ def _rival(look: _Look, points: np.ndarray, names: list[str]) -> list[str]:
     if length := causes.period(x):
         rivals[_CYCLE] = look.cycle(x, length, points) + margin
     best = min(rivals, key=rivals.__getitem__)
-    text = best.format(names=names[k], length=length * look.stride)
+    text = look.cycle_text(names[k], length) if best == _CYCLE else best.format(names=names[k])
     return [text] * bool(rivals[best] < broken[k])
 
 
@@ -112,7 +115,7 @@ def _slow(
         for known in points[:0], points[:_MOST_BENDS]:
             for x in look.left(look.rows[:, first], look.lines(known)).T:
                 if length := causes.period(x, 3 * len(known) + 3):
-                    return [_CYCLE.format(**fields, length=length * look.stride)]
+                    return [look.cycle_text(fields["names"], length)]
     whole = looks[-1]
     if 0 < len(points) <= _MOST_BENDS:
         rows = whole.left(whole.rows[:, first], whole.lines(points[:0]))

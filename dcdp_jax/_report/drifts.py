@@ -9,6 +9,7 @@ from .._input.problem import Problem
 from .._pipeline.run import Outcome
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
+from .seasons import remedy
 
 _INFLATED = 2.0  # noise with this many times the variance that its steps show may hide a cycle
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
@@ -19,14 +20,12 @@ CAUSES = {
     "cycle": "a cycle of about {period:.4g} rows",
     "swing": "a quick, irregular swing up and down",
 }
-# By what drifts, and how.
+# By what drifts, and how. A cycle that has no entry is a season.
 REMEDIES = {
     "level": {
         "trend": 'Pass model="trend", which finds the breaks in a line, or subtract the trend.',
         "walk": "To look for changes in its rate of drift, pass np.diff(x) or "
         'model="var"; otherwise use a longer series.',
-        "cycle": "Pass model=dcdp_jax.models.Trend(period=...) with its exact period, or subtract "
-        "the mean of each phase.",
         "swing": "If each swing may itself be a faint step, pass robust=False to list them.",
     },
     "spread": dict.fromkeys(
@@ -37,7 +36,6 @@ REMEDIES = {
     "residual": {
         "trend": "Add the row number to X as a predictor.",
         "walk": "Difference both sides: pass np.diff(X, axis=0) and np.diff(y).",
-        "cycle": "Add a sine and a cosine of that period to X as predictors.",
     },
     "effect": {
         "trend": "Add that column times the centred row number to X as a predictor.",
@@ -135,16 +133,18 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     others = max(len(order) - 2 * MOST_COLUMNS, 0)
     texts: list[str] = []
     for (kind, length), members in sorted(found.items(), key=lambda item: -len(item[1])):
-        texts.append(_message(subject, kind, length, listed(members, others * (not texts))))
+        texts.append(
+            _message(problem, subject, kind, length, listed(members, others * (not texts)))
+        )
     return texts
 
 
-def _message(subject: str, kind: str, length: float, names: str) -> str:
+def _message(problem: Problem, subject: str, kind: str, length: float, names: str) -> str:
     what = "clustered volatility, or " * (subject == "spread" and kind == "walk") + CAUSES[kind]
     return (
         f"There is {what.format(period=length)} in {names}. Steps do not fit that, so a "
         f"reported change may be only part of it, and a real one may be missed. "
-        + REMEDIES[subject][kind]
+        + (REMEDIES[subject].get(kind) or remedy(problem, length))
     )
 
 
@@ -165,4 +165,4 @@ def cycles(problem: Problem, outcome: Outcome) -> list[str]:
     if not (length or causes.swings(left)):
         return []
     name = column_names(problem)[suspects[k]]
-    return [_message("level", "cycle" if length else "swing", length, name)]
+    return [_message(problem, "level", "cycle" if length else "swing", length, name)]

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import jax
 import numpy as np
 
+from .._effects.sample import Sample
+from .._effects.table import effect_columns, moves_of
 from .._inference.intervals import unplaced
 from .._input.options import check_integer, check_number
 from .._input.problem import Problem
@@ -31,6 +33,10 @@ class Questions(Protocol):
 
     problem: Problem
     outcome: Outcome
+
+    @property
+    def reported(self) -> Problem:
+        """The problem under the fit of any effects that heeds all the changes."""
 
     def params(self, without: np.ndarray | None = None) -> Any:
         """Each segment's parameters in the search's units, fitted without these sorted rows."""
@@ -78,6 +84,7 @@ class Result:
         penalty: the gain that a change had to exceed. Under `n_changes`, the default's value.
         n_rows: the rows of the input.
         feature_names: the names of X's columns, or None.
+        covariate_names: those of the covariates, with one such as "day[Mon]" for each indicator.
         model: the model object.
         min_size: the fewest rows that a segment could have.
         grid_size: the points of the grid that gave this answer.
@@ -97,8 +104,11 @@ class Result:
         self.gains: np.ndarray = np.asarray(outcome.gains, np.float64)[: self._count]
         self.penalty: float = float(outcome.gamma)
         self.n_rows: int = problem.source.n
-        self.feature_names: list[str] | None = problem.source.parts[0].names
-        self.model: Model = problem.options.model
+        self.feature_names: list[str] | None = (
+            [] if problem.source.bare else problem.source.parts[0].names
+        )
+        self.model: Model = problem.options.given
+        self.covariate_names: list[str] = problem.controls.names if problem.controls else []
         self._lengths = segment_lengths(problem, outcome)
         self.min_size: int = int(min(problem.settings.size("min_size"), self._lengths.min()))
         self.grid_size: int = min(problem.config.plan.grid, problem.n - 1)
@@ -123,14 +133,20 @@ class Result:
         lengths = np.diff(self.change_points, prepend=0, append=self.n_rows)
         return np.repeat(np.arange(self._count + 1), lengths)
 
-    def _fit(self, without: np.ndarray | None = None) -> Estimates:
-        params = jax.tree.map(lambda a: a.astype(np.float64), self._ask.params(without))
-        params = self.model._restore(params, self._problem.offset, self._problem.unit)
+    def _in_units(self, params: Any, offset: np.ndarray) -> Estimates:
+        params = jax.tree.map(lambda a: a.astype(np.float64), params)
+        params = self.model._restore(params, offset, self._problem.unit)
         return self.model._report(decoded(params, self._problem.ranks))
 
     @functools.cached_property
     def _estimates(self) -> Estimates:
-        return self._fit()
+        """As users get them: where all covariates are zero, and with the effects."""
+        problem, params = self._ask.reported, self._ask.params()
+        fits, extras = self._in_units(params, problem.offset - problem.shift()), problem.extras()
+        if problem.options.tabulates:
+            extras["season"] = np.repeat(extras["season"][None], self._count + 1, axis=0)
+        params = fits.params[:, :0] if problem.source.bare else fits.params
+        return Estimates(params, fits.intercepts, fits.extras | extras)
 
     @functools.cached_property
     def _wild(self) -> np.ndarray:
@@ -156,7 +172,11 @@ class Result:
 
     @property
     def extras(self) -> dict[str, np.ndarray]:
-        """Further estimates by name, stacked like `params`. The model's docstring lists them."""
+        """Further estimates by name. Those in a model's docstring are stacked like `params`.
+
+        "covariates" has the effect of each covariate, (q, p), and "season" the sum of the seasons
+        at each row of the input, (n, p). With a y they are (q,) and (n,).
+        """
         return self._estimates.extras
 
     @functools.cached_property
@@ -220,6 +240,34 @@ class Result:
             moved.append(clear[:, 0] if z.ndim == 1 else clear)
         return moved
 
+    def effects(self, level: float = 0.95, *, backend: str | None = None) -> Any:
+        """A frame of what each change did: a row for each parameter, with the clearest first.
+
+        Its columns are `change` (the row), `label` (if the rows have labels), `parameter`,
+        `before`, `after`, `difference`, and that difference's `std_error`, `low` and `high`. All
+        are in the data's units. The errors allow for covariates, serial dependence and uneven
+        noise, and the `outliers` are left out; with `robust=False` they are the classical ones.
+        They take the changes as given. What the rows cannot determine is NaN.
+
+        Args:
+            level: the chance that an interval holds its difference.
+            backend: "pandas" or "polars"; the default is pandas if it is installed.
+        """
+        level, points = _check_share("level", level), self._outcome.points[: self._count]
+        with self._problem.revisited("effects"):
+            dropped = self._dropped if self._count else points
+            sample = Sample(self._ask.reported, points, dropped, self._names)
+            moves = moves_of(sample, lambda: self._plain_fit().params, self.changed_features)
+        changes, columns = effect_columns(moves, level)
+        table: dict[str, Any] = {"change": self.change_points[changes]}
+        if (labels := self._problem.labels) is not None:
+            table["label"] = labels[table["change"]]
+        return tables.frame(table | columns, backend)
+
+    @property
+    def _names(self) -> list[str]:
+        return tables.distinct(self.feature_names or [*map(str, range(self._problem.source.p))])
+
     def _segments(self) -> dict[str, Any]:
         """The columns of `to_frame`."""
         start, end = np.append(0, self.change_points), np.append(self.change_points, self.n_rows)
@@ -242,19 +290,23 @@ class Result:
         if labels is not None and (durations := labels.durations(table["start"])) is not None:
             table["duration"] = durations
         if params:
-            names = self.feature_names or [str(k) for k in range(self._problem.source.p)]
-            named = self.model._named(self._estimates, tables.distinct(names))
+            named = self.model._named(self._estimates, self._names)
             columns = *table.values(), *named.values()
             table = dict(zip(tables.distinct([*table, *named]), columns, strict=True))
         return tables.frame(table, backend)
 
-    def _plain_fit(self) -> Estimates:
-        """The estimates without the outliers, in each segment that has enough other rows."""
+    @property
+    def _dropped(self) -> np.ndarray:
+        """The outliers in each segment that has enough other rows."""
         holders = np.searchsorted(self._outcome.points[: self._count], self._wild, side="right")
         wild = np.bincount(holders, minlength=self._count + 1)
         fewest = self.model._fewest_rows(self._problem.source.p)
-        dropped = self._wild[(self._lengths - wild >= np.maximum(wild, fewest))[holders]]
-        return self._fit(dropped) if dropped.size else self._estimates
+        return self._wild[(self._lengths - wild >= np.maximum(wild, fewest))[holders]]
+
+    def _plain_fit(self) -> Estimates:
+        """The estimates for the rows of the search, without those outliers."""
+        params = self._ask.params(self._dropped if self._dropped.size else None)
+        return self._in_units(params, self._problem.offset)
 
     def plot(
         self,
@@ -281,7 +333,7 @@ class Result:
             findings = Findings(
                 self._outcome.points[: self._count], self._wild, self._plain_fit(), intervals, level
             )
-            return series_plot.draw(problem, findings, chosen, self.changed_features, ax)
+            return series_plot.draw(self._ask.reported, findings, chosen, self.changed_features, ax)
 
     def plot_params(self, ax: Any = None) -> Any:
         """Draw each segment's parameters. Matrices take and return one axes each."""

@@ -119,13 +119,18 @@ def _trace(ax: Axes, x: np.ndarray, view: Binned, k: int, place: Any, color: Any
     (curve,) = ax.plot(
         gaps, np.insert(fit, breaks, np.nan), c=ink, lw=width, zorder=3, label="_fit"
     )
+    entries: Entries = [(line, ""), (curve, "fit")]
+    if np.isfinite(base := place(view.base[:, k])).any():
+        curve.set(color="C1" if view.fit.shape[1] == 1 else dark, linewidth=0.7, alpha=0.7)
+        (level,) = ax.plot(gaps, np.insert(base, breaks, np.nan), c=dark / 2, lw=2.2, zorder=3.5)
+        entries += [(level, "underlying level")]
     if not np.isfinite(deviation := view.deviation[:, k]).any():
-        return [(line, ""), (curve, "fit")]
+        return entries
     under, over = (
         np.insert(place(view.fit[:, k] + s * deviation), breaks, np.nan) for s in (-2, 2)
     )
     band = ax.fill_between(gaps, under, over, color=dark, alpha=0.18, linewidth=0)
-    return [(line, ""), (curve, "fit"), (band, "± 2 deviations")]
+    return [*entries, (band, "± 2 deviations")]
 
 
 def _lines(

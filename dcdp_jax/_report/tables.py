@@ -77,4 +77,4 @@ def frame(columns: dict[str, Any], backend: str | None) -> Any:
         if backend in (None, name) and importlib.util.find_spec(name):
             library = importlib.import_module(name)
             return library.DataFrame({key: convert(library, c) for key, c in columns.items()})
-    raise ImportError(f"to_frame needs {backend or 'pandas or polars'}. Install it.")
+    raise ImportError(f"A frame needs {backend or 'pandas or polars'}. Install it.")

@@ -19,9 +19,8 @@ class Series(NamedTuple):
 
     take: Callable[[Array], Array]  # indices (...) to rows (..., d)
     n: Array
-    # (rows, 2): each row's time, and its number in the input less whole cycles; None
-    # if both are its index.
-    clock: Array | None = None
+    clock: Array | None = None  # (rows,): each row's time, unless that is its index
+    offsets: Array | None = None  # (rows,): what covariates add to its linear predictor
 
     def at(self, index: Array) -> Array:
         """The rows at these indices. Past either end, the row at that end repeats."""
@@ -47,9 +46,9 @@ class Sample(NamedTuple):
         return steps, inside[:, None] & (steps == steps)
 
 
-def in_memory(data: Array, n: Array | int, clock: Array | None = None) -> Series:
+def in_memory(data: Array, n: Array | int) -> Series:
     """The first n rows of a (rows, d) array."""
-    return Series(lambda index: gather(data, index), jnp.int32(n), clock)
+    return Series(lambda index: gather(data, index), jnp.int32(n))
 
 
 def aligned(row: Array) -> Array:

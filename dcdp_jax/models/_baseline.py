@@ -32,10 +32,10 @@ def _whole(series: Series, engine: Engine, layout: Layout, summed: bool) -> Any:
         index = start + indices(size)
         rows, weights = engine.standardise(series.at(index)), index < series.n
         if not engine.mode.robust:
-            return Rows(rows, weights.astype(rows.dtype))
+            return Rows(rows, engine.by_prior(weights.astype(rows.dtype), index))
         far = greater(jnp.abs(rows[:, -1]) / REACH, 1) ** 2
         far *= greater(engine.leverage(rows)[:, 0] / (2 * REACH), 1)
-        return Rows(rows, weights * (1 / far) ** 2)
+        return Rows(rows, engine.by_prior(weights * (1 / far) ** 2, index))
 
     if not summed:
         return read(0, layout.rows)

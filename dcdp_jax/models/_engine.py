@@ -111,8 +111,7 @@ class Engine(abc.ABC):
     # Whether the columns are series of their own, each with its own noise variance. Their fits and
     # scores are then (d,), their sums are linear in the rows, and the pipeline sets `scale`.
     per_column: ClassVar[bool] = False
-    reweighs: ClassVar[bool] = False  # whether it has `residuals`, by which rows are weighted
-    starts_blank: ClassVar[bool] = False  # whether the first of those come from a fit to no rows
+    starts_blank: ClassVar[bool] = False  # whether its first `residuals` are of a fit to no rows
     likelihood: ClassVar[bool] = False  # whether the noise variance is 1 if the model is right
     quadratic: ClassVar[bool] = False  # whether its gain is made of all products of `residuals`
     # Whether its cost is a determinant, whose law on few rows is found by trying scattered ones.
@@ -129,6 +128,7 @@ class Engine(abc.ABC):
     guard: Guard | None = None
     factors: Factors | None = None
     variables: Array | None = None  # how many columns X has, if its rows are `widened`
+    prior: Array | None = None  # (rows,): the user's weights, about 1 unless it is a `likelihood`
 
     @staticmethod
     def neutral(width: int, dtype: Any, mode: Mode) -> dict[str, Any]:
@@ -143,6 +143,11 @@ class Engine(abc.ABC):
             "noise": one,
             "null": Null.of_one_term(dtype),
         }
+
+    @property
+    def reweighs(self) -> bool:
+        """Whether the guard watches its `residuals`, and weighs the rows by those."""
+        return False
 
     @property
     def has_adaptive_test(self) -> bool:
@@ -189,16 +194,27 @@ class Engine(abc.ABC):
         span = self.span(rows)
         return rows if span is None or self.guard is None else squeeze(rows, span)
 
+    def unguarded(self, raw: Array) -> Array:
+        """Rows as `clean` gives them, for an engine that `reweighs`."""
+        return self.in_range(self.standardise(raw))
+
+    def by_prior(self, values: Array, index: Array, power: float = 1) -> Array:
+        """Values for these rows, times a power of the user's weights."""
+        if self.prior is None:
+            return values
+        return (values.T * gather(self.prior, index) ** power).T
+
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         """Standardised rows (m, d) and their weights (m,), under the guard. `index` is aligned."""
         rows, weights, guard = self.standardise(raw), jnp.ones(len(raw), raw.dtype), self.guard
         if guard is None:
-            return rows, weights
+            return rows, self.by_prior(weights, index)
         if guard.bounds is not None:
             rows = guard.bounds.clip(rows, index, guard.stretch)
         rows = self.in_range(rows)
         if guard.rows is not None:
             weights = lesser(gather(guard.rows, index), 1)
+        weights = self.by_prior(weights, index)
         return rows, weights if self.per_column else weights * guard.at(guard.weights, index)[:, 0]
 
     def cell_weights(self, weights: Array, index: Array) -> Array:

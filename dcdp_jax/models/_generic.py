@@ -58,9 +58,12 @@ class GenericEngine(Engine):
     """Fits every interval as a mask over all rows, with likelihood theory for the null."""
 
     likelihood: ClassVar[bool] = True
-    reweighs: ClassVar[bool] = True
 
     held: Held
+
+    @property
+    def reweighs(self) -> bool:
+        return True
 
     def following(self, held: Held) -> Self:
         return self.replace(held=held)
@@ -155,6 +158,7 @@ class GenericEngine(Engine):
         """The sampling variance of each parameter, from the spread of the rows' scores."""
         scores = jax.vmap(self._score, (None, 0))(params, interval.rows)
         scores = jnp.where(interval.weights[:, None] > 0, scores, 0)
+        scores = self.by_prior(scores, indices(len(scores)), 0.5)
         return self.noise * jnp.sum(logdet.whitener(scores.T @ scores) ** 2, axis=0)
 
     def z_scores(self, left: Rows, right: Rows) -> Array:

@@ -13,11 +13,11 @@ from .._noise.law import Terms
 from .._noise.null import Gain
 from .._noise.scale import locate
 from .._solvers.arrays import bounded, gather
-from .._solvers.series import Sample
+from .._solvers.series import Sample, Series
 from ._engine import CURVED, Calibration, Engine, Mode, Rows, Segments, static
 from ._generic import Gauged, hold
 from ._protocol import Shape
-from ._regression import Linear, default_lambda, largest_predictor, unscale
+from ._regression import Linear, default_lambda, has_few_predictors, largest_predictor, unscale
 from ._smooth import SmoothEngine, fit_rows, smooth_shape
 
 # A ridge worth this many rows keeps the fit finite where a line separates the classes.
@@ -30,17 +30,26 @@ _RAREST = 1e-3  # the least mean response from which a fit starts
 class _GeneralisedLinear(Linear):
     """A deviance that depends on x through x'beta + b."""
 
+    _linked: ClassVar[bool] = True
     _unbounded: ClassVar[bool] = False  # whether y can have heavier tails than its law allows
 
     @abc.abstractmethod
     def _deviance(self, eta: Array, y: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _link(self, mean: Array) -> Array: ...
+    def _link(self, mean: Any, rarest: Any) -> Any:
+        """The inverse of the first of the `_moments`. Both take NumPy or JAX arrays."""
 
-    @abc.abstractmethod
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
-        """The mean and variance of y."""
+    def _least(self, y: Array) -> Array | float:
+        """The `_deviance` of a perfect fit."""
+        return 0.0
+
+    def _view(self, series: Series) -> Series:
+        def take(index: Array) -> Array:
+            offsets = gather(series.offsets, index)[..., None]  # type: ignore[index]
+            return jnp.concatenate([series.take(index), offsets], axis=-1)
+
+        return series if series.offsets is None else series._replace(take=take)
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:
         """The weighted maximum likelihood estimate, (p + 1,), ending with the intercept."""
@@ -85,15 +94,17 @@ class Logistic(_GeneralisedLinear):
     def _deviance(self, eta: Array, y: Array) -> Array:
         return 2 * (jax.nn.softplus(eta) - y * eta)
 
-    def _link(self, mean: Array) -> Array:
-        return jax.scipy.special.logit(jnp.clip(mean, _RAREST, 1 - _RAREST))
+    def _least(self, y: Array) -> Array:
+        return -2 * sum(share * jnp.log(jnp.where(share > 0, share, 1)) for share in (y, 1 - y))
 
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
-        chance = jax.nn.sigmoid(eta)
-        return chance, chance * (1 - chance)
+    def _link(self, mean: Any, rarest: Any) -> Any:
+        xp = mean.__array_namespace__()
+        return xp.log(xp.maximum(mean, rarest) / xp.maximum(1 - mean, rarest))
 
-    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
-        return (1 + np.tanh(eta / 2)) / 2
+    def _moments(self, eta: Any) -> tuple[Any, Any]:
+        xp = eta.__array_namespace__()
+        odds = xp.exp(-xp.abs(eta))
+        return xp.where(eta < 0, odds, 1) / (1 + odds), odds / (1 + odds) ** 2
 
 
 @jax.tree_util.register_dataclass
@@ -116,21 +127,23 @@ class Poisson(_GeneralisedLinear):
         growth = jnp.expm1(bounded) + jnp.exp(bounded) * (gap - bounded)
         return 2 * jnp.where(counted, y * (growth - gap), growth + 1)
 
-    def _link(self, mean: Array) -> Array:
-        return jnp.log(jnp.maximum(mean, _RAREST))
+    def _link(self, mean: Any, rarest: Any) -> Any:
+        xp = mean.__array_namespace__()
+        return xp.log(xp.maximum(mean, rarest))
 
-    def _moments(self, eta: Array) -> tuple[Array, Array]:
-        rate = jnp.exp(jnp.minimum(eta, _LARGEST_LOG_RATE))
+    def _moments(self, eta: Any) -> tuple[Any, Any]:
+        xp = eta.__array_namespace__()
+        rate = xp.exp(xp.minimum(eta, _LARGEST_LOG_RATE))
         return rate, rate
-
-    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(np.minimum(eta, _LARGEST_LOG_RATE))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GLMEngine(SmoothEngine):
-    """Adds scaled predictors, a default lambda and deviance residuals to the smooth engine."""
+    """Adds scaled predictors, a default lambda and deviance residuals to the smooth engine.
+
+    A row holds x and y, and then its offset if the series has any.
+    """
 
     calibration: ClassVar[Calibration] = CURVED
     likelihood: ClassVar[bool] = True
@@ -138,43 +151,68 @@ class GLMEngine(SmoothEngine):
 
     spread: Array  # the standard deviation of y that the model expects
 
-    def prepare(self, sample: Sample) -> Self:
+    def _apart(self, rows: Array) -> tuple[Array, Array | None]:
+        width = len(self.center)
+        return (rows, None) if rows.shape[-1] == width else (rows[..., :width], rows[..., width])
+
+    def standardise(self, raw: Array) -> Array:
+        own, offsets = self._apart(raw)
+        rows = super().standardise(own)
+        return rows if offsets is None else jnp.concatenate([rows, offsets[..., None]], axis=-1)
+
+    def _deviance(self, eta: Array, y: Array, offsets: Array | None) -> Array:
+        """Under weights y may be a share, whose least deviance would swamp the rest."""
         model = self.held.model
-        center, scale = locate(sample, model.intercept)
-        count = jnp.sum(sample.valid, dtype=scale.dtype)
-        level = model._link(jnp.sum(jnp.where(sample.valid, sample.rows[:, -1], 0)) / count)
+        deviance = model._deviance(eta if offsets is None else eta + offsets, y)
+        return deviance if self.prior is None else deviance - model._least(y)
+
+    def _loss(self, params: Array, rows: Array) -> Array:
+        rows, offsets = self._apart(rows)
+        eta = rows[:, :-1] @ params[:-1] + self.held.model.intercept * params[-1]
+        return self._deviance(eta, rows[:, -1], offsets)
+
+    def prepare(self, sample: Sample) -> Self:
+        model, (rows, offsets) = self.held.model, self._apart(sample.rows)
+        center, scale = locate(sample._replace(rows=rows), model.intercept)
+        weights = self.by_prior(sample.valid.astype(scale.dtype), sample.index)
+        mean = jnp.sum(jnp.where(sample.valid, weights * rows[:, -1], 0)) / jnp.sum(weights)
+        level = model._link(mean, _RAREST * jnp.sum(sample.valid) / jnp.sum(weights))
+        start = level if offsets is None else level - weights @ offsets / jnp.sum(weights)
         lam = jnp.full_like(self.lam, default_lambda(len(scale) - 1))
         return self.replace(
             center=center.at[-1].set(0),
             scale=scale.at[-1].set(1),
             lam=lam,
             zeta=lam,
-            start=self.start.at[-1].set(level * model.intercept),
+            start=self.start.at[-1].set(start * model.intercept),
             spread=jnp.sqrt(model._moments(level)[1]),
         )
 
     def residuals(self, fits: Gauged, holder: Array, rows: Array) -> Array:
         model, params = self.held.model, gather(fits.params, holder)
+        rows, offsets = self._apart(rows)
         eta = jnp.sum(rows[:, :-1] * params[:, :-1], axis=1) + model.intercept * params[:, -1]
-        size = jnp.sqrt(jnp.maximum(model._deviance(eta, rows[:, -1]), 0))
+        eta = eta if offsets is None else eta + offsets
+        size = jnp.sqrt(jnp.maximum(self._deviance(eta, rows[:, -1], None), 0))
         return bounded(jnp.sign(rows[:, -1] - model._moments(eta)[0]) * size)[:, None]
 
     def residual_floor(self, segments: Segments, n: Array) -> Array:
         return jnp.ones_like(self.lam)
 
     def gain(self, rows: Array) -> Gain:
-        return Gain(rows.shape[1], self.lam / 2, rows.shape[1] - 1, 1.0)
+        return Gain(len(self.center), self.lam / 2, len(self.center) - 1, 1.0)
 
     def leverage(self, rows: Array) -> Array:
-        return largest_predictor(rows)
+        return largest_predictor(self._apart(rows)[0])
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         """The deviance allows for the skew of y's own law."""
+        counts = 1 if self.prior is None else jnp.sum(weights) / jnp.sum(weights > 0)
         return Terms(
             floor=1.0,
             kept=self._kept(segments, n),
             linear=slice(-1, None) if self.held.model._unbounded else slice(0),
-            skew=1 / self.spread,
+            skew=1 / (self.spread * counts**0.5),
         )
 
     def _l1(self, lam: Array) -> Array:
@@ -186,7 +224,9 @@ class GLMEngine(SmoothEngine):
         return lambda flat: self._total(flat, interval) + ridge * jnp.sum((flat - self.start) ** 2)
 
     def estimate(self, interval: Rows) -> Array:
-        return unscale(super().estimate(interval), self.center, self.scale)
+        plain = has_few_predictors(len(self.center) - 1, jnp.sum(interval.weights > 0))
+        engine = self.replace(lam=jnp.where(plain, 0, self.lam))
+        return unscale(SmoothEngine.estimate(engine, interval), self.center, self.scale)
 
     def z_scores(self, left: Rows, right: Rows) -> Array:
         return super().z_scores(left, right)[:-1]

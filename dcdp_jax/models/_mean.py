@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from .._noise.adaptive_test import best_threshold
 from .._noise.law import SILENCE, Terms, unspent
+from .._noise.levels import QUIETEST
 from .._noise.null import Gain
 from .._noise.scale import rough_center
 from .._solvers.arrays import gather, quotient, safe_divide
@@ -120,6 +121,14 @@ class ColumnEngine(Engine):
     per_column: ClassVar[bool] = True
 
     @property
+    def reweighs(self) -> bool:
+        """Rows of unequal weight can be compared only as residuals."""
+        return self.prior is not None
+
+    def residual_floor(self, segments: Segments, n: Array) -> Array:
+        return jnp.full_like(self.lam, QUIETEST)
+
+    @property
     def has_adaptive_test(self) -> bool:
         return len(self.center) > 1
 
@@ -179,6 +188,9 @@ class MeanEngine(ColumnEngine):
 
     def scores(self, fits: Array, holder: Array, rows: Array) -> Array:
         return self._damped(rows) - gather(fits, holder)
+
+    def residuals(self, fits: Array, holder: Array, rows: Array) -> Array:
+        return self._observed(self.scores(fits, holder, rows))
 
     def jumps(self, fits: Array) -> Array:
         return jnp.diff(fits, axis=0)

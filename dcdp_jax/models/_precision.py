@@ -44,6 +44,7 @@ class NormalModel(Model):
     """What the models share whose parameters are a precision matrix and a mean."""
 
     _by_column: ClassVar[bool] = True
+    _weighs: ClassVar[str] = "spread"
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Normal:
         """The inverse of the weighted covariance, and the weighted mean."""

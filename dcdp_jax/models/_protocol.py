@@ -115,6 +115,9 @@ class Model(abc.ABC):
     _levels: ClassVar[bool] = False  # whether it fits a level to each of them
     _in_order: ClassVar[bool] = False  # whether a row's loss depends on its place in X
     _timed: ClassVar[bool] = False  # whether it reads the series' `clock`
+    _linked: ClassVar[bool] = False  # whether y has a mean that is not linear in the parameters
+    # How rows are weighted: in the "cost", by scaling their "spread", or not at all.
+    _weighs: ClassVar[str] = "cost"
     # Whether it sees only the order of each column's values, and its parameters are such values.
     _ordinal: ClassVar[bool] = False
     _step: ClassVar[int] = 0  # if not 0, its columns are padded to a multiple of this
@@ -136,6 +139,10 @@ class Model(abc.ABC):
     def _cycle(self) -> float:
         """The rows in a cycle of its season, or 0."""
         return 0
+
+    def _without_cycle(self) -> "Model":
+        """The model for rows that have lost that season."""
+        return self
 
     def _view(self, series: Series) -> Series:
         """The raw rows that the engine gets, each followed by whatever else it needs."""
@@ -180,7 +187,7 @@ class Model(abc.ABC):
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         """What one segment's fit expects of these rows, and within what deviation; NaN if nothing.
 
-        Both broadcast against the consecutive rows, which end with y if there is one. `clock` is
-        as in `Series`.
+        Both broadcast against the consecutive rows, which end with y if there is one. `clock` has
+        their times.
         """
         return np.nan, np.nan

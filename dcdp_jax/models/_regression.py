@@ -76,12 +76,13 @@ class Linear(Model):
     def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
         return {"intercept": fits.intercepts} | flattened({"coef": fits.params}, names)
 
-    def _mean_response(self, eta: np.ndarray) -> np.ndarray:
-        return eta
+    def _moments(self, eta: Any) -> tuple[Any, Any]:
+        """The mean of y, and its variance but for a factor."""
+        return eta, 1
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
         expected = np.full(rows.shape, np.nan)
-        expected[:, -1] = self._mean_response(rows[:, :-1] @ fit.params + fit.intercepts)
+        expected[:, -1] = self._moments(rows[:, :-1] @ fit.params + fit.intercepts)[0]
         return expected, np.nan
 
 
@@ -95,6 +96,11 @@ def unscale(params: Any, center: Any, scale: Any) -> Any:
 def largest_predictor(rows: Array) -> Array:
     """`Engine.leverage` for standardised rows that end with y."""
     return jnp.max(jnp.abs(rows[:, :-1]), axis=1, keepdims=True)
+
+
+def has_few_predictors(p: Any, rows: Any) -> Any:
+    """Whether a segment is long enough for an estimate that selects nothing."""
+    return (rows > p * p + 1) | (rows >= _ROWS_PER_COLUMN * p)
 
 
 def default_lambda(p: Array | int) -> Array:
@@ -214,12 +220,15 @@ class RegressionEngine(Engine):
 
     calibration: ClassVar[Calibration] = Calibration(-1.35, 0.26, 2.51)
     adaptive_toll: ClassVar[int] = 1
-    reweighs: ClassVar[bool] = True
     starts_blank: ClassVar[bool] = True
 
     intercept: bool = static()
     guess: Array  # the least noise variance by which an interval that could interpolate is shrunk
     base: Array  # (p,): the standardised slopes that `standardise` takes out of y
+
+    @property
+    def reweighs(self) -> bool:
+        return True
 
     @property
     def has_adaptive_test(self) -> bool:
@@ -257,7 +266,10 @@ class RegressionEngine(Engine):
             return engine
         summed = layout.rows > _ROWS_PER_COLUMN * len(self.center)
         engine = about_whole_fit(series, sample, engine, layout, summed)
-        return engine.replace(noise=_FIRST_NOISE * engine.noise)
+        noise = _FIRST_NOISE * engine.noise
+        if self.prior is not None:  # light rows make up most of y's variance
+            noise /= jnp.mean(1 / gather(self.prior, sample.index), where=sample.valid)
+        return engine.replace(noise=noise)
 
     def rebased(self, sample: Sample, whole: Rows | Array, dense: Array) -> Self:
         """A copy whose rows have lost their fit on this interval; a sparse one unless `dense`."""
@@ -411,7 +423,8 @@ class RegressionEngine(Engine):
             variance = safe_divide(squares, size - 1) * self.null.columns / self.null.freedom
             level = problem.complete(slopes)[-1]
             sizes = jnp.append(diagonal, size * exceeds(size, 2))
-            errors = jnp.where(sizes > 0, jnp.maximum(variance, self.noise / 2) / sizes, jnp.inf)
+            least = self.noise / 2 if self.prior is None else self.noise  # `size` is then no count
+            errors = jnp.where(sizes > 0, jnp.maximum(variance, least) / sizes, jnp.inf)
             return jnp.append(safe_divide(linear - image, diagonal), level), errors
 
         (before, after), (first, second) = _on_both(side, left, right)
@@ -467,7 +480,9 @@ class RegressionEngine(Engine):
         # A segment that is too short to fit the whole series' predictors keeps their slopes.
         shared = self.base != 0
         shared &= lax.stop_gradient(problem.size) > 2 * jnp.sum(shared | (slopes != 0))
-        slopes = on_support(problem.quadratic, shared | (slopes != 0), slopes)
+        plain = has_few_predictors(self.real.number, lax.stop_gradient(problem.size))
+        support = shared | (slopes != 0) | plain & (lax.stop_gradient(problem.diagonal) > 0)
+        slopes = on_support(problem.quadratic, support, slopes)
         return unscale(problem.complete(slopes).at[:-1].add(self.base), self.center, self.scale)
 
     def z_scores(self, left: Rows | Array, right: Rows | Array) -> Array:

@@ -8,14 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._noise.adaptive_test import best_threshold, largest_of
-from .._noise.law import SILENCE, Terms, unspent
+from .._noise.law import SILENCE, Terms
 from .._noise.local_scale import Layout
 from .._noise.null import Gain
 from .._noise.scale import rough_center, typical_size
-from .._noise.season import fit_season, phases, season_at, waves
 from .._noise.slopes import Track, slope_track
 from .._solvers.arrays import bounded, gather, indices, safe_divide
 from .._solvers.lasso import group_shrink
@@ -28,6 +27,26 @@ from ._protocol import Estimates, Model, Picture, Shape, flattened
 # Lines that meet have one parameter fewer. A split gains up to this for being where they do.
 # An interval must also hold a change at which they only nearly do, so it allows less.
 _MEETING = (8.0, 3.0)
+_MOST_HARMONICS = 128
+_PHASES = (512, 2048)  # in a table that is not simply one for each row of a cycle
+
+
+def most_harmonics(period: float) -> int:
+    """Those that a season of so many rows may have."""
+    return min(int(period / 2), _MOST_HARMONICS)
+
+
+def phases(period: float) -> np.ndarray:
+    """The shares of a cycle at which the table of a season has its values."""
+    whole = period == int(period) and period <= _PHASES[1]
+    count = int(period if whole else np.clip(8 * math.ceil(period), *_PHASES))
+    return np.arange(count) / count
+
+
+def _waves(turns: Array, period: float) -> Array:
+    numbers = 1 + indices(most_harmonics(period)).astype(turns.dtype)
+    angles = 2 * np.pi * (turns[:, None] * numbers[None] % 1)
+    return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=1)
 
 
 class Line(NamedTuple):
@@ -43,15 +62,15 @@ class Line(NamedTuple):
 class Trend(Model):
     """Changes in the level or the slope of the columns: steps, bends, or both at once.
 
-    Time is the row number, or the days since the first date if the rows have dates.
+    Time runs from the first row: in days if the rows have dates, in the units of a numeric index
+    that ascends, and otherwise in rows.
 
     Args:
-        period: the rows in one cycle of a season, such as 12 for months or 365.25 for days. One
-            season is fitted to the whole series, which needs two cycles or more.
+        period: the rows in one cycle of a season. It means `seasons=[period]`.
 
-    `params` are the slopes (K + 1, p), and `intercepts` the lines' values at time 0. With a period,
-    `extras["season"]` is (K + 1, phases, p): one cycle from row 0 on, the same for every segment.
-    It has a phase for each row if the period is a whole number up to 2,048.
+    `params` are the slopes (K + 1, p), and `intercepts` the lines' values at time 0. With a period
+    and no other `seasons`, `extras["season"]` is (K + 1, phases, p): one cycle from row 0 on, the
+    same for every segment. It has a phase for each row if the period is a whole number up to 2,048.
 
     >>> import numpy as np, dcdp_jax as dcdp
     >>> X = np.random.default_rng(0).normal(size=(240, 3))
@@ -81,8 +100,8 @@ class Trend(Model):
         middle, period = weights @ times / jnp.sum(weights), self.period
         cycle = table = X[:, :0]
         if period:
-            turns = indices(phases(period)).astype(X.dtype) / phases(period)
-            cycle, table = waves(times % period / period, period), waves(turns, period)
+            cycle = _waves(times % period / period, period)
+            table = _waves(jnp.asarray(phases(period), X.dtype), period)
         design = jnp.column_stack([(times - middle) / len(X), jnp.ones_like(times), cycle])
         solution = jnp.linalg.lstsq(root * design, root * X)[0]
         slope = solution[0] / len(X)
@@ -90,12 +109,14 @@ class Trend(Model):
 
     def loss(self, params: Line, X: Array, y: Array | None) -> Array:
         """Each row's squared distance to the lines and the season, with time as its number."""
-        times = indices(len(X)).astype(X.dtype)
-        return jnp.sum((X - self._path(Line(*params), times, times, jnp)) ** 2, axis=1)
-
-    def _path(self, line: Line, times: Any, numbers: Any, xp: Any) -> Any:
-        path = line.intercept[None] + line.slope[None] * times[:, None]
-        return path + season_at(line.season, self.period, numbers, xp) if self.period else path
+        times, (slope, intercept, season) = indices(len(X)).astype(X.dtype), params
+        path = intercept[None] + slope[None] * times[:, None]
+        if self.period:
+            place = times % self.period * (len(season) / self.period)
+            low = jnp.floor(place).astype(jnp.int32)
+            before, after = season[low % len(season)], season[(low + 1) % len(season)]
+            path += before + (place - jnp.floor(place))[:, None] * (after - before)
+        return jnp.sum((X - path) ** 2, axis=1)
 
     def min_size(self, n: int, p: int) -> int:
         """Five rows, or fewer in a very short series."""
@@ -108,23 +129,21 @@ class Trend(Model):
     def _cycle(self) -> float:
         return self.period or 0
 
+    def _without_cycle(self) -> Model:
+        return dataclasses.replace(self, period=None)
+
     def _shape(self, rows: int, width: int) -> Shape:
         shape = Mean()._shape(rows, 2 * width)
         return shape._replace(sums=5 * width, work=24 * width, params=7 * width, joins=True)
 
     def _view(self, series: Series) -> Series:
-        """The values, the row's time and the next one's, its number in its cycle, and its index."""
+        """The values, the row's time and the next one's, and its index."""
 
         def take(index: Array) -> Array:
-            rows, period = series.take(index), self._cycle or 1
-            if series.clock is None:
-                clock = [index, index + 1, index % (int(period) if period % 1 == 0 else period)]
-            else:
-                now, later = gather(
-                    series.clock, jnp.minimum(jnp.stack([index, index + 1]), series.n - 1)
-                )
-                clock = [now[..., 0], later[..., 0], now[..., 1]]
-            extra = [a.astype(rows.dtype)[..., None] for a in (*clock, index)]
+            rows, times = series.take(index), [index, index + 1]
+            if series.clock is not None:
+                times = list(gather(series.clock, jnp.minimum(jnp.stack(times), series.n - 1)))
+            extra = [a.astype(rows.dtype)[..., None] for a in (*times, index)]
             return jnp.concatenate([rows, *extra], axis=-1)
 
         return series._replace(take=take)
@@ -134,9 +153,6 @@ class Trend(Model):
         fields: dict[str, Any] = Engine.neutral(width, dtype, mode) | {"noise": zero + 1}
         return TrendEngine(
             **fields,
-            period=self._cycle,
-            season=jnp.zeros((0, width), dtype),
-            absorbed=zero,
             pace=1 + fields["lam"],
             drift=zero,
             extent=zero,
@@ -150,8 +166,7 @@ class Trend(Model):
         return Line(params.slope * unit, params.intercept * unit + offset, params.season * unit)
 
     def _report(self, params: Any) -> Estimates:
-        extras = {"season": params.season} if self.period else {}
-        return Estimates(params.slope, params.intercept, extras)
+        return Estimates(params.slope, params.intercept, {})
 
     def _named(self, fits: Estimates, names: list[str]) -> dict[str, np.ndarray]:
         return flattened({"intercept": fits.intercepts, "slope": fits.params}, names)
@@ -160,8 +175,7 @@ class Trend(Model):
         return Picture(fits.params, names, label="slope")
 
     def _expected(self, fit: Estimates, rows: np.ndarray, clock: np.ndarray) -> tuple[Any, Any]:
-        line = Line(fit.params, fit.intercepts, fit.extras.get("season", rows[:0]))
-        return self._path(line, clock[:, 0], clock[:, 1], np), np.nan
+        return fit.intercepts + fit.params * clock[:, None], np.nan
 
 
 class _Sums(NamedTuple):
@@ -181,16 +195,13 @@ class _Fit(NamedTuple):
 class TrendEngine(ColumnEngine):
     """The trend model on one series: the mean model, with a slope beside each level.
 
-    A clean row has lost its season and its usual slope, and ends with its time and the next one's.
+    A clean row has lost its usual slope, and ends with its time and the next one's.
     The guard sees it without its local slope too.
     """
 
     adaptive_toll: ClassVar[int] = 1
 
-    period: float = static()
     stretch: int = static(0)  # rows of each part of the `track`
-    season: Array  # (phases, p)
-    absorbed: Array  # (p,): the share of the noise that went into it
     pace: Array  # units of time in a unit of the clock: a power of two, near the rows in one
     drift: Array  # (p,): the usual slope
     extent: Array  # (p,): the usual size of the raw values
@@ -198,11 +209,10 @@ class TrendEngine(ColumnEngine):
     track: Track | None = None
 
     def _times(self, raw: Array) -> Array:
-        return raw[..., -4] * self.pace
+        return raw[..., -3] * self.pace
 
     def _levelled(self, raw: Array) -> Array:
-        values = raw[..., :-4] - self.drift * self._times(raw)[..., None]
-        return values - season_at(self.season, self.period, raw[..., -2]) if self.period else values
+        return raw[..., :-3] - self.drift * self._times(raw)[..., None]
 
     def _tracked(self, raw: Array) -> Array | float:
         if self.track is None:
@@ -212,21 +222,24 @@ class TrendEngine(ColumnEngine):
     def columns(self, raw: Array) -> Array:
         return self._levelled(raw) - self._tracked(raw)
 
+    def _completed(self, rows: Array, raw: Array) -> Array:
+        rows += bounded(self._tracked(raw) * (1 / self.scale))
+        return jnp.concatenate([rows, raw[:, -3:-1] * self.pace], axis=1)
+
+    def unguarded(self, raw: Array) -> Array:
+        return self._completed(super().unguarded(raw), raw)
+
     def clean(self, raw: Array, index: Array) -> tuple[Array, Array]:
         rows, weights = super().clean(raw, index)
-        rows += bounded(self._tracked(raw) * (1 / self.scale))
-        return jnp.concatenate([rows, raw[:, -4:-2] * self.pace], axis=1), weights
+        return self._completed(rows, raw), weights
 
     def learn(self, series: Series, sample: Sample, layout: Layout) -> Self:
         return Engine.learn(self._surveyed(series, layout), series, sample, layout)
 
     def _surveyed(self, series: Series, layout: Layout) -> Self:
-        first, last = series.at(jnp.stack([0, series.n - 1]))[:, -4]
+        first, last = series.at(jnp.stack([0, series.n - 1]))[:, -3]
         steps = safe_divide(series.n.astype(first.dtype), jnp.abs(last - first))
         engine = self.replace(pace=jnp.ldexp(jnp.ones_like(steps), jnp.frexp(steps)[1] - 1))
-        if self.period:
-            season, absorbed = fit_season(series, len(self.center), layout.rows, self.period)
-            engine = engine.replace(season=season, absorbed=absorbed)
         if self.mode.literal:
             return engine
         drift, track = slope_track(
@@ -243,7 +256,7 @@ class TrendEngine(ColumnEngine):
 
     def prepare(self, sample: Sample) -> Self:
         lam = default_lambda(2 * len(self.center)) + 0 * self.lam
-        size = typical_size(sample.rows[:, :-4], sample.valid[:, None])
+        size = typical_size(sample.rows[:, :-3], sample.valid[:, None])
         return self.anchor(sample).replace(lam=lam, zeta=lam, extent=size.usual * size.moving)
 
     def finest(self, n: Array) -> Array:
@@ -256,17 +269,13 @@ class TrendEngine(ColumnEngine):
     def gain(self, rows: Array) -> Gain:
         return Gain(len(self.center), self.lam / 2, 2 * len(self.center), each=2)
 
-    @property
-    def _lift(self) -> Array:
-        return lax.rsqrt(unspent(self.absorbed, 1, self.absorbed.dtype))
-
     def scores(self, fits: _Fit, holder: Array, rows: Array) -> Array:
         fitted = gather(fits.lines, holder).at(rows[:, -2:-1])
-        return (self._damped(rows[:, :-2]) - fitted) * self._lift
+        return self._damped(rows[:, :-2]) - fitted
 
     def score_sums(self, fit: _Fit, interval: _Sums) -> tuple[Array, Array]:
         lines = interval.lines
-        return lines.size * (lines.level - fit.lines.at(lines.time)) * self._lift, lines.size
+        return lines.size * (lines.level - fit.lines.at(lines.time)), lines.size
 
     def terms(self, segments: Segments, rows: Array, weights: Array, n: Array) -> Terms:
         lines, eps = segments.fits.lines, jnp.finfo(rows.dtype).eps
@@ -389,7 +398,8 @@ class TrendEngine(ColumnEngine):
     def estimate(self, interval: _Sums) -> Line:
         lines = interval.lines
         intercept = self.center + self.scale * lines.at(jnp.zeros_like(self.pace))
-        return Line((self.scale * lines.slope + self.drift) * self.pace, intercept, self.season)
+        slope = (self.scale * lines.slope + self.drift) * self.pace
+        return Line(slope, intercept, slope[None][:0])
 
     def z_scores(self, left: _Sums, right: _Sums) -> Array:
         """For each column, the larger move of its level and its slope."""

@@ -1,0 +1,111 @@
+"""Seasons as covariates: their sines and cosines, and which of those the data support."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..models._trend import most_harmonics
+from .dual import folded, in_chunks, ratio, slots, space
+
+_BINS = 8  # of phase in a wave of the highest harmonic, at least
+_LEAST_SHARE = 0.1  # of the residuals' variance that is taken for noise, and not for more harmonics
+
+
+class Harmonics(NamedTuple):
+    """The candidates of all seasons. Each field has an entry for each."""
+
+    season: np.ndarray
+    number: np.ndarray  # type: ignore[assignment]  # of its waves in one cycle of that season
+    frequency: np.ndarray  # in waves per row
+
+    def waves(self, turns: Any, chosen: Any) -> Any:
+        """The cosines and then the sines in the `slots` of those chosen.
+
+        `turns` (seasons, n) is the share of its cycle that each row has reached.
+        """
+        xp, own = space(turns), slots(chosen)
+        angles = turns[self.season[own]] * self.number[own, None].astype(turns.dtype)
+        angles = (angles - xp.floor(angles)) * (2 * math.pi)
+        both = xp.concatenate([xp.cos(angles), xp.sin(angles)])
+        return both if xp is np else both * xp.tile(chosen, 2)[:, None]
+
+    def total(self, turns: Any, chosen: Any, coefficients: Any) -> Any:
+        """(c, n): the sum of the waves, given all their coefficients (2 * candidates, c)."""
+        own = coefficients[slots(space(chosen).tile(chosen, 2))].T
+        return in_chunks(lambda part: own @ self.waves(part, chosen), turns)
+
+
+@functools.lru_cache(maxsize=64)
+def harmonics_of(periods: tuple[float, ...]) -> Harmonics:
+    """Those of seasons of so many rows. One that two seasons share is the shorter one's."""
+    known: dict[float, tuple[int, int, float]] = {}
+    for season in np.argsort(periods).tolist():
+        for number in range(1, most_harmonics(periods[season]) + 1):
+            frequency = number / periods[season]
+            known.setdefault(round(math.log(frequency), 9), (season, number, frequency))
+    table = np.array(list(known.values())).reshape(-1, 3)
+    return Harmonics(*table[:, :2].T.astype(np.int32), table[:, 2])
+
+
+def clearness(squares: Any, freedom: int, odds: Any) -> Any:
+    """Chi-squared values (..., c) over their bar: above 1 if one column stands out, or all do.
+
+    Noise passes the bar with log odds of less than -`odds` (Laurent and Massart, 2000).
+    """
+    xp, columns = space(squares), squares.shape[-1]
+
+    def bar(freedom: int, odds: Any) -> Any:
+        return freedom + 2 * (freedom * odds) ** 0.5 + 2 * odds
+
+    alone = xp.max(squares, axis=-1) / bar(freedom, odds + math.log(columns))
+    return xp.maximum(alone, xp.sum(squares, axis=-1) / bar(freedom * columns, odds))
+
+
+class Noise(NamedTuple):
+    """Each column's residuals as an AR(1)."""
+
+    variance: Any
+    memory: Any
+    freedom: Any  # the rows less the parameters
+
+    def at(self, cosines: Any) -> Any:
+        """The spectrum at the frequencies with these cosines.
+
+        It is no less than the rows' differences show, in case white noise lies on a slow one.
+        """
+        rho = self.memory
+        shape = (1 + rho) / (1 + rho**2 - 2 * rho * cosines)
+        return self.variance * (1 - rho) * space(rho).maximum(shape, 1)
+
+
+def supported(
+    harmonics: Harmonics,
+    turns: Any,
+    chosen: Any,
+    coefficients: Any,
+    left: Any,
+    weights: Any,
+    noise: Noise,
+    stride: float,
+) -> Any:
+    """The harmonics that the noise at their frequencies could not have made, and the first ones.
+
+    Those `chosen` have been fitted, and have `left` these standardised residuals. All others show
+    in the residuals' sums by phase. The rows lie about a `stride` apart.
+    """
+    xp, mass = space(left), space(left).sum(weights) / 2
+    size = 1 << int(_BINS * harmonics.number.max()).bit_length()
+    pulls = left * xp.sqrt(weights)
+    sums = [folded((own * size + 0.5).astype(np.int32) & (size - 1), pulls, size) for own in turns]
+    scores = xp.fft.rfft(xp.stack(sums))[harmonics.season, :, harmonics.number]
+    cosines, sines = xp.split(coefficients, 2)
+    power = mass * ((cosines + scores.real / mass) ** 2 + (sines - scores.imag / mass) ** 2)
+    # A spike in each cycle has many harmonics, which would hide each other.
+    others = ratio(xp.sum(power * ~chosen[:, None], axis=0), noise.variance * noise.freedom)
+    spare = xp.maximum(1 - 2 * xp.sum(~chosen) / noise.freedom, _LEAST_SHARE)
+    share = xp.clip((1 - others) / spare, _LEAST_SHARE, 1)
+    angles = 2 * np.pi * np.minimum(harmonics.frequency * stride, 0.5)
+    squares = power / (share * noise.at(np.cos(angles)[:, None]))
+    return (clearness(squares, 2, 1 + np.log(harmonics.number)) > 1) | (harmonics.number == 1)

@@ -1,0 +1,1 @@
+"""The size of each change, with its standard error. Plain NumPy in float64, on demand."""
