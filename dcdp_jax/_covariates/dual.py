@@ -51,6 +51,11 @@ def repeat(going: Callable[[S], Any], step: Callable[[S], S], state: S) -> S:
     return state
 
 
+def either(flag: Any, yes: Callable[[], S], no: Callable[[], S]) -> S:
+    """One of two results."""
+    return loops.cond(flag, yes, no) if space(flag) is jnp else yes() if flag else no()
+
+
 def inverse(grams: Any, ridge: Any) -> Any:
     """Those of (..., d, d) Gram matrices, with a ridge on their diagonals."""
     xp, size = space(grams), grams.shape[-1]
@@ -80,6 +85,15 @@ def placed(values: Any, live: Any) -> Any:
 def only(points: Any, kept: Any, n: int) -> Any:
     """These of the points. A trace pads them with n."""
     return points[kept] if space(points) is np else jnp.sort(jnp.where(kept, points, n))
+
+
+def inserted(points: Any, new: Any, n: int) -> Any:
+    """The points with one more, unless that is n or a trace has no room for it."""
+    if space(points) is np:
+        return np.union1d(points, [new]) if new < n else points
+    return jnp.sort(
+        jnp.where((jnp.arange(len(points)) == len(points) - 1) & (points == n), new, points)
+    )
 
 
 def folded(places: Any, values: Any, size: int) -> Any:

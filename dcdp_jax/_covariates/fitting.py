@@ -1,7 +1,8 @@
 """The effects, given some changes.
 
-A search takes the effects as known, so a false change to which they were fitted would confirm
-itself. Hence the fit heeds only the changes that stand when the effects are free to move.
+A search takes the effects as known. So a false change to which they were fitted would confirm
+itself, and a true one that they have taken in would stay hidden. Hence the fit heeds those changes,
+and only those, that stand when the effects are free to move.
 """
 
 import functools
@@ -11,21 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.scale import REACH
-from .dual import Parts, frozen, only, placed, ratio, repeat, root, slots, space
+from .dual import Parts, either, frozen, inserted, only, placed, ratio, repeat, root, slots, space
 from .fit import Fit, design_of
 from .harmonics import Noise, clearness, supported
 from .known import Form, Known, evenly, standardised
 from .partial import Basis, Joint
 
 _PILOT_ROWS = 8192  # on which the effects are fitted before the first search
-_GRID = 16  # the segments that stand in for the changes then
+_PILOT_POINTS = 16
+_PLACES = 128  # at which a change is tried that the effects may have taken in
 _ROWS_EACH = 16  # for each predictor whose coefficient the fit lets change
 _MOST_PREDICTORS = 256
-_STEPS = 20  # the last quarter of which choose nothing new
+_STEPS = 40  # of which the first half may add changes, and the last quarter choose nothing
+_CUT = REACH * (math.pi / 2) ** 0.5  # in mean sizes of the noise
+_LEAST_ODDS = 4.0
+# Differences are tried if residuals have this memory, and used if they show that much less noise.
+_WANDERING = (0.25, 4.0)
 _NEWTON = 3  # steps before a fit under a link can judge the changes
 # A fit has settled when a step moves its values by this share of the noise.
 _TOLERANCE = {"search": 0.1, "report": 1e-5}
-_MOST_MEMORY = 0.95
 
 
 def _likeliest(first: Any, X: Any, y: Any, weights: Any, parts: Parts, size: int) -> Any:
@@ -75,6 +80,7 @@ class _Data(NamedTuple):
 class _State(NamedTuple):
     fit: Fit
     level: Any  # (c, n): the segments' part of the fitted values
+    memory: Any  # the most that any column's residuals have
     number: Any
     going: Any
 
@@ -82,11 +88,12 @@ class _State(NamedTuple):
 def _working(data: _Data, fitted: Any, reach: Any) -> tuple[Any, Any]:
     """The rows' weights, and their residuals on the scale of the effects, with wild ones cut."""
     xp, weights, link = space(fitted), data.weights, data.form.link
-    mean, variance = link._moments(fitted) if link else (fitted, None)
-    left = data.targets - mean
     if link:
-        variance = xp.maximum(variance[0], xp.finfo(left.dtype).eps * xp.mean(variance))
-        left, weights = left / variance, weights * variance
+        mean, variance = link._moments(fitted)
+        variance = xp.maximum(variance[0], xp.finfo(mean.dtype).eps * xp.mean(variance))
+        left, weights = (data.targets - mean) / variance, weights * variance
+    else:
+        left = data.targets - fitted
     if not data.form.robust:
         return weights, left
     # A few events more than expected are never wild, however rare they are.
@@ -95,7 +102,7 @@ def _working(data: _Data, fitted: Any, reach: Any) -> tuple[Any, Any]:
     return weights, xp.minimum(xp.maximum(left, -limit), limit)
 
 
-def _noise(data: _Data, left: Any, level: Any, spent: Any) -> Noise:
+def _noise(data: _Data, left: Any, level: Any, spent: Any, slow: Any) -> Noise:
     xp = space(left)
     count, squares = xp.sum(data.weights > 0), xp.einsum("cn,cn->c", left, left)
     freedom = xp.maximum(count - spent, 1).astype(left.dtype)
@@ -103,7 +110,7 @@ def _noise(data: _Data, left: Any, level: Any, spent: Any) -> Noise:
     limits = xp.finfo(left.dtype)
     rounding = (16 * limits.eps) ** 2 * xp.einsum("cn,cn->c", level, level) * xp.mean(data.weights)
     variance = (squares + rounding) / freedom + limits.tiny**0.5
-    return Noise(variance, xp.minimum(memory, _MOST_MEMORY), freedom)
+    return Noise.of(variance, memory, freedom, slow)
 
 
 class _Solved(NamedTuple):
@@ -116,10 +123,14 @@ class _Solved(NamedTuple):
     left: Any  # and those after the step
     noise: Noise
 
-    def clearness(self, joint: Joint, n: int) -> Any:
-        """That of each change, against about the bar that a search of n rows sets."""
-        squares = joint.tests(self.own) / self.noise.at(1.0)
-        return clearness(squares, self.own.shape[1], max(math.log(n) - 2, 1))
+    def clearness(self, gains: Any, noise: Noise, n: int) -> Any:
+        """That of changes with these gains, against about the bar that a search of n rows sets."""
+        odds = max(math.log(n) - 2, _LEAST_ODDS)
+        return clearness(noise.judged(gains), self.own.shape[1], odds)
+
+    def tested(self, joint: Joint, n: int) -> Any:
+        """The `clearness` of those that were heeded."""
+        return self.clearness(joint.tests(self.own), self.noise, n)
 
 
 def _solved(data: _Data, state: _State) -> _Solved:
@@ -131,17 +142,50 @@ def _solved(data: _Data, state: _State) -> _Solved:
     weights, residuals = _working(data, fitted, fit.reach)
     joint = Joint.of(Basis(Parts(fit.points, n), data.columns, weights), design)
     own, shared, left = joint.solve(state.level + residuals)
-    spent = xp.sum(live) + (xp.sum(fit.points < n) + 1) * len(data.columns)
-    noise = _noise(data, left, fitted, spent)
+    own_count = (xp.sum(fit.points < n) + 1) * len(data.columns)
+    slow = (
+        joint.slow_share()
+        + own_count.astype(left.dtype) / (1 + data.form.supervised * (len(data.columns) - 1)) / n
+    )
+    noise = _noise(data, left, fitted, xp.sum(live) + own_count, slow)
     return _Solved(joint, own, placed(old + shared, live), residuals * root(weights), left, noise)
 
 
 def _weakest(step: _Solved, points: Any, n: int) -> Any:
     """The changes that do not stand, and are no clearer than their neighbours."""
     xp = space(step.own)
-    clear = xp.where(points < n, xp.nan_to_num(step.clearness(step.joint, n)), math.inf)
+    clear = xp.where(points < n, xp.nan_to_num(step.tested(step.joint, n)), math.inf)
     beside = xp.concatenate([xp.full(1, math.inf), clear, xp.full(1, math.inf)])
     return (clear < 1) & (clear <= beside[:-2]) & (clear < beside[2:])
+
+
+def _hidden(step: _Solved, n: int) -> tuple[Any, Any]:
+    """The clearest change that is not heeded yet, or n if none would stand; and its gain."""
+    xp, size = space(step.own), -(-n // _PLACES)
+    gains = xp.nan_to_num(step.joint.splits(step.left, size))
+    clear = step.clearness(gains, step.noise.less(gains), n)
+    best = xp.argmax(clear)
+    place = xp.where(clear[best] > 1, size * (1 + best), n).astype(np.int32)
+    return place, xp.sum(gains[best] / step.noise.variance)
+
+
+def _revised(data: _Data, fit: Fit, step: _Solved, may_add: Any) -> tuple[Any, Any]:
+    """The next step's changes and harmonics.
+
+    Weak changes go first. Then whatever explains most comes in: harmonics that came too soon would
+    copy a step into every cycle, and changes that did would follow a wave.
+    """
+    xp, n, chosen = space(step.own), step.left.shape[1], fit.chosen
+    weak, (place, gain) = _weakest(step, fit.points, n), _hidden(step, n)
+    adds = may_add & (place < n) & ~xp.any(weak)
+    if data.form.periods:
+        waves = step.coefficients[len(data.known.covariates) :]
+        seen = step.left, step.joint.basis.weights, step.noise, data.stride
+        wanted, gains = supported(data.form.harmonics, data.known.turns, chosen, waves, *seen)
+        sooner = wanted & ~chosen & (gains > gain)
+        chosen = xp.where(adds | xp.any(weak), chosen | sooner & adds, wanted)
+        adds &= ~xp.any(sooner)
+    return inserted(only(fit.points, ~weak, n), xp.where(adds, place, n), n), chosen
 
 
 def _step(data: _Data, purpose: str, state: _State) -> _State:
@@ -156,23 +200,22 @@ def _step(data: _Data, purpose: str, state: _State) -> _State:
     going |= state.number < _NEWTON * bool(form.link)
     reach = fit.reach
     if form.robust:
-        size = xp.sum(xp.abs(left), axis=1) * (math.pi / 2 / noise.freedom) ** 0.5
-        size /= xp.sum(weights > 0).astype(size.dtype) ** 0.5
-        reach = REACH * xp.maximum(size, xp.sqrt(noise.variance) * xp.finfo(size.dtype).eps ** 0.5)
+        count = xp.sum(weights > 0).astype(left.dtype)
+        size = xp.sum(xp.abs(left), axis=1) / xp.sqrt(count * noise.freedom)
+        reach = _CUT * xp.maximum(size, xp.sqrt(noise.variance) * xp.finfo(size.dtype).eps ** 0.5)
         going |= xp.any((reach < fit.reach / 2) | (reach > 2 * fit.reach))
     points, chosen = fit.points, fit.chosen
     precision = xp.mean(weights) / noise.variance
     if purpose == "search":
         choosing = (state.number >= _NEWTON * bool(form.link)) & (4 * state.number < 3 * _STEPS)
-        weak = _weakest(step, points, n) & choosing
-        points, going = only(points, ~weak, n), going | xp.any(weak)
-        if form.periods:
-            given = known.turns, chosen, coefficients[q:], left, weights, noise, data.stride
-            chosen = xp.where(choosing, supported(form.harmonics, *given), chosen)
-            going |= xp.any(chosen != fit.chosen)
-            coefficients *= xp.concatenate([xp.ones(q, bool), chosen, chosen])[:, None]
+        revise = functools.partial(_revised, data, fit, step, 2 * state.number < _STEPS)
+        points, chosen = either(choosing, revise, lambda: (fit.points, fit.chosen))
+        going |= (xp.sum(points < n) != xp.sum(fit.points < n)) | xp.any(chosen != fit.chosen)
+        coefficients *= xp.concatenate([xp.ones(q, bool), chosen, chosen])[:, None]
     fit = Fit(coefficients, chosen, reach, precision, points, own[:, 0])
-    return _State(fit, level, state.number + 1, going & (state.number + 1 < _STEPS))
+    return _State(
+        fit, level, xp.max(noise.memory), state.number + 1, going & (state.number + 1 < _STEPS)
+    )
 
 
 def _start(data: _Data, fit: Fit) -> _State:
@@ -183,7 +226,9 @@ def _start(data: _Data, fit: Fit) -> _State:
     basis = Basis(Parts(fit.points, y.shape[1]), data.columns, data.weights)
     own = basis.solve(y - fit.effect(data.form, data.known))
     fit = fit._replace(levels=own[:, 0])
-    return _State(fit, basis.fitted(own), xp.zeros((), np.int32), xp.ones((), bool))
+    return _State(
+        fit, basis.fitted(own), xp.zeros((), y.dtype), xp.zeros((), np.int32), xp.ones((), bool)
+    )
 
 
 def _iterate(data: _Data, fit: Fit, purpose: str) -> _State:
@@ -191,17 +236,50 @@ def _iterate(data: _Data, fit: Fit, purpose: str) -> _State:
     return repeat(lambda state: state.going, step, _start(data, fit))
 
 
+def _on_differences(data: _Data, on_levels: Fit, slow: np.ndarray) -> Fit:
+    """The effects from the rows' differences, in which steps are a few wild values.
+
+    They replace those `on_levels` if its residuals wander, as they do while changes are missed.
+    """
+    (form, known, targets, columns, weights, _), xp = data, space(data.targets)
+    fit = on_levels._replace(chosen=on_levels.chosen | slow)
+    pairs = root(ratio(weights[1:] * weights[:-1], weights[1:] + weights[:-1]))
+    left = xp.diff(targets - fit.effect(form, known)) * pairs
+    basis = Basis(Parts(fit.points, len(pairs)), xp.diff(columns) * pairs, 1 + 0 * pairs)
+    joint = Joint.of(basis, xp.diff(design_of(form, known, fit.chosen)) * pairs)
+    live = xp.concatenate([xp.ones(len(known.covariates), bool), fit.chosen, fit.chosen])
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, coefficients, left, reach = state
+        tame = xp.where(xp.abs(left) > reach, 0, left)
+        _, shared, after = joint.solve(tame)
+        size = xp.sum(xp.abs(after), axis=1, keepdims=True) / xp.sum(pairs > 0).astype(left.dtype)
+        return number + 1, coefficients + placed(shared, live), left - tame + after, _CUT * size
+
+    start = xp.zeros((), np.int32), fit.coefficients, left, math.inf + 0 * left[:, :1]
+    _, coefficients, _, reach = repeat(lambda state: 4 * state[0] < _STEPS, step, start)
+    better = xp.any(_WANDERING[1] * (reach[:, 0] / REACH) ** 2 * fit.precision < xp.mean(weights))
+    return either(better, lambda: fit._replace(coefficients=coefficients), lambda: on_levels)
+
+
 def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
     """Fit the effects again to rows (n, width) that lie a `stride` apart, given `fit.points`."""
-    return _iterate(_Data.of(form, rows, known, fit, stride), fit, "search").fit
+    # Changes can follow a slow wave so well that it never shows in what they leave.
+    slow = form.harmonics.slow(len(rows) * stride)
+    chosen = fit.chosen | slow & space(rows).any(fit.points < len(rows))
+    data = _Data.of(form, rows, known, fit, stride)
+    fit, _, memory, *_ = _iterate(data, fit._replace(chosen=chosen), "search")
+    if form.link:
+        return fit
+    return either(memory > _WANDERING[0], lambda: _on_differences(data, fit, slow), lambda: fit)
 
 
 def pilot(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
-    """`refit` before any search: on some of the rows, with an even grid in place of the changes."""
+    """`refit` before any search: on some of the rows, and with no changes given."""
     xp, index = space(rows), evenly(len(rows), _PILOT_ROWS)
-    spare = len(index) // 2 - len(known.covariates) - 2 * len(form.periods)
-    count = max(min(spare // (2 * _predictors(form, len(index), rows.shape[1]) + 2), _GRID), 1)
-    fit = fit._replace(points=xp.asarray(np.arange(1, count) * len(index) // count, np.int32))
+    fit = fit._replace(
+        points=only(xp.zeros(_PILOT_POINTS, np.int32), xp.zeros(_PILOT_POINTS, bool), len(index))
+    )
     if len(index) == len(rows):
         return refit(form, rows, known, fit, stride)
     fit = refit(form, rows[index], known.at(index), fit, stride * len(rows) / len(index))
@@ -229,4 +307,4 @@ def examined(form: Form, rows: Any, known: Known, fit: Fit) -> Examined:
     state = _iterate(data, fit, "report") if form.link else _start(data, fit)
     step = _solved(data, state)
     sure = step.joint._replace(inverse=0 * step.joint.inverse)
-    return Examined(step.left, step.clearness(step.joint, n), step.clearness(sure, n))
+    return Examined(step.left, step.tested(step.joint, n), step.tested(sure, n))

@@ -9,6 +9,8 @@ import numpy as np
 from ..models._trend import most_harmonics
 from .dual import folded, in_chunks, ratio, slots, space
 
+_MOST_MEMORY = 0.95
+_SLOW = (4, 24)
 _BINS = 8  # of phase in a wave of the highest harmonic, at least
 _LEAST_SHARE = 0.1  # of the residuals' variance that is taken for noise, and not for more harmonics
 
@@ -17,8 +19,12 @@ class Harmonics(NamedTuple):
     """The candidates of all seasons. Each field has an entry for each."""
 
     season: np.ndarray
-    number: np.ndarray  # type: ignore[assignment]  # of its waves in one cycle of that season
+    number: np.ndarray  # of its waves in one cycle of that season
     frequency: np.ndarray  # in waves per row
+
+    def slow(self, n: float) -> np.ndarray:
+        """Whether each is among the first of its season, and has few waves in n rows."""
+        return (self.number <= _SLOW[0]) & (self.frequency * n <= _SLOW[1])
 
     def waves(self, turns: Any, chosen: Any) -> Any:
         """The cosines and then the sines in the `slots` of those chosen.
@@ -45,8 +51,8 @@ def harmonics_of(periods: tuple[float, ...]) -> Harmonics:
         for number in range(1, most_harmonics(periods[season]) + 1):
             frequency = number / periods[season]
             known.setdefault(round(math.log(frequency), 9), (season, number, frequency))
-    table = np.array(list(known.values())).reshape(-1, 3)
-    return Harmonics(*table[:, :2].T.astype(np.int32), table[:, 2])
+    seasons, numbers, frequencies = np.array(list(known.values())).reshape(-1, 3).T
+    return Harmonics(seasons.astype(np.int32), numbers.astype(np.int32), frequencies)
 
 
 def clearness(squares: Any, freedom: int, odds: Any) -> Any:
@@ -70,6 +76,27 @@ class Noise(NamedTuple):
     memory: Any
     freedom: Any  # the rows less the parameters
 
+    @classmethod
+    def of(cls, variance: Any, memory: Any, freedom: Any, slow: Any) -> "Noise":
+        """From the `memory` of residuals, of which a fit with this `slow_share` has taken some."""
+        xp, seen = space(memory), memory
+        for _ in range(2):
+            memory = xp.minimum(memory, _MOST_MEMORY)
+            taken = xp.minimum(slow * (1 + memory) / (1 - memory), 0.5)
+            memory = seen + taken * (1 - seen)
+        return cls(variance, xp.minimum(memory, _MOST_MEMORY), freedom)
+
+    def less(self, gains: Any) -> "Noise":
+        """What would be left if changes with these gains were fitted. They move no differences."""
+        xp, fast = space(gains), self.variance * (1 - self.memory)
+        variance = xp.maximum(self.variance - gains / self.freedom, fast)
+        return Noise(variance, 1 - fast / variance, self.freedom)
+
+    def judged(self, gains: Any) -> Any:
+        """Gains as chi-squared values, allowing for the error in the long-run variance."""
+        freedom = self.freedom * (1 - self.memory) / (2 + 2 * self.memory)
+        return freedom * space(gains).log1p(abs(gains) / (freedom * self.at(1.0)))
+
     def at(self, cosines: Any) -> Any:
         """The spectrum at the frequencies with these cosines.
 
@@ -89,8 +116,8 @@ def supported(
     weights: Any,
     noise: Noise,
     stride: float,
-) -> Any:
-    """The harmonics that the noise at their frequencies could not have made, and the first ones.
+) -> tuple[Any, Any]:
+    """Whether each is a first one, or more than the noise at its frequency makes; and its gain.
 
     Those `chosen` have been fitted, and have `left` these standardised residuals. All others show
     in the residuals' sums by phase. The rows lie about a `stride` apart.
@@ -108,4 +135,5 @@ def supported(
     share = xp.clip((1 - others) / spare, _LEAST_SHARE, 1)
     angles = 2 * np.pi * np.minimum(harmonics.frequency * stride, 0.5)
     squares = power / (share * noise.at(np.cos(angles)[:, None]))
-    return (clearness(squares, 2, 1 + np.log(harmonics.number)) > 1) | (harmonics.number == 1)
+    clear = clearness(squares, 2, 1 + np.log(harmonics.number)) > 1
+    return clear | (harmonics.number == 1), xp.sum(power / noise.variance, axis=1)

@@ -6,6 +6,8 @@ from .dual import Parts, inverse, ratio, root, space
 
 # Covariates that differ by no more than their rounding to float32 share one effect.
 _RIDGE = 2.0**-21
+_SOME = 1024  # rows
+_UNRESOLVED = 1e-4  # the share of a segment's sums that may be lost when they are subtracted
 
 
 class Basis:
@@ -22,8 +24,9 @@ class Basis:
         self.columns = columns - parts.combined(self.means[:, None], first)
         self.weighted = self.columns * weights
         ridge = (16 * xp.finfo(columns.dtype).eps) ** 2 * (size + 1) * (1 + self.means**2)
+        self.grams = parts.products(self.weighted, self.columns)
         #: (segments, d, d): the covariance of the coefficients, for noise of variance one
-        self.inverse = inverse(parts.products(self.weighted, self.columns), ridge)
+        self.inverse = inverse(self.grams, ridge)
 
     def solve(self, values: Any) -> Any:
         """(segments, d, c): the coefficients of values (c, n)."""
@@ -64,6 +67,13 @@ class Joint(NamedTuple):
         shared = self.inverse @ (self.free @ left.T)
         return own - self.explained @ shared, shared, left - shared.T @ self.free
 
+    def slow_share(self) -> Any:
+        """The share of slow noise's variance that the design takes in, over its long-run factor."""
+        some = self.free[:, :_SOME]
+        return space(some).maximum(
+            space(some).mean(self.inverse @ some[:, 1:] * some[:, :-1]) * len(some), 0
+        )
+
     def tests(self, own: Any) -> Any:
         """(points, c): Wald's statistic for each change, which allows for the design's error."""
         basis, xp = self.basis, space(own)
@@ -74,3 +84,20 @@ class Joint(NamedTuple):
         variance = basis.inverse[1:] + onward @ basis.inverse[:-1] @ onward.mT
         variance += shared @ self.inverse @ shared.mT
         return xp.sum(moves * (inverse(variance, 0 * eye[0]) @ moves), axis=1)
+
+    def splits(self, left: Any, size: int) -> Any:
+        """(places, c): `tests` for one more change, at each multiple of `size` rows in turn."""
+        basis, xp = self.basis, space(left)
+        columns, count = basis.columns * root(basis.weights), (left.shape[1] - 1) // size
+
+        def before(values: Any) -> Any:
+            a, b = (x[:, : count * size].reshape(len(x), count, size) for x in (columns, values))
+            return xp.cumsum(a.transpose(1, 0, 2) @ b.transpose(1, 2, 0), axis=0)
+
+        # Whole segments add nothing to these two, as the basis has been taken out of both.
+        pulls, shared = before(left), before(self.free)
+        own = xp.searchsorted(basis.parts.points, size * (1 + xp.arange(count)), side="right")
+        part = before(columns) - (xp.cumsum(basis.grams, axis=0) - basis.grams)[own]
+        variance = part - part @ basis.inverse[own] @ part - shared @ self.inverse @ shared.mT
+        ridge = _UNRESOLVED * (xp.diagonal(basis.grams[own], 0, 1, 2) + xp.mean(basis.weights))
+        return xp.sum(pulls * (inverse(variance, ridge) @ pulls), axis=1)

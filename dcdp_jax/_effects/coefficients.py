@@ -23,7 +23,7 @@ def _moves(
 
     `levels` (m,) marks the parameters that the offsets and the covariates' centres shift.
     """
-    before, after, error, freedom = fitted.moves(*sides, sample.robust)
+    before, after, error, freedom = fitted.moves(sides[0], sides[1], sample.robust)
     unit = sample.unit[columns]
     shift = np.outer(levels, sample.offset[columns] - unit * sample.shift(fitted.shared))
     values = names, before * unit + shift, after * unit + shift, error * unit, freedom

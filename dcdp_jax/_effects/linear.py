@@ -72,7 +72,7 @@ class Fitted:
         """
         joint, basis, left, reach = self.joint, self.joint.basis, self.left, self._reach()
         kept = np.where(basis.weights > 0, 1 - np.einsum("jn,jn->n", reach, reach), 0)
-        rows, spare = np.count_nonzero(basis.weights), max(round(kept.sum()), 1)
+        rows, spare = int(np.count_nonzero(basis.weights)), max(round(kept.sum()), 1)
         pooled = np.sum(left**2, axis=1) / spare
         if robust:
             squares = np.where(kept > _EXACT, left**2 / np.maximum(kept, _EXACT), pooled[:, None])
@@ -82,7 +82,7 @@ class Fitted:
             dependence = Dependence.of(steady, rows, rows - spare, slow)
         bounds, found = np.array([0, *self.parts.points, len(kept)]), []
         for k, sides in enumerate(zip(-first, second, strict=True)):
-            shared = sum(side @ joint.explained[k + j] for j, side in enumerate(sides))
+            shared = sides[0] @ joint.explained[k] + sides[1] @ joint.explained[k + 1]
             span = slice(None) if shared.any() else slice(bounds[k], bounds[k + 2])
             pulls = -(shared @ joint.inverse) @ joint.free[:, span]
             nominal = np.sum(shared @ joint.inverse * shared, axis=1)

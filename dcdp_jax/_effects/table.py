@@ -17,7 +17,8 @@ def moves_of(
     sample: Sample, estimates: Callable[[], Any], moved: Callable[[], list[np.ndarray]]
 ) -> Moves:
     """Those of all parameters. Some models need the segments' `estimates`, or what `moved`."""
-    model, parts = sample.model, []
+    model = sample.model
+    parts: list[Moves] = []
     if not len(sample.points):
         return Moves(np.zeros((0, 0), str), *np.zeros((4, 0, 0)))
     with np.errstate(divide="ignore", invalid="ignore"):

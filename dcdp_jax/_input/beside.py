@@ -56,7 +56,7 @@ def _of_frame(frame: Frame) -> Table:
                 )
             columns[name] = values[:, 0]
         else:
-            order = getattr(getattr(column.to_native(), "dtype", None), "categories", None)
+            order: Any = getattr(getattr(column.to_native(), "dtype", None), "categories", None)
             order = list(order) if hasattr(order, "__len__") else None
             columns |= _indicators(name, column.to_list(), order)
     return _stacked(columns, frame.n, frame.index)

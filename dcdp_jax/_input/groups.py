@@ -50,7 +50,7 @@ def _for_each(given: Any, role: str, keys: list[Any], by_key: bool) -> list[Any]
         if lacking := [key for key in keys if key not in given.keys()]:
             raise ValueError(f"{role} has no key {lacking[0]!r}. Pass one entry for each series.")
         return [given[key] for key in keys]
-    several = np.iterable(given) and len(given) and np.ndim(given[0]) > 0
+    several = bool(np.iterable(given)) and len(given) and np.ndim(given[0]) > 0
     if several and not by_key and (len(given) == len(keys) or np.ndim(given[0]) > 1):
         if len(given) != len(keys):
             raise ValueError(

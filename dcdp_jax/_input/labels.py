@@ -134,14 +134,10 @@ class Labels:
     def local_days(self) -> np.ndarray:
         """`days` as the clocks of their time zone show them, which people's habits follow."""
         days = self.days()
-        if self.tzinfo is None or np.isnan(days).any():
+        if self.times is None or self.tzinfo is None or np.isnan(days).any():
             return days
         # Offsets change on the quarter hour, and looking one up is slow.
-        _, first, place = np.unique(
-            self.times.astype("M8[15m]"),
-            return_index=True,
-            return_inverse=True,  # type: ignore[union-attr]
-        )
+        _, first, place = np.unique(self.times.astype("M8[15m]"), True, True)
         moments = [at[0] if isinstance(at, tuple) else at for at in self[first].shown()]
         shifts = [at.utcoffset() if is_date(at) else None for at in moments]
         return (

@@ -83,7 +83,7 @@ def start(found: Found, gamma: Array | None = None) -> State:
 
 def level_of(engine: Engine) -> Array:
     """The noise variance of each column, or of each stretch if their weights may change."""
-    if engine.reweighs and engine.guard is not None:
+    if engine.reweighs and engine.guard is not None and not engine.per_column:
         return engine.noise / engine.guard.weights[:, 0]
     return engine.noise
 

@@ -86,7 +86,9 @@ def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside
     with tracing(data, held, levels, beside, accelerated=config.plan.accelerated):
 
         def search(values: Array | None, fit: Fit | None) -> Outcome:
-            rows, settings = given.searched(values, fit, Settings(np.int32(sizes), levels))
+            rows, settings = given.searched(
+                values, fit, Settings(jnp.array(sizes, jnp.int32), levels)
+            )
             outcome = run(_opened(rows, held, settings, config.plan), held, settings, config)
             return outcome._replace(points=given.original(outcome.points))
 
@@ -137,7 +139,7 @@ def segmentation(
         segment_ids = rank(points, indices(n), count)
 
         values, fit = given.reported(fit, points)
-        rows, settings = given.searched(values, fit, Settings(np.int32(sizes), None))
+        rows, settings = given.searched(values, fit, Settings(jnp.array(sizes, jnp.int32), None))
         engine = weighed(outcome.engine.following(held), settings)
         series = _opened(rows, held, settings, plan)
         params = segment_params(series, engine, plan, given.counted(points))

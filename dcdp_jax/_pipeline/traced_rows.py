@@ -97,13 +97,14 @@ class TracedRows(NamedTuple):
         self, values: Array | None, fit: Fit | None, settings: Settings
     ) -> tuple[Array, Settings]:
         """The rows and the settings of a search, given the values that a fit has `adjusted`."""
-        rows, n = self._holding(values), len(self.data)
+        rows = self._holding(values)
+        n: Any = len(rows)
         offsets = values[0] if values is not None and self.form.link else None
-        if self.order is not None:
-            n, weights = jnp.maximum(jnp.sum(self.order < n, dtype=jnp.int32), 1), self.weights
-            rows, offsets, weights = gather((rows, offsets, weights), self.order)
+        if self.order is not None and self.weights is not None:
+            n = jnp.maximum(jnp.sum(self.order < n, dtype=jnp.int32), 1)
+            rows, offsets, weights = gather((rows, offsets, self.weights), self.order)
             settings = settings._replace(
-                sizes=jnp.asarray(settings.sizes).at[0].set(n),
+                sizes=settings.sizes.at[0].set(n),
                 clock=self.order.astype(rows.dtype) if self.form.timed else None,
                 weights=None if self.form.rescales else jnp.where(weights > 0, weights, 1),
             )

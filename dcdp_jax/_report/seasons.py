@@ -62,7 +62,7 @@ def _shift(
     left: np.ndarray, turns: np.ndarray, period: float, blocks: int
 ) -> tuple[int, np.ndarray]:
     """Where the first waves of a season differ most in residuals (c, m); and in which columns."""
-    numbers = np.arange(1, min((period + 1) // 2, _OVERTONES))[:, None] if period > 2 else [[1]]
+    numbers = np.arange(1, np.clip((period + 1) // 2, 2, _OVERTONES))[:, None]
     waves, m = np.exp(2j * np.pi * (numbers * turns)), len(turns)
     bounds = np.arange(blocks + 1) * m // blocks
     parts = [slice(*ends) for ends in zip(bounds, bounds[1:], strict=False)]

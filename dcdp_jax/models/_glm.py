@@ -95,7 +95,8 @@ class Logistic(_GeneralisedLinear):
         return 2 * (jax.nn.softplus(eta) - y * eta)
 
     def _least(self, y: Array) -> Array:
-        return -2 * sum(share * jnp.log(jnp.where(share > 0, share, 1)) for share in (y, 1 - y))
+        shares = jnp.stack([y, 1 - y])
+        return -2 * jnp.sum(shares * jnp.log(jnp.where(shares > 0, shares, 1)), axis=0)
 
     def _link(self, mean: Any, rarest: Any) -> Any:
         xp = mean.__array_namespace__()

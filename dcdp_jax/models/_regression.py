@@ -299,10 +299,12 @@ class RegressionEngine(Engine):
         A fit with a coefficient for every second row would explain any rows, so the fit of the
         longest segment stands in for it. Wild rows leave fewer to fit, and are fitted by chance.
         """
-        used = safe_divide(jnp.sum(segments.fits[:, :-1] != 0, axis=1), segments.lengths)
+        slopes = jnp.sum(segments.fits[:, :-1] != 0, axis=1)
         size = jnp.sum(whole.weights) if isinstance(whole, Rows) else whole[-1, -1]
-        counted = jnp.minimum(size / jnp.sum(segments.lengths), 1)
-        plausible = exceeds(0.5 * counted**2, used + safe_divide(1.0, segments.lengths))
+        # Two wild rows are no sign of more, though in a short series they are a large share.
+        counted = jnp.minimum((size + 2) / jnp.sum(segments.lengths), 1)
+        plausible = exceeds(0.5 * counted**2 * segments.lengths, slopes + 1)
+        used = safe_divide(slopes, segments.lengths)
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
         fits, used = gather((segments.fits, used), own)
         return fits, 1 / (1 - jnp.minimum(used, 0.5)).astype(self.lam.dtype)

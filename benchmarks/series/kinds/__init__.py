@@ -3,8 +3,8 @@
 A kind is a function of a random generator. Every draw has its own length, width and places.
 """
 
-from . import guards, noise, search, signals
+from . import effects, guards, noise, search, signals
 from .case import KINDS, autoregressive
 from .search import steps
 
-__all__ = ["KINDS", "autoregressive", "guards", "noise", "search", "signals", "steps"]
+__all__ = ["KINDS", "autoregressive", "effects", "guards", "noise", "search", "signals", "steps"]
