@@ -125,6 +125,12 @@ def series(name, seed=0, changes=CHANGES, n=N):
     return X, 4 * sign * X[:, 0] + X[:, 1] + rng.standard_normal(n)
 
 
+def by_segment(columns, points):
+    """A design with a copy of these columns for each segment, which is zero outside it."""
+    holders = np.searchsorted(points, np.arange(len(columns)), side="right")
+    return np.hstack([columns * (holders == k)[:, None] for k in range(len(points) + 1)])
+
+
 def changes(X, y=None, **options):
     return dcdp.detect(X, y, **options).change_points.tolist()
 

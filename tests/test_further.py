@@ -244,7 +244,7 @@ def test_a_season_leaves_no_echo_of_a_step(period):
     ("path", "words"),
     [
         ((T / 15.0) ** 2, "smooth curve"),
-        (3 * np.sin(T / 5), r"cycle of about 31.*Trend\(period"),
+        (3 * np.sin(T / 5), r"cycle of about 31.*seasons=\[31\.4"),
         (3 * np.sin(T / 5) + 8 * (T >= 100), "cycle of about 31"),
         (noise(0, N).cumsum(), 'random walk.*model="var"'),
     ],

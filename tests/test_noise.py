@@ -183,8 +183,7 @@ def test_a_cycle_is_named_and_its_remedy_works():
     (warning,) = answer(frame)[1]
     period = float(warning.split("a cycle of about ")[1].split()[0])
     assert "rows in column 'b'." in warning and abs(period - 57) < 1
-    waves = np.column_stack([wave(2 * np.pi * T / period) for wave in (np.sin, np.cos)])
-    result, warned = answer(frame - waves @ np.linalg.lstsq(waves, frame)[0])
+    result, warned = answer(frame, seasons=[float(warning.split("seasons=[")[1].split("]")[0])])
     assert not warned and result.change_points.size == 0
 
 

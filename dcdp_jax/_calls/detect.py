@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._covariates.fit import MOST_SEARCHES
+from .._covariates.fit import MOST_SEARCHES, agree
 from .._input.loading import load
 from .._input.options import check_options, fits
 from .._input.problem import Problem
@@ -146,18 +146,17 @@ def _uncrowded(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
 def settled(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
     """After a first search, fit any effects and search again, in turn, until they agree."""
     problem, outcome = _uncrowded(problem, outcome)
-    before = None
+    given: list[np.ndarray] = []  # to the present fit, and heeded by it
     for number in range(1, MOST_SEARCHES + 1):
-        if problem.controls is None:
+        if (old := problem.controls) is None:
             break
         points = np.asarray(outcome.points)[: outcome.facts[0]]
-        if before is not None and np.array_equal(points, before):
+        if any(len(a) == len(points) and agree(points, a, old.fit, problem.n) for a in given):
             break
-        controls, before = problem.controls.given(points), points
-        again = number < MOST_SEARCHES and controls.differs_from(problem.controls)
-        problem = problem.under(controls)
-        if not again:
-            break
+        new = old.given(points)
+        if number == MOST_SEARCHES or not new.differs_from(old):
+            return dataclasses.replace(problem, controls=new), outcome
+        given, problem = [points, new.fit.points], problem.under(new)
         problem, outcome = _uncrowded(problem, search(problem))
     return problem, outcome
 

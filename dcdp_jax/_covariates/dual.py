@@ -16,7 +16,7 @@ from .._solvers import logdet, loops
 
 S = TypeVar("S")
 
-_CHUNK = 2**14  # rows
+_CHUNK = 4096  # rows
 _FINEST = 1e-13  # the least share of a diagonal entry that is added to it
 
 
@@ -35,6 +35,13 @@ def root(weights: Any) -> Any:
     if space(weights) is np:
         return np.sqrt(weights)
     return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)
+
+
+def clipped(values: Any, limit: Any) -> Any:
+    """The values, cut to between -limit and limit. NumPy overwrites them."""
+    if space(values) is np:
+        return np.minimum(np.maximum(values, -limit, out=values), limit, out=values)
+    return jnp.clip(values, -limit, limit)
 
 
 def frozen(values: S) -> S:
@@ -104,12 +111,17 @@ def folded(places: Any, values: Any, size: int) -> Any:
 
 
 def in_chunks(work: Callable[[Any], Any], values: Any) -> Any:
-    """`work` on parts of the last axis, so that what it holds meanwhile stays small."""
-    if (n := values.shape[-1]) <= _CHUNK:
-        return work(values)
-    if space(values) is np:
-        return np.hstack([work(values[:, k : k + _CHUNK]) for k in range(0, n, _CHUNK)])
-    return lax.map(lambda row: work(row[:, None])[:, 0], values.T, batch_size=_CHUNK).T
+    """`work` on parts of the last axis, so that what it holds meanwhile stays in the cache."""
+    n = values.shape[1]
+    if space(values) is jnp:
+        if n <= _CHUNK:
+            return work(values)
+        return lax.map(lambda row: work(row[:, None])[:, 0], values.T, batch_size=_CHUNK).T
+    first = work(values[:, :_CHUNK])
+    out = np.empty((len(first), n), first.dtype)
+    for k in range(0, n, _CHUNK):
+        out[:, k : k + _CHUNK] = work(values[:, k : k + _CHUNK]) if k else first
+    return out
 
 
 class Parts:

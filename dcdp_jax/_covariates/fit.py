@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._noise.scale import REACH
 from ..models._trend import phases
 from .dual import Parts, root, space
 from .known import Form, Known, Units
 from .partial import Basis
 
 MOST_SEARCHES = 5
+_BLOCKS = 32
 _SLIGHT = 0.03  # the share of the noise that the effects may take up unheeded
 
 
@@ -32,6 +34,12 @@ class Fit(NamedTuple):
         points = xp.zeros(0, np.int32)
         return cls(zero, xp.asarray(first), zero[0] + math.inf, zero[0], points, zero[:1])
 
+    @property
+    def live(self) -> Any:
+        """Which of the coefficients are in use."""
+        xp, covariates = space(self.chosen), len(self.coefficients) - 2 * len(self.chosen)
+        return xp.concatenate([xp.ones(covariates, bool), self.chosen, self.chosen])
+
     def season(self, form: Form, turns: Any) -> Any:
         """(c, n): the sum of the seasons."""
         waves = self.coefficients[len(self.coefficients) - 2 * len(self.chosen) :]
@@ -40,7 +48,9 @@ class Fit(NamedTuple):
     def effect(self, form: Form, known: Known) -> Any:
         """(c, n): the sum of all effects."""
         total = self.coefficients[: len(known.covariates)].T @ known.covariates
-        return total + self.season(form, known.turns) if form.periods else total
+        if form.periods:
+            total += self.season(form, known.turns)
+        return total
 
     def shift(self, units: Units) -> Any:
         """(c,): what adjusted values still hold of the effects, as the covariates were centred."""
@@ -90,8 +100,20 @@ def evened(values: Any, fit: Fit, weights: Any) -> Any:
     return basis.without(values)[1] + basis.fitted(fit.levels[:, None])
 
 
+def agree(first: Any, second: Any, fit: Fit, n: int) -> Any:
+    """Whether two lists of changes of one length differ in too few rows to move the effects."""
+    xp = space(first)
+    rows = xp.sum(abs(first - second).astype(fit.reach.dtype))
+    return ((REACH * rows) ** 2 * xp.sum(fit.live) <= n) & (xp.sum(first < n) == xp.sum(second < n))
+
+
 def has_moved(before: Any, after: Any, fit: Fit, stride: float = 1.0) -> Any:
-    """Whether `adjusted` values differ by more than one row's noise in all."""
-    xp, move = space(after), after - before
-    move = xp.where(move == move, move, 0)
-    return xp.any(xp.einsum("cn,cn->c", move, move) * stride * fit.precision > 1)
+    """Whether a search could tell such `adjusted` values apart.
+
+    It could if they differ by a noticeable share of the noise, or slowly by one row's noise in all.
+    """
+    xp, move, n = space(after), after - before, after.shape[1]
+    size = -(-n // _BLOCKS)
+    sums = xp.sum(move[:, : n // size * size].reshape(len(move), -1, size), axis=2)
+    slow = xp.var(sums, axis=1) * sums.shape[1] / size * stride * fit.precision
+    return xp.any((slow > 1) | (xp.vecdot(move, move) / n * fit.precision > _SLIGHT))

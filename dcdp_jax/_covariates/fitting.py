@@ -12,13 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.scale import REACH
-from .dual import Parts, either, frozen, inserted, only, placed, ratio, repeat, root, slots, space
+from .dual import (
+    Parts,
+    clipped,
+    either,
+    frozen,
+    inserted,
+    only,
+    placed,
+    ratio,
+    repeat,
+    root,
+    slots,
+    space,
+)
 from .fit import Fit, design_of
 from .harmonics import Noise, clearness, supported
 from .known import Form, Known, evenly, standardised
 from .partial import Basis, Joint
 
-_PILOT_ROWS = 8192  # on which the effects are fitted before the first search
+_PILOT_ROWS = 4096  # on which the effects are fitted before the first search
 _PILOT_POINTS = 16
 _PLACES = 128  # at which a change is tried that the effects may have taken in
 _ROWS_EACH = 16  # for each predictor whose coefficient the fit lets change
@@ -30,7 +43,7 @@ _LEAST_ODDS = 4.0
 _WANDERING = (0.25, 4.0)
 _NEWTON = 3  # steps before a fit under a link can judge the changes
 # A fit has settled when a step moves its values by this share of the noise.
-_TOLERANCE = {"search": 0.1, "report": 1e-5}
+_TOLERANCE = 0.25
 
 
 def _likeliest(first: Any, X: Any, y: Any, weights: Any, parts: Parts, size: int) -> Any:
@@ -62,7 +75,10 @@ class _Data(NamedTuple):
     @classmethod
     def of(cls, form: Form, rows: Any, known: Known, fit: Fit, stride: float) -> "_Data":
         xp, (n, width) = space(rows), rows.shape
-        targets, weights = form.targets(rows), known.weights * known.trust
+        targets, weights = (
+            xp.asarray(form.targets(rows), order="K" if xp is not np else "C"),
+            known.weights * known.trust,
+        )
         columns = xp.full((1, n), form.intercept, rows.dtype)
         if form.timed:
             columns = xp.stack([columns[0], known.times])
@@ -79,6 +95,7 @@ class _Data(NamedTuple):
 
 class _State(NamedTuple):
     fit: Fit
+    design: Any  # for its harmonics
     level: Any  # (c, n): the segments' part of the fitted values
     memory: Any  # the most that any column's residuals have
     number: Any
@@ -97,18 +114,24 @@ def _working(data: _Data, fitted: Any, reach: Any) -> tuple[Any, Any]:
     if not data.form.robust:
         return weights, left
     # A few events more than expected are never wild, however rare they are.
-    limit = ratio(reach[:, None], root(weights))
-    limit += ratio(REACH**2, weights) if link else 0
-    return weights, xp.minimum(xp.maximum(left, -limit), limit)
+    reach = reach[:, None] + ratio(REACH**2, root(weights)) if link else reach[:, None]
+    left *= root(weights)
+    left = clipped(left, reach)
+    left *= ratio(1, root(weights))
+    return weights, left
 
 
-def _noise(data: _Data, left: Any, level: Any, spent: Any, slow: Any) -> Noise:
+def _squares(values: Any) -> Any:
+    return space(values).vecdot(values, values)
+
+
+def _noise(data: _Data, left: Any, fitted: Any, spent: Any, slow: Any) -> Noise:
     xp = space(left)
-    count, squares = xp.sum(data.weights > 0), xp.einsum("cn,cn->c", left, left)
+    count, squares = xp.sum(data.weights > 0), _squares(left)
     freedom = xp.maximum(count - spent, 1).astype(left.dtype)
-    memory = xp.clip(ratio(xp.einsum("cn,cn->c", left[:, 1:], left[:, :-1]), squares), 0, 1)
+    memory = xp.clip(ratio(xp.vecdot(left[:, 1:], left[:, :-1]), squares), 0, 1)
     limits = xp.finfo(left.dtype)
-    rounding = (16 * limits.eps) ** 2 * xp.einsum("cn,cn->c", level, level) * xp.mean(data.weights)
+    rounding = (16 * limits.eps) ** 2 * fitted * xp.mean(data.weights)
     variance = (squares + rounding) / freedom + limits.tiny**0.5
     return Noise.of(variance, memory, freedom, slow)
 
@@ -119,8 +142,8 @@ class _Solved(NamedTuple):
     joint: Joint
     own: Any  # the coefficients of its basis
     coefficients: Any  # as in `Fit`
-    before: Any  # the standardised residuals
-    left: Any  # and those after the step
+    before: Any  # (c,): the sum of the squared standardised residuals
+    left: Any  # (c, n): those residuals after the step
     noise: Noise
 
     def clearness(self, gains: Any, noise: Noise, n: int) -> Any:
@@ -135,20 +158,23 @@ class _Solved(NamedTuple):
 
 def _solved(data: _Data, state: _State) -> _Solved:
     (form, known, *_), fit, xp = data, state.fit, space(state.level)
-    design, n = design_of(form, known, fit.chosen), state.level.shape[1]
-    live = xp.concatenate([xp.ones(len(known.covariates), bool), fit.chosen, fit.chosen])
+    design, n = state.design, state.level.shape[1]
+    live = fit.live
     old = fit.coefficients[slots(live)]
-    fitted = state.level + old.T @ design
+    fitted = old.T @ design
+    fitted += state.level
     weights, residuals = _working(data, fitted, fit.reach)
     joint = Joint.of(Basis(Parts(fit.points, n), data.columns, weights), design)
-    own, shared, left = joint.solve(state.level + residuals)
+    before, rounding = (residuals * residuals) @ weights, _squares(fitted)
+    residuals += state.level
+    own, shared, left = joint.solve(residuals)
     own_count = (xp.sum(fit.points < n) + 1) * len(data.columns)
     slow = (
         joint.slow_share()
         + own_count.astype(left.dtype) / (1 + data.form.supervised * (len(data.columns) - 1)) / n
     )
-    noise = _noise(data, left, fitted, xp.sum(live) + own_count, slow)
-    return _Solved(joint, own, placed(old + shared, live), residuals * root(weights), left, noise)
+    noise = _noise(data, left, rounding, xp.sum(live) + own_count, slow)
+    return _Solved(joint, own, placed(old + shared, live), before, left, noise)
 
 
 def _weakest(step: _Solved, points: Any, n: int) -> Any:
@@ -191,12 +217,13 @@ def _revised(data: _Data, fit: Fit, step: _Solved, may_add: Any) -> tuple[Any, A
 def _step(data: _Data, purpose: str, state: _State) -> _State:
     """Solve once. For a search, then drop changes and pick harmonics."""
     (form, known, *_), fit, xp = data, state.fit, space(state.level)
-    n, q = state.level.shape[1], len(known.covariates)
+    n = state.level.shape[1]
     joint, own, coefficients, before, left, noise = step = _solved(data, state)
     weights, level = joint.basis.weights, joint.basis.fitted(own)
-    move = before - left
-    tolerance = max(_TOLERANCE[purpose] ** 2, xp.finfo(move.dtype).eps)
-    going = xp.any(xp.mean(move * move, axis=1) > tolerance * noise.variance)
+    # Without a link a step is exact, and only what is cut may still differ.
+    tolerance = _TOLERANCE ** (4 if form.link else 2) * (purpose == "search")
+    tolerance = max(tolerance, xp.finfo(left.dtype).eps ** 0.5)
+    going = xp.any(before - _squares(left) > tolerance * n * noise.variance)
     going |= state.number < _NEWTON * bool(form.link)
     reach = fit.reach
     if form.robust:
@@ -211,10 +238,17 @@ def _step(data: _Data, purpose: str, state: _State) -> _State:
         revise = functools.partial(_revised, data, fit, step, 2 * state.number < _STEPS)
         points, chosen = either(choosing, revise, lambda: (fit.points, fit.chosen))
         going |= (xp.sum(points < n) != xp.sum(fit.points < n)) | xp.any(chosen != fit.chosen)
-        coefficients *= xp.concatenate([xp.ones(q, bool), chosen, chosen])[:, None]
+        coefficients *= fit._replace(chosen=chosen).live[:, None]
+    same = xp.all(chosen == fit.chosen)
+    design = either(same, lambda: state.design, lambda: design_of(form, known, chosen))
     fit = Fit(coefficients, chosen, reach, precision, points, own[:, 0])
     return _State(
-        fit, level, xp.max(noise.memory), state.number + 1, going & (state.number + 1 < _STEPS)
+        fit,
+        design,
+        level,
+        xp.max(noise.memory),
+        state.number + 1,
+        going & (state.number + 1 < _STEPS),
     )
 
 
@@ -224,10 +258,16 @@ def _start(data: _Data, fit: Fit) -> _State:
         usual = ratio(y @ data.weights, xp.sum(data.weights))
         y = link._link((y + usual) / 2, 1 / xp.sum(data.weights))
     basis = Basis(Parts(fit.points, y.shape[1]), data.columns, data.weights)
-    own = basis.solve(y - fit.effect(data.form, data.known))
+    design = design_of(data.form, data.known, fit.chosen)
+    own = basis.solve(y - fit.coefficients[slots(fit.live)].T @ design)
     fit = fit._replace(levels=own[:, 0])
     return _State(
-        fit, basis.fitted(own), xp.zeros((), y.dtype), xp.zeros((), np.int32), xp.ones((), bool)
+        fit,
+        design,
+        basis.fitted(own),
+        xp.zeros((), y.dtype),
+        xp.zeros((), np.int32),
+        xp.ones((), bool),
     )
 
 
@@ -247,14 +287,13 @@ def _on_differences(data: _Data, on_levels: Fit, slow: np.ndarray) -> Fit:
     left = xp.diff(targets - fit.effect(form, known)) * pairs
     basis = Basis(Parts(fit.points, len(pairs)), xp.diff(columns) * pairs, 1 + 0 * pairs)
     joint = Joint.of(basis, xp.diff(design_of(form, known, fit.chosen)) * pairs)
-    live = xp.concatenate([xp.ones(len(known.covariates), bool), fit.chosen, fit.chosen])
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, coefficients, left, reach = state
         tame = xp.where(xp.abs(left) > reach, 0, left)
         _, shared, after = joint.solve(tame)
         size = xp.sum(xp.abs(after), axis=1, keepdims=True) / xp.sum(pairs > 0).astype(left.dtype)
-        return number + 1, coefficients + placed(shared, live), left - tame + after, _CUT * size
+        return number + 1, coefficients + placed(shared, fit.live), left - tame + after, _CUT * size
 
     start = xp.zeros((), np.int32), fit.coefficients, left, math.inf + 0 * left[:, :1]
     _, coefficients, _, reach = repeat(lambda state: 4 * state[0] < _STEPS, step, start)
@@ -268,7 +307,7 @@ def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) ->
     slow = form.harmonics.slow(len(rows) * stride)
     chosen = fit.chosen | slow & space(rows).any(fit.points < len(rows))
     data = _Data.of(form, rows, known, fit, stride)
-    fit, _, memory, *_ = _iterate(data, fit._replace(chosen=chosen), "search")
+    fit, _, _, memory, *_ = _iterate(data, fit._replace(chosen=chosen), "search")
     if form.link:
         return fit
     return either(memory > _WANDERING[0], lambda: _on_differences(data, fit, slow), lambda: fit)
@@ -290,7 +329,7 @@ def report(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -
     """The exact fit with these harmonics and all of `fit.points`. Its last step has derivatives."""
     data = _Data.of(form, rows, known, fit, stride)
     last = _iterate(_Data(form, *frozen(data[1:])), fit, "report")
-    return _step(data, "report", last).fit
+    return _step(data, "report", last._replace(design=design_of(form, known, fit.chosen))).fit
 
 
 class Examined(NamedTuple):

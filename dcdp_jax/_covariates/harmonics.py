@@ -32,8 +32,7 @@ class Harmonics(NamedTuple):
         `turns` (seasons, n) is the share of its cycle that each row has reached.
         """
         xp, own = space(turns), slots(chosen)
-        angles = turns[self.season[own]] * self.number[own, None].astype(turns.dtype)
-        angles = (angles - xp.floor(angles)) * (2 * math.pi)
+        angles = turns[self.season[own]] * (2 * np.pi * self.number[own, None]).astype(turns.dtype)
         both = xp.concatenate([xp.cos(angles), xp.sin(angles)])
         return both if xp is np else both * xp.tile(chosen, 2)[:, None]
 

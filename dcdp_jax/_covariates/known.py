@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..models import Model
-from .dual import frozen, ratio, space
+from .dual import frozen, in_chunks, ratio, space
 from .harmonics import Harmonics, harmonics_of
 
 _PROBED = 1024  # rows from which a column's centre and size are taken
@@ -114,10 +114,12 @@ def standardised(columns: Any, centred: bool, robust: bool, dtype: Any) -> Scale
         usual = xp.where(usual > 0, usual, xp.max(xp.abs(columns - center), axis=1, keepdims=True))
     spread = xp.sqrt(xp.maximum(moving, 1) / size).astype(dtype)
     scale = frozen(xp.where(usual > 0, usual * spread, 1))
-    if xp is np:  # in one pass, which also turns the columns
-        values = np.subtract(columns, center, np.empty(columns.shape, dtype), casting="unsafe")
-        values *= (1 / scale).astype(dtype)
-    else:
-        values = ((columns - center) / scale).astype(dtype)
-    far = xp.max(xp.abs(values) * (spread / _FAR), axis=0) if robust else xp.zeros(n, dtype)
+
+    def scaled(part: Any) -> Any:
+        return ((part - center) * (1 / scale)).astype(dtype)
+
+    values = in_chunks(scaled, columns) if xp is np else scaled(columns)
+    far = xp.zeros(n, dtype)
+    if robust:
+        far = in_chunks(lambda part: xp.max(abs(part) * spread, 0, keepdims=True), values)[0] / _FAR
     return Scaled(values, center[:, 0], scale[:, 0], (1 / xp.maximum(frozen(far), 1)) ** 4)

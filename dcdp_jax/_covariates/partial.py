@@ -65,7 +65,8 @@ class Joint(NamedTuple):
         own, left = self.basis.without(values)
         left *= root(self.basis.weights)
         shared = self.inverse @ (self.free @ left.T)
-        return own - self.explained @ shared, shared, left - shared.T @ self.free
+        left -= shared.T @ self.free
+        return own - self.explained @ shared, shared, left
 
     def slow_share(self) -> Any:
         """The share of slow noise's variance that the design takes in, over its long-run factor."""

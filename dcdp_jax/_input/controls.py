@@ -91,7 +91,8 @@ class Controls:
     def differs_from(self, other: "Controls") -> bool:
         """Whether a search might tell the two fits apart."""
         stride = len(self.raw) / self.values.shape[1]
-        return bool(has_moved(other.values, self.values, self.fit, stride))
+        values = [np.nan_to_num(a.values) if self.gaps else a.values for a in (other, self)]
+        return bool(has_moved(values[0], values[1], self.fit, stride))
 
     def effect(self, index: np.ndarray) -> np.ndarray:
         """(rows, c): the sum of the effects on these rows."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._covariates.fit import MOST_SEARCHES, Fit, adjusted, has_moved
+from .._covariates.fit import MOST_SEARCHES, Fit, adjusted, agree, has_moved
 from .._covariates.fitting import pilot, refit
 from .._covariates.known import Form, Known
 from .._solvers.arrays import indices, select
@@ -36,7 +36,9 @@ def alternate(
 
     def turn(last: _Turn) -> _Turn:
         outcome = search(last.values, last.fit)
-        same = (last.number > 0) & jnp.all(outcome.points == last.outcome.points)
+        given = last.outcome.points[:most], last.fit.points
+        alike = [agree(outcome.points[:most], a, last.fit, len(rows)) for a in given]
+        same = (last.number > 0) & (alike[0] | alike[1])
         fit = refit(form, rows, known, last.fit._replace(points=outcome.points[:most]))
         values, number = adjusted(form, rows, known, fit, index), last.number + 1
         going = ~same & has_moved(last.values, values, fit) & (number < MOST_SEARCHES)

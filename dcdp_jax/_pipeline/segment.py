@@ -101,7 +101,7 @@ def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside
 def _status(fixed: Fixed, outcome: Outcome, usable: Array) -> tuple[Array, Array]:
     """The status, and whether it voids the changes."""
     count, status, detailed, _ = outcome.facts
-    status = jnp.where(~usable & (status != Status.NOT_FINITE), Status.INVALID_INPUT.value, status)
+    status = jnp.where(usable, status, Status.INVALID_INPUT.value)
     failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
     status = jnp.where(~failed & (detailed > 0), Status.CROWDED_GRID.value, status)
     status = jnp.where(~failed & (count > fixed.max_changes), Status.TOO_MANY_CHANGES.value, status)

@@ -71,8 +71,10 @@ class TracedRows(NamedTuple):
 
     def usable(self, sizes: Sizes) -> Array:
         """Whether y suits the model, and the weights are sound and leave enough rows."""
-        model, weights = self.model, self.weights
-        usable = jnp.all(model._accepts(self.data[:, -1])) if model._response else jnp.array(True)
+        model, weights, y = self.model, self.weights, self.data[:, -1]
+        usable = (
+            jnp.all(model._accepts(y) | ~jnp.isfinite(y)) if model._response else jnp.array(True)
+        )
         if weights is None:
             return usable
         enough = jnp.sum(weights > 0) >= max(sizes.n_changes + 1, 2) * sizes.min_size

@@ -20,6 +20,7 @@ _BLOCKS = (8, 32)  # of whole cycles, among which a season is compared
 _ODDS = 9.0  # against a steady season's passing for one that changes
 _MATERIAL = 0.5  # noise deviations, by which it must change
 _SHARED = 2.0  # a change is confounded if it would be so much clearer were the effects known
+_FEW_CYCLES = 5  # in fewer, a step in the season needs hardly more changes than those two
 _COINCIDENCE = 0.02  # the chance with which two changes may lie a whole period apart
 
 
@@ -105,7 +106,7 @@ def _echoes(problem: Problem, controls: Controls, points: np.ndarray) -> list[st
     """Two changes at one phase of a long season, which may be a step in the season itself."""
     pairs = len(points) * (len(points) - 1) / 2
     for k, period in enumerate(controls.form.periods):
-        if 0 < 3 * pairs / period < _COINCIDENCE:
+        if 0 < 3 * pairs / period < _COINCIDENCE and problem.n < _FEW_CYCLES * period:
             turns = controls.known.turns[k, points]
             near = np.abs((turns[:, None] - turns + 0.5) % 1 - 0.5) * period < 1.5
             if (found := np.argwhere(near & (points[:, None] + period / 2 < points))).size:
@@ -123,10 +124,11 @@ def doubts(problem: Problem, outcome: Outcome) -> list[str]:
     if (controls := problem.controls) is None:
         return []
     points = np.asarray(outcome.points)[: outcome.facts[0]]
-    unheeded = ~np.isin(points, controls.fit.points) | controls.gaps
+    heeded = controls.fit.points
+    unheeded = ~np.isin(points, heeded) & (len(heeded) < len(points)) | controls.gaps
     if not (controls.form.periods or controls.names and unheeded.any()):
         return []
-    index, seen = controls.examined(points, 2 * MOST_ROWS)
+    index, seen = controls.examined(points, MOST_ROWS)
     shared = unheeded & (seen.joint < 1) & (seen.alone > _SHARED * seen.joint)
     effects = ["the seasons"] * bool(controls.form.periods) + ["the covariates"] * bool(
         controls.names
