@@ -126,6 +126,18 @@ def test_collinear_and_constant_covariates_do_no_harm():
     np.testing.assert_allclose(result.effects().std_error, alone.effects().std_error, rtol=0.01)
 
 
+def test_too_many_covariates_get_a_warning():
+    with pytest.warns(dcdp.DCDPWarning, match="130 coefficients for 250 rows"):
+        dcdp.detect(series("mean")[0], covariates=np.random.default_rng(1).random((N, 130)))
+
+
+def test_a_column_without_values_does_no_harm():
+    X = with_effects("mean")[0] * [1, np.nan, 1]
+    result = dcdp.detect(X, covariates=Z, missing="omit")
+    assert result.change_points.tolist() == CHANGES
+    assert result.effects().difference.isna().tolist() == [False, False, True] * 2
+
+
 def test_a_known_step_is_no_change():
     X, _ = series("mean")
     result = dcdp.detect(X, covariates=T >= CHANGES[0])

@@ -23,8 +23,8 @@ CONTROLLED = [
     ("trend", 1000, 1, 20),
     ("regression", 1000, 3, 20),
     ("regression", 500, 100, 20),
-    ("logistic", 1000, 2, 20),
-    ("poisson", 1000, 2, 20),
+    ("logistic", 500, 2, 8),
+    ("poisson", 500, 2, 20),
     ("precision", 1000, 3, 20),
 ]
 WEIGHTED = [

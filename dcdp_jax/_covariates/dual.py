@@ -67,7 +67,7 @@ def inverse(grams: Any, ridge: Any) -> Any:
     """Those of (..., d, d) Gram matrices, with a ridge on their diagonals."""
     xp, size = space(grams), grams.shape[-1]
     eye = xp.eye(size, dtype=grams.dtype)
-    grams = grams + eye * ridge[..., None]
+    grams = grams + eye * (ridge[..., None] + xp.finfo(grams.dtype).tiny ** 0.25)
     if xp is np:
         rounding = 4 * size * max(float(np.finfo(eye.dtype).eps), _FINEST)
         return np.linalg.inv(grams * (1 + rounding * np.eye(size))).astype(eye.dtype)

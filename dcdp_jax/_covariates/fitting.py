@@ -98,6 +98,7 @@ class _State(NamedTuple):
     design: Any  # for its harmonics
     level: Any  # (c, n): the segments' part of the fitted values
     memory: Any  # the most that any column's residuals have
+    added: Any  # the change that was added last
     number: Any
     going: Any
 
@@ -195,23 +196,24 @@ def _hidden(step: _Solved, n: int) -> tuple[Any, Any]:
     return place, xp.sum(gains[best] / step.noise.variance)
 
 
-def _revised(data: _Data, fit: Fit, step: _Solved, may_add: Any) -> tuple[Any, Any]:
-    """The next step's changes and harmonics.
+def _revised(data: _Data, state: _State, step: _Solved) -> tuple[Any, Any, Any]:
+    """The next step's changes and harmonics, and the change that was added last.
 
-    Weak changes go first. Then whatever explains most comes in: harmonics that came too soon would
-    copy a step into every cycle, and changes that did would follow a wave.
+    Whatever explains most comes in first: harmonics that came too soon would copy a step into every
+    cycle, and changes that did would follow a wave. No change goes while a harmonic is wanted.
     """
-    xp, n, chosen = space(step.own), step.left.shape[1], fit.chosen
+    xp, n, (fit, chosen) = space(step.own), step.left.shape[1], (state.fit, state.fit.chosen)
     weak, (place, gain) = _weakest(step, fit.points, n), _hidden(step, n)
-    adds = may_add & (place < n) & ~xp.any(weak)
+    adds = (2 * state.number < _STEPS) & (place < n) & (place != state.added) & ~xp.any(weak)
     if data.form.periods:
         waves = step.coefficients[len(data.known.covariates) :]
         seen = step.left, step.joint.basis.weights, step.noise, data.stride
         wanted, gains = supported(data.form.harmonics, data.known.turns, chosen, waves, *seen)
-        sooner = wanted & ~chosen & (gains > gain)
-        chosen = xp.where(adds | xp.any(weak), chosen | sooner & adds, wanted)
-        adds &= ~xp.any(sooner)
-    return inserted(only(fit.points, ~weak, n), xp.where(adds, place, n), n), chosen
+        new = wanted & ~chosen & (~adds | (gains > gain))
+        chosen = xp.where(adds | xp.any(weak), chosen | new, wanted)
+        adds, weak = adds & ~xp.any(new), weak & ~xp.any(new)
+    points = inserted(only(fit.points, ~weak, n), xp.where(adds, place, n), n)
+    return points, chosen, xp.where(adds, place, state.added)
 
 
 def _step(data: _Data, purpose: str, state: _State) -> _State:
@@ -231,25 +233,18 @@ def _step(data: _Data, purpose: str, state: _State) -> _State:
         size = xp.sum(xp.abs(left), axis=1) / xp.sqrt(count * noise.freedom)
         reach = _CUT * xp.maximum(size, xp.sqrt(noise.variance) * xp.finfo(size.dtype).eps ** 0.5)
         going |= xp.any((reach < fit.reach / 2) | (reach > 2 * fit.reach))
-    points, chosen = fit.points, fit.chosen
+    points, chosen, added = kept = fit.points, fit.chosen, state.added
     precision = xp.mean(weights) / noise.variance
     if purpose == "search":
         choosing = (state.number >= _NEWTON * bool(form.link)) & (4 * state.number < 3 * _STEPS)
-        revise = functools.partial(_revised, data, fit, step, 2 * state.number < _STEPS)
-        points, chosen = either(choosing, revise, lambda: (fit.points, fit.chosen))
+        points, chosen, added = either(choosing, lambda: _revised(data, state, step), lambda: kept)
         going |= (xp.sum(points < n) != xp.sum(fit.points < n)) | xp.any(chosen != fit.chosen)
         coefficients *= fit._replace(chosen=chosen).live[:, None]
     same = xp.all(chosen == fit.chosen)
     design = either(same, lambda: state.design, lambda: design_of(form, known, chosen))
     fit = Fit(coefficients, chosen, reach, precision, points, own[:, 0])
-    return _State(
-        fit,
-        design,
-        level,
-        xp.max(noise.memory),
-        state.number + 1,
-        going & (state.number + 1 < _STEPS),
-    )
+    going &= state.number + 1 < _STEPS
+    return _State(fit, design, level, xp.max(noise.memory), added, state.number + 1, going)
 
 
 def _start(data: _Data, fit: Fit) -> _State:
@@ -261,14 +256,8 @@ def _start(data: _Data, fit: Fit) -> _State:
     design = design_of(data.form, data.known, fit.chosen)
     own = basis.solve(y - fit.coefficients[slots(fit.live)].T @ design)
     fit = fit._replace(levels=own[:, 0])
-    return _State(
-        fit,
-        design,
-        basis.fitted(own),
-        xp.zeros((), y.dtype),
-        xp.zeros((), np.int32),
-        xp.ones((), bool),
-    )
+    zero = xp.zeros((), np.int32)
+    return _State(fit, design, basis.fitted(own), zero.astype(y.dtype), zero, zero, zero == 0)
 
 
 def _iterate(data: _Data, fit: Fit, purpose: str) -> _State:

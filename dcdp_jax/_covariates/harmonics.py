@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..models._trend import most_harmonics
-from .dual import folded, in_chunks, ratio, slots, space
+from .dual import folded, in_chunks, slots, space
 
 _MOST_MEMORY = 0.95
 _SLOW = (4, 24)
@@ -91,6 +91,15 @@ class Noise(NamedTuple):
         variance = xp.maximum(self.variance - gains / self.freedom, fast)
         return Noise(variance, 1 - fast / variance, self.freedom)
 
+    def beneath(self, powers: Any, cosines: Any, count: Any) -> "Noise":
+        """What would be left if waves with these powers and `count` coefficients were fitted."""
+        xp, least = space(powers), _LEAST_SHARE * self.variance * (1 - self.memory)
+        spare = xp.maximum(1 - count / self.freedom, _LEAST_SHARE)
+        variance = (self.variance - xp.sum(powers, axis=0) / self.freedom) / spare
+        lagged = (self.variance * self.memory - xp.sum(powers * cosines, 0) / self.freedom) / spare
+        variance = xp.minimum(xp.maximum(variance, least), self.variance)
+        return Noise(variance, xp.clip(lagged / variance, 0, _MOST_MEMORY), self.freedom)
+
     def judged(self, gains: Any) -> Any:
         """Gains as chi-squared values, allowing for the error in the long-run variance."""
         freedom = self.freedom * (1 - self.memory) / (2 + 2 * self.memory)
@@ -118,8 +127,9 @@ def supported(
 ) -> tuple[Any, Any]:
     """Whether each is a first one, or more than the noise at its frequency makes; and its gain.
 
-    Those `chosen` have been fitted, and have `left` these standardised residuals. All others show
-    in the residuals' sums by phase. The rows lie about a `stride` apart.
+    Those `chosen` have been fitted, and have `left` these standardised residuals. They stay at half
+    the bar, or they would come and go. All others show in the residuals' sums by phase. The rows
+    lie about a `stride` apart.
     """
     xp, mass = space(left), space(left).sum(weights) / 2
     size = 1 << int(_BINS * harmonics.number.max()).bit_length()
@@ -128,11 +138,9 @@ def supported(
     scores = xp.fft.rfft(xp.stack(sums))[harmonics.season, :, harmonics.number]
     cosines, sines = xp.split(coefficients, 2)
     power = mass * ((cosines + scores.real / mass) ** 2 + (sines - scores.imag / mass) ** 2)
-    # A spike in each cycle has many harmonics, which would hide each other.
-    others = ratio(xp.sum(power * ~chosen[:, None], axis=0), noise.variance * noise.freedom)
-    spare = xp.maximum(1 - 2 * xp.sum(~chosen) / noise.freedom, _LEAST_SHARE)
-    share = xp.clip((1 - others) / spare, _LEAST_SHARE, 1)
-    angles = 2 * np.pi * np.minimum(harmonics.frequency * stride, 0.5)
-    squares = power / (share * noise.at(np.cos(angles)[:, None]))
-    clear = clearness(squares, 2, 1 + np.log(harmonics.number)) > 1
+    cosines = np.cos(2 * np.pi * np.minimum(harmonics.frequency * stride, 0.5))[:, None]
+    # A pattern with many harmonics would pass for the noise against which each is judged.
+    beneath = noise.beneath(power * ~chosen[:, None], cosines, 2 * xp.sum(~chosen))
+    squares = power / beneath.at(cosines)
+    clear = clearness(squares, 2, 1 + np.log(harmonics.number)) > 1 - chosen / 2
     return clear | (harmonics.number == 1), xp.sum(power / noise.variance, axis=1)

@@ -14,6 +14,7 @@ from .errors import LAGS, Dependence, lagged_sums
 
 _STEPS = 40
 _TOLERANCE = 1e-9
+_FEWEST = 5  # rows that can show their own noise; fewer borrow from all the others
 _EXACT = 0.01  # a row whose residual keeps less than this share of its noise shows none of it
 
 
@@ -46,7 +47,7 @@ class Fitted:
             self.own, shared, self.left = self.joint.solve(goal)
             self.shared += shared
             before, level = level + effect, self.joint.basis.fitted(self.own)
-            if link and np.mean(working * (level + self.shared.T @ design - before) ** 2) < 1e-16:
+            if link and np.abs(level + self.shared.T @ design - before).max() < _TOLERANCE**0.5:
                 break
 
     def evidence(self) -> np.ndarray:
@@ -93,9 +94,12 @@ class Fitted:
                 nominal += np.sum(turned * side, axis=1)
             shares = pulls**2
             if robust:
-                variance = shares @ squares[:, span].T * dependence.factor(lagged_sums(pulls, LAGS))
                 count = ratio(shares.sum(axis=1) * (shares @ kept[span]), np.sum(shares**2, axis=1))
-                freedom = dependence.freedom(count[:, None])
+                lent = np.maximum(1 - count / _FEWEST, 0)[:, None]
+                variance = shares @ squares[:, span].T * (1 - lent)
+                variance += shares.sum(axis=1)[:, None] * pooled * lent
+                variance *= dependence.factor(lagged_sums(pulls, LAGS))
+                freedom = dependence.freedom(np.maximum(count, _FEWEST)[:, None])
             else:
                 variance = shares.sum(axis=1)[:, None] * (np.ones(1) if self.link else pooled)
                 freedom = np.full_like(variance, np.inf if self.link else spare)

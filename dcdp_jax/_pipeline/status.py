@@ -29,8 +29,9 @@ _MESSAGES = {
     Status.SUCCESS: "The search succeeded.",
     Status.NOT_FINITE: "The data hold a NaN or an infinity. Drop or fill those rows.",
     Status.INVALID_INPUT: (
-        "The penalty or l1 is negative or not finite, false_alarm is not between 0 and 1, "
-        "or y holds a value that the model cannot take. Correct that input."
+        "The penalty, l1 or a weight is negative or not finite, false_alarm is not between 0 and "
+        "1, too few rows have weight, or y holds a value that the model cannot take. Correct that "
+        "input."
     ),
     Status.TOO_MANY_CHANGES: (
         "The search found more than max_changes changes, and only the first are listed. Raise it."

@@ -124,6 +124,12 @@ def doubts(problem: Problem, outcome: Outcome) -> list[str]:
     if (controls := problem.controls) is None:
         return []
     points = np.asarray(outcome.points)[: outcome.facts[0]]
+    spent = len(controls.names) + 2 * controls.fit.chosen.sum()
+    if controls.names and 2 * spent > problem.n:
+        return [
+            f"The covariates and seasons have {spent} coefficients for {problem.n} rows, so they "
+            "can pass for most changes. Pass fewer of them, or more rows."
+        ]
     heeded = controls.fit.points
     unheeded = ~np.isin(points, heeded) & (len(heeded) < len(points)) | controls.gaps
     if not (controls.form.periods or controls.names and unheeded.any()):

@@ -145,3 +145,14 @@ def step_among_covariates(rng):
     Z, row = covariates(rng, n, 12), place(rng, n)
     x = Z @ rng.normal(0, 2, 12) + 3 * after(n, row) + rng.standard_normal(n)
     return Case(x, [row], options={"covariates": Z})
+
+
+@kind(PART)
+def many_steps_among_seasons(rng):
+    n, count = 1000, rng.choice([4, 10, 30])
+    t, Z = np.arange(n), covariates(rng, n, 8)
+    rows = ((np.arange(1, count + 1) + rng.uniform(-0.3, 0.3, count)) * n / (count + 1)).astype(int)
+    sizes = rng.choice([-1, 1], count) * rng.uniform(1, 2, count) * rng.choice([5, 50])
+    x = weekly(rng) - 0.01 * t + wave(rng, t, YEAR, 3) + Z @ rng.standard_normal(8)
+    options = {"covariates": Z, "seasons": [7, YEAR]}
+    return Case(x + (t[:, None] >= rows) @ sizes, rows, options=options, within=5)
