@@ -1,6 +1,7 @@
 """The examples in the README and the docs, with their printed output."""
 
 import doctest
+import os
 import re
 from pathlib import Path
 
@@ -20,8 +21,10 @@ EXAMPLES = {
     "page", slow_after_first(filter(EXAMPLES.get, PAGES)), ids=lambda p: p.name
 )
 def test_examples(page):
-    for package in re.findall(r">>> import (pandas|polars)", "".join(EXAMPLES[page])):
+    for package in re.findall(r">>> import (?:os, )?(pandas|polars)", "".join(EXAMPLES[page])):
         pytest.importorskip(package)
+    if "DCDP_DATA" in "".join(EXAMPLES[page]) and not os.environ.get("DCDP_DATA"):
+        pytest.skip("it would download its data")
     test = doctest.DocTestParser().get_doctest("\n".join(EXAMPLES[page]), {}, page.name, None, 0)
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
     assert attempted and not failed

@@ -158,7 +158,7 @@ class _Solved(NamedTuple):
 
 
 def _solved(data: _Data, state: _State) -> _Solved:
-    (form, known, *_), fit, xp = data, state.fit, space(state.level)
+    fit, xp = state.fit, space(state.level)
     design, n = state.design, state.level.shape[1]
     live = fit.live
     old = fit.coefficients[slots(live)]
