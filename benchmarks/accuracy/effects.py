@@ -75,7 +75,7 @@ def alarms(options, make, settings, title):
 def coverage(options):
     """Every series counts in which a change is reported; the clearest stands for the true one."""
     heading("Model", "Parameter", *NOISES)
-    for setting in SIZED:
+    for setting in filter((options.models or SIZED).__contains__, SIZED):
         hits = {}
         for noise in NOISES:
             for rng in generators(options, setting, noise):
@@ -96,7 +96,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parts = "covariates", "weights", "coverage"
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--models", nargs="+", help="for the first two parts")
+    parser.add_argument("--models", nargs="+", help="as in the first column of the tables")
     parser.add_argument("--trials", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0, help="of the first trial")
     options = parser.parse_args()

@@ -14,7 +14,6 @@ import numpy as np
 from .._noise.scale import REACH
 from .dual import (
     Parts,
-    clipped,
     either,
     frozen,
     inserted,
@@ -27,70 +26,21 @@ from .dual import (
     space,
 )
 from .fit import Fit, design_of
-from .harmonics import Noise, clearness, supported
-from .known import Form, Known, evenly, standardised
+from .harmonics import supported
+from .known import Form, Known, evenly
 from .partial import Basis, Joint
+from .step import Data, Solved, solved
 
 _PILOT_ROWS = 4096  # on which the effects are fitted before the first search
-_PILOT_POINTS = 16
+_PILOT_POINTS = 20  # for which a trace has room then
 _PLACES = 128  # at which a change is tried that the effects may have taken in
-_ROWS_EACH = 16  # for each predictor whose coefficient the fit lets change
-_MOST_PREDICTORS = 256
 _STEPS = 40  # of which the first half may add changes, and the last quarter choose nothing
 _CUT = REACH * (math.pi / 2) ** 0.5  # in mean sizes of the noise
-_LEAST_ODDS = 4.0
 # Differences are tried if residuals have this memory, and used if they show that much less noise.
 _WANDERING = (0.25, 4.0)
 _NEWTON = 3  # steps before a fit under a link can judge the changes
 # A fit has settled when a step moves its values by this share of the noise.
 _TOLERANCE = 0.25
-
-
-def _likeliest(first: Any, X: Any, y: Any, weights: Any, parts: Parts, size: int) -> Any:
-    """A basis with so many of the predictors, picked in a few greedy steps."""
-    xp, columns, taken = space(X), first, space(X).zeros(len(X), bool)
-    squares = parts.products(weights[None], X * X)[:, 0]
-    for count in np.diff(np.arange(4) * size // 3).tolist():
-        left = Basis(parts, columns, weights).without(y)[1]
-        gains = xp.sum(ratio(parts.products(left * weights, X)[:, 0] ** 2, squares), axis=0)
-        best = xp.argsort(xp.where(taken, 1, -gains))[:count]
-        columns = xp.concatenate([columns, X[best]])
-        taken |= xp.any(xp.arange(len(X))[:, None] == best, axis=1)
-    return columns
-
-
-def _predictors(form: Form, n: int, width: int) -> int:
-    most = min(max(n // _ROWS_EACH, 3), _MOST_PREDICTORS)
-    return min(width - 1, most) if form.supervised else int(form.timed)
-
-
-class _Data(NamedTuple):
-    form: Form
-    known: Known
-    targets: Any
-    columns: Any  # of the `Basis`
-    weights: Any
-    stride: float
-
-    @classmethod
-    def of(cls, form: Form, rows: Any, known: Known, fit: Fit, stride: float) -> "_Data":
-        xp, (n, width) = space(rows), rows.shape
-        targets, weights = (
-            xp.asarray(form.targets(rows), order="K" if xp is not np else "C"),
-            known.weights * known.trust,
-        )
-        columns = xp.full((1, n), form.intercept, rows.dtype)
-        if form.timed:
-            columns = xp.stack([columns[0], known.times])
-        if form.supervised:
-            X, _, _, trust = standardised(rows.T[:-1], form.intercept, form.robust, rows.dtype)
-            weights, size = weights * trust, _predictors(form, n, width)
-            if size == len(X):
-                columns = xp.concatenate([columns, X])
-            else:
-                y = targets if form.link else targets - fit.effect(form, known)
-                columns = _likeliest(columns, X, y, weights, Parts(fit.points, n), size)
-        return cls(form, known, targets, columns, weights, stride)
 
 
 class _State(NamedTuple):
@@ -103,82 +53,7 @@ class _State(NamedTuple):
     going: Any
 
 
-def _working(data: _Data, fitted: Any, reach: Any) -> tuple[Any, Any]:
-    """The rows' weights, and their residuals on the scale of the effects, with wild ones cut."""
-    xp, weights, link = space(fitted), data.weights, data.form.link
-    if link:
-        mean, variance = link._moments(fitted)
-        variance = xp.maximum(variance[0], xp.finfo(mean.dtype).eps * xp.mean(variance))
-        left, weights = (data.targets - mean) / variance, weights * variance
-    else:
-        left = data.targets - fitted
-    if not data.form.robust:
-        return weights, left
-    # A few events more than expected are never wild, however rare they are.
-    reach = reach[:, None] + ratio(REACH**2, root(weights)) if link else reach[:, None]
-    left *= root(weights)
-    left = clipped(left, reach)
-    left *= ratio(1, root(weights))
-    return weights, left
-
-
-def _squares(values: Any) -> Any:
-    return space(values).vecdot(values, values)
-
-
-def _noise(data: _Data, left: Any, fitted: Any, spent: Any, slow: Any) -> Noise:
-    xp = space(left)
-    count, squares = xp.sum(data.weights > 0), _squares(left)
-    freedom = xp.maximum(count - spent, 1).astype(left.dtype)
-    memory = xp.clip(ratio(xp.vecdot(left[:, 1:], left[:, :-1]), squares), 0, 1)
-    limits = xp.finfo(left.dtype)
-    rounding = (16 * limits.eps) ** 2 * fitted * xp.mean(data.weights)
-    variance = (squares + rounding) / freedom + limits.tiny**0.5
-    return Noise.of(variance, memory, freedom, slow)
-
-
-class _Solved(NamedTuple):
-    """One step of reweighted least squares."""
-
-    joint: Joint
-    own: Any  # the coefficients of its basis
-    coefficients: Any  # as in `Fit`
-    before: Any  # (c,): the sum of the squared standardised residuals
-    left: Any  # (c, n): those residuals after the step
-    noise: Noise
-
-    def clearness(self, gains: Any, noise: Noise, n: int) -> Any:
-        """That of changes with these gains, against about the bar that a search of n rows sets."""
-        odds = max(math.log(n) - 2, _LEAST_ODDS)
-        return clearness(noise.judged(gains), self.own.shape[1], odds)
-
-    def tested(self, joint: Joint, n: int) -> Any:
-        """The `clearness` of those that were heeded."""
-        return self.clearness(joint.tests(self.own), self.noise, n)
-
-
-def _solved(data: _Data, state: _State) -> _Solved:
-    fit, xp = state.fit, space(state.level)
-    design, n = state.design, state.level.shape[1]
-    live = fit.live
-    old = fit.coefficients[slots(live)]
-    fitted = old.T @ design
-    fitted += state.level
-    weights, residuals = _working(data, fitted, fit.reach)
-    joint = Joint.of(Basis(Parts(fit.points, n), data.columns, weights), design)
-    before, rounding = (residuals * residuals) @ weights, _squares(fitted)
-    residuals += state.level
-    own, shared, left = joint.solve(residuals)
-    own_count = (xp.sum(fit.points < n) + 1) * len(data.columns)
-    slow = (
-        joint.slow_share()
-        + own_count.astype(left.dtype) / (1 + data.form.supervised * (len(data.columns) - 1)) / n
-    )
-    noise = _noise(data, left, rounding, xp.sum(live) + own_count, slow)
-    return _Solved(joint, own, placed(old + shared, live), before, left, noise)
-
-
-def _weakest(step: _Solved, points: Any, n: int) -> Any:
+def _weakest(step: Solved, points: Any, n: int) -> Any:
     """The changes that do not stand, and are no clearer than their neighbours."""
     xp = space(step.own)
     clear = xp.where(points < n, xp.nan_to_num(step.tested(step.joint, n)), math.inf)
@@ -186,7 +61,7 @@ def _weakest(step: _Solved, points: Any, n: int) -> Any:
     return (clear < 1) & (clear <= beside[:-2]) & (clear < beside[2:])
 
 
-def _hidden(step: _Solved, n: int) -> tuple[Any, Any]:
+def _hidden(step: Solved, n: int) -> tuple[Any, Any]:
     """The clearest change that is not heeded yet, or n if none would stand; and its gain."""
     xp, size = space(step.own), -(-n // _PLACES)
     gains = xp.nan_to_num(step.joint.splits(step.left, size))
@@ -196,7 +71,7 @@ def _hidden(step: _Solved, n: int) -> tuple[Any, Any]:
     return place, xp.sum(gains[best] / step.noise.variance)
 
 
-def _revised(data: _Data, state: _State, step: _Solved) -> tuple[Any, Any, Any]:
+def _revised(data: Data, state: _State, step: Solved) -> tuple[Any, Any, Any]:
     """The next step's changes and harmonics, and the change that was added last.
 
     Whatever explains most comes in first: harmonics that came too soon would copy a step into every
@@ -216,16 +91,16 @@ def _revised(data: _Data, state: _State, step: _Solved) -> tuple[Any, Any, Any]:
     return points, chosen, xp.where(adds, place, state.added)
 
 
-def _step(data: _Data, purpose: str, state: _State) -> _State:
+def _step(data: Data, purpose: str, state: _State) -> _State:
     """Solve once. For a search, then drop changes and pick harmonics."""
     (form, known, *_), fit, xp = data, state.fit, space(state.level)
     n = state.level.shape[1]
-    joint, own, coefficients, before, left, noise = step = _solved(data, state)
+    joint, own, coefficients, gain, left, noise = step = solved(data, *state[:3])
     weights, level = joint.basis.weights, joint.basis.fitted(own)
     # Without a link a step is exact, and only what is cut may still differ.
     tolerance = _TOLERANCE ** (4 if form.link else 2) * (purpose == "search")
     tolerance = max(tolerance, xp.finfo(left.dtype).eps ** 0.5)
-    going = xp.any(before - _squares(left) > tolerance * n * noise.variance)
+    going = xp.any(gain > tolerance * n * noise.variance)
     going |= state.number < _NEWTON * bool(form.link)
     reach = fit.reach
     if form.robust:
@@ -247,7 +122,7 @@ def _step(data: _Data, purpose: str, state: _State) -> _State:
     return _State(fit, design, level, xp.max(noise.memory), added, state.number + 1, going)
 
 
-def _start(data: _Data, fit: Fit) -> _State:
+def _start(data: Data, fit: Fit) -> _State:
     xp, link, y = space(data.targets), data.form.link, data.targets
     if link:
         usual = ratio(y @ data.weights, xp.sum(data.weights))
@@ -260,12 +135,12 @@ def _start(data: _Data, fit: Fit) -> _State:
     return _State(fit, design, basis.fitted(own), zero.astype(y.dtype), zero, zero, zero == 0)
 
 
-def _iterate(data: _Data, fit: Fit, purpose: str) -> _State:
+def _iterate(data: Data, fit: Fit, purpose: str) -> _State:
     step = functools.partial(_step, data, purpose)
     return repeat(lambda state: state.going, step, _start(data, fit))
 
 
-def _on_differences(data: _Data, on_levels: Fit, slow: np.ndarray) -> Fit:
+def _on_differences(data: Data, on_levels: Fit, slow: np.ndarray) -> Fit:
     """The effects from the rows' differences, in which steps are a few wild values.
 
     They replace those `on_levels` if its residuals wander, as they do while changes are missed.
@@ -295,7 +170,7 @@ def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) ->
     # Changes can follow a slow wave so well that it never shows in what they leave.
     slow = form.harmonics.slow(len(rows) * stride)
     chosen = fit.chosen | slow & space(rows).any(fit.points < len(rows))
-    data = _Data.of(form, rows, known, fit, stride)
+    data = Data.of(form, rows, known, fit, stride)
     fit, _, _, memory, *_ = _iterate(data, fit._replace(chosen=chosen), "search")
     if form.link:
         return fit
@@ -305,9 +180,8 @@ def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) ->
 def pilot(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
     """`refit` before any search: on some of the rows, and with no changes given."""
     xp, index = space(rows), evenly(len(rows), _PILOT_ROWS)
-    fit = fit._replace(
-        points=only(xp.zeros(_PILOT_POINTS, np.int32), xp.zeros(_PILOT_POINTS, bool), len(index))
-    )
+    room = xp.zeros(_PILOT_POINTS, np.int32)
+    fit = fit._replace(points=only(room, room > 0, len(index)))
     if len(index) == len(rows):
         return refit(form, rows, known, fit, stride)
     fit = refit(form, rows[index], known.at(index), fit, stride * len(rows) / len(index))
@@ -316,8 +190,8 @@ def pilot(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) ->
 
 def report(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
     """The exact fit with these harmonics and all of `fit.points`. Its last step has derivatives."""
-    data = _Data.of(form, rows, known, fit, stride)
-    last = _iterate(_Data(form, *frozen(data[1:])), fit, "report")
+    data = Data.of(form, rows, known, fit, stride)
+    last = _iterate(Data(form, *frozen(data[1:])), fit, "report")
     return _step(data, "report", last._replace(design=design_of(form, known, fit.chosen))).fit
 
 
@@ -331,8 +205,8 @@ class Examined(NamedTuple):
 
 def examined(form: Form, rows: Any, known: Known, fit: Fit) -> Examined:
     """Take one step from this fit, and look."""
-    data, n = _Data.of(form, rows, known, fit, 1.0), len(rows)
+    data, n = Data.of(form, rows, known, fit, 1.0), len(rows)
     state = _iterate(data, fit, "report") if form.link else _start(data, fit)
-    step = _solved(data, state)
+    step = solved(data, *state[:3])
     sure = step.joint._replace(inverse=0 * step.joint.inverse)
     return Examined(step.left, step.tested(step.joint, n), step.tested(sure, n))

@@ -12,7 +12,7 @@ from .._covariates.fitting import Examined, examined, pilot, refit, report
 from .._covariates.known import Form, Known, Units, evenly
 from .stream import Reader
 
-_MOST_CELLS = 2**26  # that a fit may read; a longer series lends it rows from all over
+_MOST_CELLS = 2**25  # that a fit may read; a longer series lends it rows from all over
 _WAVES = 32  # columns that are counted for the seasons
 
 

@@ -29,6 +29,7 @@ from .stream import Reader, need_callbacks
 _LARGE_BYTES = 2**28  # a smaller copy is made without asking how much memory is free
 # A clock needs float64 if it spans this many of its usual steps, and that is so many for each row.
 _FINE_CLOCK = (2**20, 16)
+_STEPS_SEEN = 4096
 
 
 def _check_response(source: Source, options: Options, usable: np.ndarray | None) -> None:
@@ -44,29 +45,31 @@ def _check_response(source: Source, options: Options, usable: np.ndarray | None)
         )
 
 
-def _times(source: Source, kept: np.ndarray | None) -> np.ndarray | None:
-    """The `Series.clock`: days if the rows have dates, and else a numeric index or the row."""
+def _times(source: Source) -> np.ndarray | None:
+    """Each row's time: days if the rows have dates, or else a numeric index that ascends."""
     labels = source.labels
     if labels is None or labels.times is None and labels.clock() is None:
-        return None if kept is None else kept.astype(float)
-    rows = np.arange(source.n) if kept is None else kept
-    if np.isnan(times := labels.elapsed()[rows]).any():
+        return None
+    return labels.elapsed()
+
+
+def _is_fine(times: np.ndarray) -> bool:
+    """Whether short steps lie between such long gaps that float32 would blur their times."""
+    step = usual_step(times[len(times) // 2 :][:_STEPS_SEEN])
+    return bool(np.fmax.reduce(times) > step * max(_FINE_CLOCK[0], _FINE_CLOCK[1] * len(times)))
+
+
+def _clock(times: np.ndarray | None, kept: np.ndarray | None) -> np.ndarray | None:
+    """The `Series.clock`, without its padding."""
+    if times is None:
+        return kept
+    rows = np.arange(len(times)) if kept is None else kept
+    if np.isnan(times := times[rows]).any():
         raise ValueError(
             f"Row {rows[np.isnan(times).argmax()]} has no date, and this model fits lines on "
             "the dates. Drop that row, or pass the values alone to fit them in row order."
         )
     return times
-
-
-def _is_fine(source: Source) -> bool:
-    """Whether short steps lie between such long gaps that float32 would blur their times."""
-    labels = source.labels
-    if labels is None or labels.clock() is None:
-        return False
-    times = labels.elapsed()
-    return bool(
-        np.nanmax(times) > usual_step(times) * max(_FINE_CLOCK[0], _FINE_CLOCK[1] * source.n)
-    )
 
 
 def _drop_gaps(
@@ -130,15 +133,10 @@ def _controlled(problem: Problem, beside: Beside, form: Form, turns: np.ndarray)
     """The problem with a first fit of the effects."""
     source, model, raw, n = problem.source, problem.options.model, problem.rows, problem.n
     kept = slice(None) if problem.kept is None else problem.kept
-    table, weights = (
-        beside.covariates,
-        np.ones(n) if beside.weights is None else beside.weights[kept],
-    )
+    weights = np.ones(n) if beside.weights is None else beside.weights[kept]
     covariates, names = None, []
-    if table is not None:
-        covariates = table.values[kept].T.astype(
-            np.result_type(table.values, raw.dtype), copy=False
-        )
+    if (table := beside.covariates) is not None:
+        covariates = np.asarray(table.values[kept].T, np.result_type(table.values, raw.dtype))
         names = table.names or [str(k) for k in range(len(covariates))]
     centred = may_centre(model, source.width)
     own, times = turns[:, kept].astype(raw.dtype), problem.clock(np.arange(n))
@@ -193,8 +191,8 @@ def _laid_out(
     """The problem without `Controls`. If it is to get them, its rows stay on the host."""
     model, width, values = options.model, source.width, [part.values for part in source.parts]
     dtype, accelerated = working_dtype(*values), on_accelerator(values[0])
-    scope = Scope.of(home := values[0])
-    if model._timed and _is_fine(source) and scope.device.platform != "tpu":
+    scope, times = Scope.of(home := values[0]), _times(source) if model._timed else None
+    if times is not None and _is_fine(times) and scope.device.platform != "tpu":
         dtype, scope = np.dtype(float), scope._replace(x64=True)
     allowance = limits.allowance(accelerated, values[0], options.mesh)
     config = options.config(source.n, width, dtype.itemsize, accelerated, allowance, exact=literal)
@@ -218,7 +216,7 @@ def _laid_out(
         np.array(options.sizes(n, width), np.int32),
         np.array([options.false_alarm, options.gamma], dtype),
     )
-    if model._timed and (times := _times(source, kept)) is not None:
+    if model._timed and (times := _clock(times, kept)) is not None:
         settings = settings._replace(clock=padded(times.astype(dtype), config.plan.rows))
     if beside.weights is not None and model._weighs == "cost":
         weights = beside.weights[slice(None) if kept is None else kept].astype(dtype)

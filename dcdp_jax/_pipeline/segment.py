@@ -74,10 +74,11 @@ class Fixed(NamedTuple):
     bare: bool  # as in `Source`
 
 
-def _opened(data: Array, held: Held, settings: Settings, plan: Plan) -> Series:
+def _opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: bool) -> Series:
     # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
+    n = len(data) if all_rows else settings.size("n")
     data = data if plan.accelerated else widened(data, plan.width, held.model.needs_y)
-    return viewed(in_memory(data, settings.size("n")), held, settings, plan)
+    return viewed(in_memory(data, n), held, settings, plan)
 
 
 def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside) -> Any:
@@ -89,7 +90,12 @@ def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside
             rows, settings = given.searched(
                 values, fit, Settings(jnp.array(sizes, jnp.int32), levels)
             )
-            outcome = run(_opened(rows, held, settings, config.plan), held, settings, config)
+            outcome = run(
+                _opened(rows, held, settings, config.plan, given.order is None),
+                held,
+                settings,
+                config,
+            )
             return outcome._replace(points=given.original(outcome.points))
 
         given = TracedRows.of(data, beside, held.model, fixed.periods, config.mode.robust)
@@ -98,14 +104,14 @@ def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside
         return alternate(given.form, given.data, given.known, search, most)
 
 
-def _status(fixed: Fixed, outcome: Outcome, usable: Array) -> tuple[Array, Array]:
+def _status(fixed: Fixed, outcome: Outcome, usable: Array | bool) -> tuple[Array, Array]:
     """The status, and whether it voids the changes."""
     count, status, detailed, _ = outcome.facts
-    status = jnp.where(usable, status, Status.INVALID_INPUT.value)
+    status = status if usable is True else jnp.where(usable, status, Status.INVALID_INPUT.value)
     failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
     status = jnp.where(~failed & (detailed > 0), Status.CROWDED_GRID.value, status)
     status = jnp.where(~failed & (count > fixed.max_changes), Status.TOO_MANY_CHANGES.value, status)
-    return status.astype(jnp.int32), failed
+    return status, failed
 
 
 def segmentation(
@@ -139,9 +145,9 @@ def segmentation(
         segment_ids = rank(points, indices(n), count)
 
         values, fit = given.reported(fit, points)
-        rows, settings = given.searched(values, fit, Settings(jnp.array(sizes, jnp.int32), None))
+        rows, settings = given.searched(values, fit, Settings(np.array(sizes, np.int32), None))
         engine = weighed(outcome.engine.following(held), settings)
-        series = _opened(rows, held, settings, plan)
+        series = _opened(rows, held, settings, plan, given.order is None)
         params = segment_params(series, engine, plan, given.counted(points))
         params = model._trimmed(params, sizes.p)
         cost = given.cost(values, params, segment_ids, plan)

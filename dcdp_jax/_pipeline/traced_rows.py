@@ -69,13 +69,12 @@ class TracedRows(NamedTuple):
         units = units if origin is None else units._replace(center=units.center + origin)
         return cls(data, model, form, weights, order, known, units)
 
-    def usable(self, sizes: Sizes) -> Array:
+    def usable(self, sizes: Sizes) -> Array | bool:
         """Whether y suits the model, and the weights are sound and leave enough rows."""
-        model, weights, y = self.model, self.weights, self.data[:, -1]
-        usable = (
-            jnp.all(model._accepts(y) | ~jnp.isfinite(y)) if model._response else jnp.array(True)
-        )
-        if weights is None:
+        usable: Array | bool = True
+        if self.model._response:
+            usable = jnp.all(self.model._accepts(y := self.data[:, -1]) | ~jnp.isfinite(y))
+        if (weights := self.weights) is None:
             return usable
         enough = jnp.sum(weights > 0) >= max(sizes.n_changes + 1, 2) * sizes.min_size
         return usable & enough & jnp.all((weights >= 0) & (weights < jnp.inf))
@@ -106,7 +105,7 @@ class TracedRows(NamedTuple):
             n = jnp.maximum(jnp.sum(self.order < n, dtype=jnp.int32), 1)
             rows, offsets, weights = gather((rows, offsets, self.weights), self.order)
             settings = settings._replace(
-                sizes=settings.sizes.at[0].set(n),
+                sizes=jnp.asarray(settings.sizes).at[0].set(n),
                 clock=self.order.astype(rows.dtype) if self.form.timed else None,
                 weights=None if self.form.rescales else jnp.where(weights > 0, weights, 1),
             )

@@ -100,7 +100,8 @@ def largest_predictor(rows: Array) -> Array:
 
 def has_few_predictors(p: Any, rows: Any) -> Any:
     """Whether a segment is long enough for an estimate that selects nothing."""
-    return (rows > p * p + 1) | (rows >= _ROWS_PER_COLUMN * p)
+    least = _ROWS_PER_COLUMN * p  # a count that is traced is over `FEW`
+    return rows >= (min(least, p * p + 2) if isinstance(p, int) else least)
 
 
 def default_lambda(p: Array | int) -> Array:
@@ -299,15 +300,16 @@ class RegressionEngine(Engine):
         A fit with a coefficient for every second row would explain any rows, so the fit of the
         longest segment stands in for it. Wild rows leave fewer to fit, and are fitted by chance.
         """
-        slopes = jnp.sum(segments.fits[:, :-1] != 0, axis=1)
+        slopes = jnp.sum(segments.fits[:, :-1] != 0, axis=1, dtype=self.lam.dtype)
+        lengths = segments.lengths.astype(slopes.dtype)
         size = jnp.sum(whole.weights) if isinstance(whole, Rows) else whole[-1, -1]
         # Two wild rows are no sign of more, though in a short series they are a large share.
-        counted = jnp.minimum((size + 2) / jnp.sum(segments.lengths), 1)
-        plausible = exceeds(0.5 * counted**2 * segments.lengths, slopes + 1)
-        used = safe_divide(slopes, segments.lengths)
+        counted = jnp.minimum((size + 2) / jnp.sum(lengths), 1)
+        plausible = exceeds(0.5 * counted**2 * lengths, slopes + 1)
+        used = safe_divide(slopes, lengths)
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
         fits, used = gather((segments.fits, used), own)
-        return fits, 1 / (1 - jnp.minimum(used, 0.5)).astype(self.lam.dtype)
+        return fits, 1 / (1 - jnp.minimum(used, 0.5))
 
     def residuals(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
         params, factor = gather(fits, holder)
@@ -480,10 +482,10 @@ class RegressionEngine(Engine):
         slopes = self.refit(lax.stop_gradient(interval))[:-1]
         problem = self._problem(interval)
         # A segment that is too short to fit the whole series' predictors keeps their slopes.
-        shared = self.base != 0
-        shared &= lax.stop_gradient(problem.size) > 2 * jnp.sum(shared | (slopes != 0))
-        plain = has_few_predictors(self.real.number, lax.stop_gradient(problem.size))
-        support = shared | (slopes != 0) | plain & (lax.stop_gradient(problem.diagonal) > 0)
+        shared, chosen = self.base != 0, slopes != 0
+        shared &= problem.size > 2 * jnp.sum(shared | chosen)
+        plain = has_few_predictors(self.real.number, problem.size)
+        support = shared | chosen | plain & (problem.diagonal > 0)
         slopes = on_support(problem.quadratic, support, slopes)
         return unscale(problem.complete(slopes).at[:-1].add(self.base), self.center, self.scale)
 
