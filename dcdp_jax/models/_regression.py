@@ -30,7 +30,7 @@ from .._solvers.columns import FEW, Real, narrowed
 from .._solvers.lasso import Quadratic, group_lasso, lasso
 from .._solvers.least_squares import on_support, with_errors
 from .._solvers.loops import fori_loop
-from .._solvers.series import Sample, Series
+from .._solvers.series import RUN, Sample, Series
 from ._baseline import about_whole_fit
 from ._engine import TOLERANCE, Calibration, Cost, Engine, Mode, Rows, Segments, Split, static
 from ._protocol import Estimates, Model, Shape, flattened
@@ -303,8 +303,9 @@ class RegressionEngine(Engine):
         slopes = jnp.sum(segments.fits[:, :-1] != 0, axis=1, dtype=self.lam.dtype)
         lengths = segments.lengths.astype(slopes.dtype)
         size = jnp.sum(whole.weights) if isinstance(whole, Rows) else whole[-1, -1]
-        # Two wild rows are no sign of more, though in a short series they are a large share.
-        counted = jnp.minimum((size + 2) / jnp.sum(lengths), 1)
+        n = jnp.sum(lengths)
+        # In a very short series two wild rows are a large share, but no sign of more.
+        counted = jnp.minimum((size + jnp.where(n <= RUN / 2, 2, 0)) / n, 1)
         plausible = exceeds(0.5 * counted**2 * lengths, slopes + 1)
         used = safe_divide(slopes, lengths)
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
