@@ -305,7 +305,7 @@ class RegressionEngine(Engine):
         size = jnp.sum(whole.weights) if isinstance(whole, Rows) else whole[-1, -1]
         n = jnp.sum(lengths)
         # In a very short series two wild rows are a large share, but no sign of more.
-        counted = jnp.minimum((size + jnp.where(n <= RUN / 2, 2, 0)) / n, 1)
+        counted = jnp.minimum(jnp.where(n <= RUN / 2, size + 2, size) / n, 1)
         plausible = exceeds(0.5 * counted**2 * lengths, slopes + 1)
         used = safe_divide(slopes, lengths)
         own = jnp.where(plausible, indices(len(used)), jnp.argmax(segments.lengths))
