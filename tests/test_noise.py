@@ -202,7 +202,7 @@ def test_other_models_name_what_drifts():
     assert "in column 'b'" in answer(frame_with(3 * walk), model="precision")[1][0]
 
 
-WAVES = np.column_stack([np.sin(2 * np.pi * T / 50), np.cos(2 * np.pi * T / 50)])
+WAVE = np.sin(2 * np.pi * T / 50)
 
 
 @pytest.mark.slow
@@ -210,7 +210,7 @@ WAVES = np.column_stack([np.sin(2 * np.pi * T / 50), np.cos(2 * np.pi * T / 50)]
     ("drift", "in_effect", "words", "added"),
     [
         (T / 15, False, ("a trend in the residual", "Add the row number"), T[:, None]),
-        (3 * WAVES[:, 0], False, ("rows in the residual", "Add a sine"), WAVES),
+        (3 * WAVE, False, ("rows in the residual", "Pass seasons=["), None),
         (T / 15, True, ("a trend in the effect of column 0", "row number"), T[:, None] - N / 2),
     ],
 )
@@ -222,7 +222,10 @@ def test_the_remedies_for_a_regression_work(drift, in_effect, words, added):
         carrier = X[:, :1] if in_effect else np.ones((N, 1))
         y = rng.normal(X[:, 1] + drift * carrier[:, 0])
         named += any(all(word in text for word in words) for text in answer(X, y)[1])
-        result, warned = answer(np.column_stack([X, carrier * added]), y)
+        if added is None:
+            result, warned = answer(X, y, seasons=[50])
+        else:
+            result, warned = answer(np.column_stack([X, carrier * added]), y)
         cured += not warned and result.gains.size == 0
     assert named >= 6 and cured >= 9
 
