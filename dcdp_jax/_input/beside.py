@@ -9,7 +9,7 @@ from .containers import as_table
 from .dimensions import is_xarray
 from .frames import Frame, assemble, holds_numbers, take_apart
 from .labels import is_absent
-from .table import Table, refuse_name
+from .table import Table, check_index, refuse_name
 
 _MOST_LEVELS = 1000
 
@@ -109,11 +109,7 @@ def _aligned(table: Table, role: str, n: int, index: Any) -> Table:
     values = check_rows(
         np.asarray(table.values[:] if table.values.shape else table.values), role, n
     )
-    if index is not None and table.row_index is not None and not index.equals(table.row_index):
-        raise ValueError(
-            f"X and {role} have different indexes, so their rows may not match. "
-            f"Align them, or pass {role}.to_numpy() to pair the rows by position."
-        )
+    check_index(index, table.row_index, role)
     return table._replace(values=values)
 
 

@@ -68,9 +68,9 @@ class Controls:
         index = evenly(len(self.raw), most)
         rows, fit = self.raw.take(index, axis=0), self.fit
         if self.gaps:  # a missing cell repeats the one before, less the effects
-            values = rows - self.effect(index)
+            effect = self.effect(index)
             last = np.maximum.accumulate(np.arange(len(rows))[:, None] * (rows == rows), axis=0)
-            rows = np.nan_to_num(np.take_along_axis(values, last, axis=0)) + self.effect(index)
+            rows = np.nan_to_num(np.take_along_axis(rows - effect, last, axis=0)) + effect
         with np.errstate(all="ignore"):
             fit = fit._replace(points=np.searchsorted(index, points))
             return index, examined(self.form, rows, self.known.at(index), fit)

@@ -14,7 +14,7 @@ from .dimensions import is_xarray
 from .labels import Labels
 from .options import check_response_alone, check_shapes
 from .stored import Stored
-from .table import Table
+from .table import Table, check_index
 
 # Rows are converted in slices of about this many cells.
 _SLICE_CELLS = 2**20
@@ -29,7 +29,11 @@ class Source:
     parts: list[Table]  # X, then y if there is one
     n: int
     p: int
-    bare: bool = False  # whether X is a column of zeros that stands in for no predictors
+
+    @property
+    def bare(self) -> bool:
+        """Whether X is a column of zeros that stands in for no predictors."""
+        return self.parts[0].names == [_NONE]
 
     @property
     def width(self) -> int:
@@ -44,7 +48,7 @@ class Source:
     def holding(self, *values: Any) -> "Source":
         """The same with other values for each part."""
         pairs = zip(self.parts, values, strict=True)
-        return Source([part._replace(values=new) for part, new in pairs], self.n, self.p, self.bare)
+        return Source([part._replace(values=new) for part, new in pairs], self.n, self.p)
 
     def slices(self, start: int, stop: int) -> list[np.ndarray]:
         """Rows [start, stop) of each part, as NumPy arrays with two axes."""
@@ -158,14 +162,9 @@ def read_tables(X: Any, y: Any) -> list[Table]:
     if y is not None and parts[0].names == []:
         parts[0] = _no_predictors(parts[0])
     check_shapes(tuple(parts[0].values.shape), None if y is None else tuple(parts[1].values.shape))
-    first, last = parts[0].row_index, parts[-1].row_index
     if is_xarray(X) != is_xarray(y) and None in (parts[0].labels, parts[-1].labels):
         return parts  # one of them only counts its rows
-    if first is not None and last is not None and not first.equals(last):
-        raise ValueError(
-            "X and y have different indexes, so their rows may not match. "
-            "Align them, or pass y.to_numpy() to pair the rows by position."
-        )
+    check_index(parts[0].row_index, parts[-1].row_index, "y")
     return parts
 
 
@@ -176,4 +175,4 @@ def read_source(X: Any, y: Any, model: Model) -> Source:
     if model.needs_y and y is None:
         check_response_alone(model, p)
         parts.insert(0, _no_predictors(parts[0]))
-    return Source(parts, n, p, bare=parts[0].names == [_NONE])
+    return Source(parts, n, p)

@@ -23,6 +23,15 @@ def refuse_name(wanted: Any, names: list[str] | None, role: str, owner: str) -> 
     raise ValueError(f"{role} must name one of the columns of {owner} ({listed}); got {wanted!r}.")
 
 
+def check_index(index: Any, other: Any, role: str) -> None:
+    """Raise if X and something given beside it both have a pandas index, and those differ."""
+    if index is not None and other is not None and not index.equals(other):
+        raise ValueError(
+            f"X and {role} have different indexes, so their rows may not match. "
+            f"Align them, or pass {role}.to_numpy() to pair the rows by position."
+        )
+
+
 class Table(NamedTuple):
     """Numbers and their labels."""
 

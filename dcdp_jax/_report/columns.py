@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.problem import Problem
+from . import display
 
 MOST_ROWS = 4096  # looked at in one go
 MOST_COLUMNS = 6  # named in one warning; as many again are looked at
@@ -22,6 +23,13 @@ def column_names(problem: Problem) -> list[str]:
     given = source.parts[0].names
     names = [f"column {given[k]!r}" if given else f"column {k}" for k in range(source.p)]
     return names + ["y"] * (source.width - source.p)
+
+
+def row_name(problem: Problem, row: int) -> str:
+    """What a message calls a row of the search."""
+    rows, labels = problem.original(np.array([row])), problem.labels
+    label = "" if labels is None else f" ({display.label(labels[rows].shown()[0])})"
+    return f"row {rows[0]:,}{label}"
 
 
 def tamed_rows(problem: Problem, index: np.ndarray, columns: Any = slice(None)) -> np.ndarray:

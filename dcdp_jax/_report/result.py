@@ -20,6 +20,7 @@ from ..models._protocol import Estimates, Model
 from . import display, tables
 from .advice import segment_lengths
 from .binned import Findings
+from .columns import row_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -364,9 +365,7 @@ class Result:
         row, gain, p = self._ask.best_split()
         if not (0 < row < self._problem.n and gain > 0):
             return "No split gains anything."
-        place, labels = self._problem.original(np.array([row])), self._problem.labels
-        where = f"row {place[0]:,}"
-        where += "" if labels is None else f" ({display.label(labels[place].shown()[0])})"
+        where = row_name(self._problem, row)
         share = f", or {gain / self.penalty:.0%} of the penalty" if self.penalty > 0 else ""
         dropped = gain > self.penalty and self._problem.options.rule == "auto"
         closest = f"The best split, at {where}, gains {gain:.4g}{share} (p = {p:.2g})."

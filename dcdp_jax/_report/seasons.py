@@ -9,8 +9,7 @@ from .._input.controls import Controls
 from .._input.problem import Problem
 from .._input.seasons import Period, spelled, usual_step
 from .._pipeline.run import Outcome
-from . import display
-from .columns import MOST_ROWS, column_names, listed
+from .columns import MOST_ROWS, column_names, listed, row_name
 
 _DAY = datetime.timedelta(days=1)
 _CALENDAR = 1 / 24, 1.0, 7.0, 365.25  # days
@@ -54,11 +53,6 @@ def remedy(problem: Problem, length: float) -> str:
     return f"Pass seasons=[{argument}]; if you know the exact period, use that."
 
 
-def _place(problem: Problem, row: int) -> str:
-    rows, labels = problem.original(np.array([row])), problem.labels
-    return f"row {rows[0]:,}" + (f" ({display.label(labels[rows].shown()[0])})" if labels else "")
-
-
 def _shift(
     left: np.ndarray, turns: np.ndarray, period: float, blocks: int
 ) -> tuple[int, np.ndarray]:
@@ -95,9 +89,10 @@ def _changing(
         row, changed = _shift(left, controls.known.turns[k, index], period, blocks)
         texts += [
             f"The season {spelled(problem.options.seasons[k])} changes its pattern in "
-            f"{listed([names[j] for j in changed])}, most of all near {_place(problem, index[row])}"
-            ". One pattern is fitted to all rows, so that is not reported as a change. If it grows "
-            "with the level, take logarithms; otherwise search the two parts separately."
+            f"{listed([names[j] for j in changed])}, most of all near "
+            f"{row_name(problem, index[row])}. One pattern is fitted to all rows, so that is not "
+            "reported as a change. If it grows with the level, take logarithms; otherwise search "
+            "the two parts separately."
         ] * bool(changed.size)
     return texts
 
@@ -110,7 +105,7 @@ def _echoes(problem: Problem, controls: Controls, points: np.ndarray) -> list[st
             turns = controls.known.turns[k, points]
             near = np.abs((turns[:, None] - turns + 0.5) % 1 - 0.5) * period < 1.5
             if (found := np.argwhere(near & (points[:, None] + period / 2 < points))).size:
-                first, second = (_place(problem, row) for row in points[found[0]])
+                first, second = (row_name(problem, row) for row in points[found[0]])
                 return [
                     f"The changes at {first} and {second} lie at the same phase of the season "
                     f"{spelled(problem.options.seasons[k])}, so the data cannot tell them from a "
@@ -139,7 +134,7 @@ def doubts(problem: Problem, outcome: Outcome) -> list[str]:
     effects = ["the seasons"] * bool(controls.form.periods) + ["the covariates"] * bool(
         controls.names
     )
-    places = listed([_place(problem, row) for row in points[shared]])
+    places = listed([row_name(problem, row) for row in points[shared]])
     confounded = [
         f"The data cannot tell a change at {places} "
         f"from the effect of {' and '.join(effects)}: with that fitted anew, it does not stand "
