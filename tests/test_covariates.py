@@ -37,6 +37,20 @@ def test_each_kind(name):
     assert right >= binom.ppf(0.05, 30, KINDS[name].target)
 
 
+@slow
+@pytest.mark.parametrize("changes", [3, 40])
+def test_a_long_series_with_wandering_covariates(changes):
+    n, right = 12_000, 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        places = n * (np.arange(1, changes + 1) + rng.uniform(-0.3, 0.3, changes)) // (changes + 1)
+        walks = rng.standard_normal((n, 4)).cumsum(axis=0) / 50
+        x = 2 * (np.searchsorted(places, np.arange(n), "right") % 2) + rng.standard_normal(n)
+        found = dcdp.detect(x + walks @ [3, -2, 1, 4], covariates=walks).change_points
+        right += len(found) == changes and np.abs(found - places).max() <= 15
+    assert right >= 9
+
+
 def test_the_gains_of_old_and_new_changes_are_those_of_least_squares():
     rng = np.random.default_rng(0)
     columns, design = np.vstack([np.ones(60), rng.random((2, 60))]), rng.random((4, 60)).cumsum(1)
@@ -184,6 +198,8 @@ def test_many_series_and_pickles():
     for results in batches:
         for result, own in zip(results, alone, strict=True):
             np.testing.assert_allclose(result.params, own.params, rtol=1e-5)
+    with pytest.raises(ValueError, match="index"):
+        dcdp.detect_many(long, by="unit", covariates=[*"xyz"], weights=long["x"][::-1] ** 2)
 
 
 @slow

@@ -21,7 +21,8 @@ SETTINGS = ("mean", 1), ("mean", 5), ("mean", 20), ("trend", 1), ("regression", 
 def calls(model, n, p):
     """The plain one; with two seasons and 20 quick, or mixed, covariates; and with weights."""
     rng, t = np.random.default_rng(0), np.arange(n)
-    X, steps, counts = rng.standard_normal((n, p)), 4 * t // n % 2, trials(rng, n)
+    X, counts = rng.standard_normal((n, p)), trials(rng, n)
+    steps = np.searchsorted(n * (np.arange(1, 4) + rng.uniform(-0.3, 0.3, 3)) / 4, t) % 2
     season = pattern(rng, 7, 2)[t % 7] + wave(rng, t, 365.25, 3)
 
     def call(effect, counts, **options):

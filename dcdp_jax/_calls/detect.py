@@ -151,7 +151,8 @@ def settled(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
         if (old := problem.controls) is None:
             break
         points = np.asarray(outcome.points)[: outcome.facts[0]]
-        if any(len(a) == len(points) and agree(points, a, old.fit, problem.n) for a in given):
+        alike = (a for a in given if len(a) == len(points))
+        if old.allows(points) or any(agree(points, a, old.fit, problem.n) for a in alike):
             break
         new = old.given(points)
         if number == MOST_SEARCHES or not new.differs_from(old):

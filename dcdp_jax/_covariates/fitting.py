@@ -31,9 +31,9 @@ from .known import Form, Known, evenly
 from .partial import Basis, Joint
 from .step import Data, Solved, solved
 
-_PILOT_ROWS = 4096  # on which the effects are fitted before the first search
+PILOT_ROWS = 4096  # on which the effects are fitted before the first search
 _PILOT_POINTS = 20  # for which a trace has room then
-_PLACES = 128  # at which a change is tried that the effects may have taken in
+PLACES = 128  # at which a change is tried that the effects may have taken in
 _STEPS = 40  # of which the first half may add changes, and the last quarter choose nothing
 _CUT = REACH * (math.pi / 2) ** 0.5  # in mean sizes of the noise
 # Differences are tried if residuals have this memory, and used if they show that much less noise.
@@ -63,7 +63,7 @@ def _weakest(step: Solved, points: Any, n: int) -> Any:
 
 def _hidden(step: Solved, n: int) -> tuple[Any, Any]:
     """The clearest change that is not heeded yet, or n if none would stand; and its gain."""
-    xp, size = space(step.own), -(-n // _PLACES)
+    xp, size = space(step.own), -(-n // PLACES)
     gains = xp.nan_to_num(step.joint.splits(step.left, size))
     clear = step.clearness(gains, step.noise.less(gains), n)
     best = xp.argmax(clear)
@@ -71,14 +71,14 @@ def _hidden(step: Solved, n: int) -> tuple[Any, Any]:
     return place, xp.sum(gains[best] / step.noise.variance)
 
 
-def _revised(data: Data, state: _State, step: Solved) -> tuple[Any, Any, Any]:
+def _revised(data: Data, state: _State, step: Solved, grows: bool) -> tuple[Any, Any, Any]:
     """The next step's changes and harmonics, and the change that was added last.
 
     Whatever explains most comes in first: harmonics that came too soon would copy a step into every
     cycle, and changes that did would follow a wave. No change goes while a harmonic is wanted.
     """
     xp, n, (fit, chosen) = space(step.own), step.left.shape[1], (state.fit, state.fit.chosen)
-    weak, (place, gain) = _weakest(step, fit.points, n), _hidden(step, n)
+    weak, (place, gain) = _weakest(step, fit.points, n), _hidden(step, n) if grows else (n, 0.0)
     adds = (2 * state.number < _STEPS) & (place < n) & (place != state.added) & ~xp.any(weak)
     if data.form.periods:
         waves = step.coefficients[len(data.known.covariates) :]
@@ -92,13 +92,13 @@ def _revised(data: Data, state: _State, step: Solved) -> tuple[Any, Any, Any]:
 
 
 def _step(data: Data, purpose: str, state: _State) -> _State:
-    """Solve once. For a search, then drop changes and pick harmonics."""
+    """Solve once. Unless to "report", drop changes and pick harmonics; to "search", add changes."""
     (form, known, *_), fit, xp = data, state.fit, space(state.level)
     n = state.level.shape[1]
     joint, own, coefficients, gain, left, noise = step = solved(data, *state[:3])
     weights, level = joint.basis.weights, joint.basis.fitted(own)
     # Without a link a step is exact, and only what is cut may still differ.
-    tolerance = _TOLERANCE ** (4 if form.link else 2) * (purpose == "search")
+    tolerance = _TOLERANCE ** (4 if form.link else 2) * (purpose != "report")
     tolerance = max(tolerance, xp.finfo(left.dtype).eps ** 0.5)
     going = xp.any(gain > tolerance * n * noise.variance)
     going |= state.number < _NEWTON * bool(form.link)
@@ -110,9 +110,10 @@ def _step(data: Data, purpose: str, state: _State) -> _State:
         going |= xp.any((reach < fit.reach / 2) | (reach > 2 * fit.reach))
     points, chosen, added = kept = fit.points, fit.chosen, state.added
     precision = xp.mean(weights) / noise.variance
-    if purpose == "search":
+    if purpose != "report":
         choosing = (state.number >= _NEWTON * bool(form.link)) & (4 * state.number < 3 * _STEPS)
-        points, chosen, added = either(choosing, lambda: _revised(data, state, step), lambda: kept)
+        revised = functools.partial(_revised, data, state, step, purpose == "search")
+        points, chosen, added = either(choosing, revised, lambda: kept)
         going |= (xp.sum(points < n) != xp.sum(fit.points < n)) | xp.any(chosen != fit.chosen)
         coefficients *= fit._replace(chosen=chosen).live[:, None]
     same = xp.all(chosen == fit.chosen)
@@ -165,13 +166,20 @@ def _on_differences(data: Data, on_levels: Fit, slow: np.ndarray) -> Fit:
     return either(better, lambda: fit._replace(coefficients=coefficients), lambda: on_levels)
 
 
-def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
-    """Fit the effects again to rows (n, width) that lie a `stride` apart, given `fit.points`."""
+def refit(
+    form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0, grows: bool = True
+) -> Fit:
+    """Fit the effects again to rows (n, width) that lie a `stride` apart, given `fit.points`.
+
+    If it `grows`, it also heeds changes that the effects may have taken in.
+    """
     # Changes can follow a slow wave so well that it never shows in what they leave.
     slow = form.harmonics.slow(len(rows) * stride)
     chosen = fit.chosen | slow & space(rows).any(fit.points < len(rows))
     data = Data.of(form, rows, known, fit, stride)
-    fit, _, _, memory, *_ = _iterate(data, fit._replace(chosen=chosen), "search")
+    fit, _, _, memory, *_ = _iterate(
+        data, fit._replace(chosen=chosen), "search" if grows else "prune"
+    )
     if form.link:
         return fit
     return either(memory > _WANDERING[0], lambda: _on_differences(data, fit, slow), lambda: fit)
@@ -179,7 +187,7 @@ def refit(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) ->
 
 def pilot(form: Form, rows: Any, known: Known, fit: Fit, stride: float = 1.0) -> Fit:
     """`refit` before any search: on some of the rows, and with no changes given."""
-    xp, index = space(rows), evenly(len(rows), _PILOT_ROWS)
+    xp, index = space(rows), evenly(len(rows), PILOT_ROWS)
     room = xp.zeros(_PILOT_POINTS, np.int32)
     fit = fit._replace(points=only(room, room > 0, len(index)))
     if len(index) == len(rows):

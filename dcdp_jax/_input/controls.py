@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._covariates.fit import Fit, adjusted, evened, has_moved
-from .._covariates.fitting import Examined, examined, pilot, refit, report
+from .._covariates.fitting import PILOT_ROWS, PLACES, Examined, examined, pilot, refit, report
 from .._covariates.known import Form, Known, Units, evenly
 from .stream import Reader
 
@@ -30,6 +30,7 @@ class Controls:
     turns: np.ndarray  # as in `Known`, for all rows of the input
     fit: Fit
     final: bool = False  # whether that is the one which users see
+    blind: np.ndarray | None = None  # whether it has left out each row, as a change may lie there
 
     def _seen(self) -> tuple[np.ndarray, np.ndarray, Known]:
         """The index of the rows that a fit reads, those rows, and what is known of them."""
@@ -49,11 +50,31 @@ class Controls:
         with np.errstate(all="ignore"):
             fit = _by_column(work, rows, known, fit) if self.gaps else work(rows, known, fit)
         points = np.append(index, len(self.raw))[fit.points]
-        return dataclasses.replace(self, fit=fit._replace(points=points), final=final)
+        return dataclasses.replace(self, fit=fit._replace(points=points), final=final, blind=None)
 
     def piloted(self) -> "Controls":
-        """With a fit for the first search."""
-        return self._refitted(pilot, self.fit.points)
+        """With a fit for the first search.
+
+        Slow covariates need all rows of a long series, or the search finds their error. The pilot
+        dates its changes roughly, so the rows around those are left out.
+        """
+        first, n = self._refitted(pilot, self.fit.points), len(self.raw)
+        if n <= PILOT_ROWS or self.gaps or self.form.rescales:
+            return first
+        points, margin, blind = first.fit.points, n // PLACES, np.zeros(n, bool)
+        for point in points.tolist():
+            blind[max(point - margin, 0) : point + margin] = True
+        known = self.known._replace(trust=self.known.trust * ~blind)
+        apart = np.diff(points, prepend=-n) > 2 * margin
+        work = functools.partial(refit, grows=False)
+        whole = dataclasses.replace(first, known=known)._refitted(work, points[apart])
+        return dataclasses.replace(whole, known=self.known, blind=blind)
+
+    def allows(self, points: np.ndarray) -> bool:
+        """Whether these changes differ from the fit's only by rows that it has left out."""
+        if self.blind is None or len(points) != len(self.fit.points):
+            return False
+        return all(self.blind[min(a) : max(a)].all() for a in np.c_[points, self.fit.points])
 
     def given(self, points: np.ndarray) -> "Controls":
         """With a fit for the next search, after one that has found these changes."""

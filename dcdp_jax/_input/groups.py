@@ -138,10 +138,11 @@ def _of_frame(data: Any, y: Any, by: Any, covariates: Any, weights: Any) -> Batc
     for name in names:
         frame, values = _pop_key(frame, name)
         columns.append(values)
+    inner = frame.index  # without the levels that name the groups
     keys, codes = _members(list(zip(*columns, strict=True)) if several else columns[0], by)
-    named = names_in(covariates) or names_in(weights)  # those have lost a level with the frame
-    frame, covariates, weights = split_off(frame, covariates, weights)
-    beside = Beside.read(covariates, weights, frame.n, None if named else index)
+    frame, covariates, weights = split_off(frame._replace(index=index), covariates, weights)
+    beside = Beside.read(covariates, weights, frame.n, index)
+    frame = frame._replace(index=inner)
     parts = read_tables(assemble(frame, "the frame")._replace(row_index=index), y)
     labels = parts[0].labels
     labels = Labels(np.arange(frame.n), counts=True) if labels is None else labels

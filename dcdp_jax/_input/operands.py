@@ -9,7 +9,7 @@ from jax import Array
 
 from .._covariates.known import evenly, may_centre
 from .._pipeline.segment import working_dtype
-from .._pipeline.traced_rows import Beside
+from .._pipeline.traced_rows import TracedBeside
 from ..models import Model
 from .beside import check_rows, read_covariates, split_off
 from .centring import frame_of_reference, survives_cast
@@ -78,7 +78,7 @@ def as_values(X: Any, covariates: Any, weights: Any) -> tuple[Any, Any, Any]:
     return X, covariates, weights
 
 
-def beside_rows(covariates: Any, weights: Any, n: int, model: Model, width: int) -> Beside:
+def beside_rows(covariates: Any, weights: Any, n: int, model: Model, width: int) -> TracedBeside:
     """Covariates and weights for n rows, as arrays. Their values are for the status to judge."""
     origin = None
     if covariates is not None:
@@ -91,4 +91,4 @@ def beside_rows(covariates: Any, weights: Any, n: int, model: Model, width: int)
     if weights is not None:
         check_weighted(model)
         weights = check_rows(Operand(weights, "weights").values, "weights", n)[:, 0]
-    return Beside(covariates, origin, weights)
+    return TracedBeside(covariates, origin, weights)

@@ -22,7 +22,7 @@ from .estimates import segment_params
 from .run import Outcome, on_mesh, run
 from .status import Status
 from .task import Config, Settings, Sizes, viewed, weighed
-from .traced_rows import Beside, TracedRows
+from .traced_rows import TracedBeside, TracedRows
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +81,7 @@ def _opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: b
     return viewed(in_memory(data, n), held, settings, plan)
 
 
-def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Beside) -> Any:
+def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: TracedBeside) -> Any:
     """The outcome, with its points as rows of the data; and the fit of any effects."""
     sizes, config, most = fixed[:3]
     with tracing(data, held, levels, beside, accelerated=config.plan.accelerated):
@@ -121,7 +121,7 @@ def segmentation(
     held: Held,
     false_alarm: Array,
     gamma: Array,
-    beside: Beside,
+    beside: TracedBeside,
     fixed: Fixed,
 ) -> Segmentation:
     """Search, then estimate.

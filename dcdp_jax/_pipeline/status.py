@@ -29,7 +29,7 @@ _MESSAGES = {
     Status.SUCCESS: "The search succeeded.",
     Status.NOT_FINITE: "The data hold a NaN or an infinity. Drop or fill those rows.",
     Status.INVALID_INPUT: (
-        "The penalty, l1 or a weight is negative or not finite, false_alarm is not between 0 and "
+        "A weight, the penalty or l1 is negative or not finite, false_alarm is not between 0 and "
         "1, too few rows have weight, or y holds a value that the model cannot take. Correct that "
         "input."
     ),

@@ -18,7 +18,7 @@ from .task import Settings, Sizes
 _BLOCK = 4096
 
 
-class Beside(NamedTuple):
+class TracedBeside(NamedTuple):
     """What is given for each row beside X and y."""
 
     covariates: Array | None  # (n, q)
@@ -46,7 +46,12 @@ class TracedRows(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: Array, beside: Beside, model: Model, periods: tuple[float, ...], robust: bool
+        cls,
+        data: Array,
+        beside: TracedBeside,
+        model: Model,
+        periods: tuple[float, ...],
+        robust: bool,
     ) -> "TracedRows":
         """Those of data (n, width)."""
         (covariates, origin, weights), n, order = beside, len(data), None
