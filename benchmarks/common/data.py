@@ -79,6 +79,12 @@ def labelled_runs(name):
         yield path.stem, frame.drop(columns="segment"), frame["segment"].to_numpy()
 
 
+def server_metrics():
+    """Name and frame of each series found from the Numenta Anomaly Benchmark."""
+    for path in sorted((folder() / "nab").glob("*.csv")):
+        yield path.stem, pd.read_csv(path, index_col="timestamp", parse_dates=True)
+
+
 def array(name):
     """A NumPy file of the folder, or None if it is not there."""
     path = folder() / name

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from .._input import limits
 from .._input.operands import Operand, as_values, beside_rows, centred
 from .._input.options import check_integer, check_options, check_response_alone, check_shapes
-from .._input.scope import refuse_if_forked
+from .._input.scope import is_traced, refuse_if_forked
 from .._input.seasons import in_rows
 from .._pipeline.segment import Fixed, Segmentation, segmentation, working_dtype
 from .._search.plan import on_accelerator
@@ -101,8 +101,7 @@ def segment(
     kinds = tuple(map(jax.typeof, leaves))
     meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
-    # A transfer is staged under any trace, even one that none of the arguments belong to.
-    traced = any(isinstance(a, jax.core.Tracer) for a in [*leaves, jax.device_put(np.int32(0))])
+    traced = is_traced(leaves)
     alone = not (traced or accelerated or on_accelerator(given.home))
     form = Fixed(sizes, config, max_changes, periods, options.tabulates, bare)
     fixed = form, axes, alone and axes is None

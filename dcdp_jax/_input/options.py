@@ -28,7 +28,7 @@ from ..models import (
 from ..models._engine import Mode
 from .seasons import Period, check_seasons
 
-_MODELS: dict[str, Model] = {
+MODELS: dict[str, Model] = {
     "mean": Mean(),
     "regression": Regression(),
     "precision": Precision(),
@@ -60,14 +60,18 @@ def _check_frozen(model: Model) -> None:
     )
 
 
-def resolve_model(model: str | Model | None, has_y: bool) -> Model:
-    """The model object for a name, checked against the presence of y."""
-    if model is None:
-        model = "regression" if has_y else "mean"
-    chosen = _MODELS.get(model) if isinstance(model, str) else model
+def named_model(model: str | Model) -> Model:
+    """The model object for a name."""
+    chosen = MODELS.get(model) if isinstance(model, str) else model
     if not isinstance(chosen, Model):
-        names = ", ".join(map(repr, _MODELS))
+        names = ", ".join(map(repr, MODELS))
         raise ValueError(f"model must be one of {names}, or a Model instance; got {model!r}.")
+    return chosen
+
+
+def resolve_model(model: str | Model | None, has_y: bool) -> Model:
+    """The same, or the default, checked against the presence of y."""
+    chosen = named_model(("regression" if has_y else "mean") if model is None else model)
     if chosen.needs_y != has_y and not chosen._linked:
         need = "needs y: pass it after X" if chosen.needs_y else "takes no y: leave it out"
         raise ValueError(f"The {type(chosen).__name__} model {need}, or choose another model.")

@@ -56,6 +56,11 @@ def _no_mesh() -> contextlib.AbstractContextManager[None]:
     return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
 
 
+def is_traced(leaves: list[Any]) -> bool:
+    """Whether work on these arrays is being traced, even by a trace that none belongs to."""
+    return any(isinstance(a, jax.core.Tracer) for a in [*leaves, jax.device_put(np.int32(0))])
+
+
 def default_device() -> Any:
     """The device on which the calling thread's work runs, unless its data say otherwise."""
     chosen = jax.default_device.value

@@ -94,13 +94,17 @@ class Source:
         )
         return np.max([size.max(0, where=np.isfinite(size), initial=0) for size in sizes], axis=0)
 
-    def refuse_cell(self, row: int, column: int, value: float) -> NoReturn:
-        """Raise the error for a cell that is not a finite number."""
+    def cell_name(self, row: int, column: int) -> str:
+        """What a message calls a cell."""
         names, labels = self.parts[0].names, self.labels
         where = f"row {row}" + ("" if labels is None else f" ({labels[row : row + 1].shown()[0]})")
         if column < self.p:
             where += f", column {repr(names[column]) if names else column}"
-        name = "X" if column < self.p else "y"
+        return where
+
+    def refuse_cell(self, row: int, column: int, value: float) -> NoReturn:
+        """Raise the error for a cell that is not a finite number."""
+        name, where = "X" if column < self.p else "y", self.cell_name(row, column)
         if np.isnan(value):
             raise ValueError(
                 f"{name} has a missing value (NaN) at {where}. "

@@ -50,16 +50,29 @@ def quick_odds(null: Null, squares: Array) -> Array:
 
 def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
     """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
-    tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
-    mean, half_variance = excess_moments(_MIDDLE**0.5)
+    return normal_odds(null, tame(squares, jnp.maximum(null.dof, 1)), charge)
+
+
+def normal_odds(null: Null, tamed: Array, charge: Array | float) -> Array:
+    """The same if the noise level were known exactly. They are no lower, and cost less."""
+    columns, (mean, half_variance) = null.columns, excess_moments(_MIDDLE**0.5)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     several = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1) - charge
     every = (jnp.sum(tamed, axis=-1) - charge * wider) / null.inflation
     excess = jnp.stack([several - columns * mean, every - columns], axis=-1)
-    spread = (columns + null.overlap) * np.array([half_variance, 1], squares.dtype)
+    spread = (columns + null.overlap) * np.array([half_variance, 1], tamed.dtype)
     sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
     single = largest_odds(jnp.maximum(jnp.max(tamed, axis=-1) - charge, 0), columns)
     return jnp.concatenate([single[..., None], sums], axis=-1)
+
+
+def crowded_tails(unit: Array, count: Array, null: Null) -> Array:
+    """What the tails of all columns together add to the second test on one of these rows.
+
+    On m rows they add this over m, by Edgeworth's expansion. The rows have unit variance.
+    """
+    excess = jnp.sum(jnp.maximum(unit**2 - _MIDDLE, 0)) / count
+    return jnp.maximum(excess - null.columns * excess_moments(_MIDDLE**0.5)[0], 0)
 
 
 def best_threshold(null: Null, squares: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,6 +125,11 @@ class LocalNoise(NamedTuple):
     real: Real
 
 
+def loudest_row(columns: Any) -> Any:
+    """The mean square of a row's standardised values that is four standard errors too high."""
+    return 1 + 4 * (2 / columns) ** 0.5
+
+
 def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int, real: Real) -> Array:
     """Weights that hold each row's variance within four standard errors of its stretch's.
 
@@ -132,7 +137,7 @@ def _lone_weights(energy: Array, n: Array, levels: Array, stretch: int, real: Re
     calm three add up in any sum, so they fade faster.
     """
     expected = jnp.repeat(real.mean(lesser(levels, REACH**2)), stretch)
-    usual, index = 1 + 4 * (2 / real.number) ** 0.5, indices(len(energy))
+    usual, index = loudest_row(real.number), indices(len(energy))
     steps = jnp.where((index > 0) & (index < n), energy, REACH**2)
     steps = jnp.pad(steps, (1, 2), constant_values=REACH**2)
     a, b, c, d = (steps[k : k + len(energy)] for k in range(4))

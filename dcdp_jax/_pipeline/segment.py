@@ -74,8 +74,8 @@ class Fixed(NamedTuple):
     bare: bool  # as in `Source`
 
 
-def _opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: bool) -> Series:
-    # An accelerator pads the rows as it reads them. A CPU is faster on a padded copy.
+def opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: bool) -> Series:
+    """The data as a search reads them. An accelerator pads as it reads; a CPU gets a copy."""
     n = len(data) if all_rows else settings.size("n")
     data = data if plan.accelerated else widened(data, plan.width, held.model.needs_y)
     return viewed(in_memory(data, n), held, settings, plan)
@@ -91,7 +91,7 @@ def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: Traced
                 values, fit, Settings(jnp.array(sizes, jnp.int32), levels)
             )
             outcome = run(
-                _opened(rows, held, settings, config.plan, given.order is None),
+                opened(rows, held, settings, config.plan, given.order is None),
                 held,
                 settings,
                 config,
@@ -147,7 +147,7 @@ def segmentation(
         values, fit = given.reported(fit, points)
         rows, settings = given.searched(values, fit, Settings(np.array(sizes, np.int32), None))
         engine = weighed(outcome.engine.following(held), settings)
-        series = _opened(rows, held, settings, plan, given.order is None)
+        series = opened(rows, held, settings, plan, given.order is None)
         params = segment_params(series, engine, plan, given.counted(points))
         params = model._trimmed(params, sizes.p)
         cost = given.cost(values, params, segment_ids, plan)

@@ -1,5 +1,6 @@
-"""The columns of a series as warnings need them: their names, and some of their rows."""
+"""The columns of a series as reports need them: their names, their moves and some rows."""
 
+import statistics
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,14 @@ def row_name(problem: Problem, row: int) -> str:
     rows, labels = problem.original(np.array([row])), problem.labels
     label = "" if labels is None else f" ({display.label(labels[rows].shown()[0])})"
     return f"row {rows[0]:,}{label}"
+
+
+def clear_moves(z: np.ndarray, false_alarm: float) -> np.ndarray:
+    """The places of the z scores that stand out, the largest first; pairs for an upper triangle."""
+    z, tests = np.abs(z), z.size if z.ndim == 1 else len(z) * (len(z) + 1) // 2
+    clear = np.argwhere(z > -statistics.NormalDist().inv_cdf(false_alarm / (2 * max(tests, 1))))
+    clear = clear[np.argsort(-z[tuple(clear.T)], kind="stable")]
+    return clear[:, 0] if z.ndim == 1 else clear
 
 
 def tamed_rows(problem: Problem, index: np.ndarray, columns: Any = slice(None)) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import statistics
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -20,7 +19,7 @@ from ..models._protocol import Estimates, Model
 from . import display, tables
 from .advice import segment_lengths
 from .binned import Findings
-from .columns import row_name
+from .columns import clear_moves, row_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -231,14 +230,12 @@ class Result:
         if not self._count:
             return []
         moved = []
-        for z in np.abs(self._ask.moves()):
-            tests = z.size if z.ndim == 1 else len(z) * (len(z) + 1) // 2
-            clear = np.argwhere(z > -statistics.NormalDist().inv_cdf(false_alarm / (2 * tests)))
-            clear = clear[np.argsort(-z[tuple(clear.T)], kind="stable")]
+        for z in self._ask.moves():
+            clear = clear_moves(z, false_alarm)
             if names:
                 known = self.feature_names if len(z) == self._problem.source.p else None
                 clear = np.array(known or [str(k) for k in range(len(z))], dtype=object)[clear]
-            moved.append(clear[:, 0] if z.ndim == 1 else clear)
+            moved.append(clear)
         return moved
 
     def effects(self, level: float = 0.95, *, backend: str | None = None) -> Any:

@@ -113,6 +113,7 @@ class Distribution(Model):
 
     _by_column: ClassVar[bool] = True
     _ordinal: ClassVar[bool] = True
+    _unwatched: ClassVar[str] = 'For the mean and the spread together, pass model="gaussian".'
     _weighs: ClassVar[str] = ""
 
     def fit(self, X: Array, y: Array | None, weights: Array) -> Array:

@@ -283,6 +283,16 @@ class Engine(abc.ABC):
         """(m, 0 or 1): the size of each row's predictors, in standard deviations."""
         return rows[:, :0]
 
+    # What a monitor sees.
+
+    def row_scores(self, params: Any, rows: Array) -> Array:
+        """(m, d): a score for every parameter, for standardised rows under a `refit`."""
+        return rows
+
+    def parameter_moves(self, z: Array) -> Array:
+        """The z scores (d,) of the `row_scores`, in the form of `z_scores`."""
+        return z
+
     # Rows.
 
     def summarise(self, rows: Array, weights: Array) -> Any:

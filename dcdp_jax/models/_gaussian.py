@@ -89,6 +89,11 @@ class GaussianEngine(PrecisionEngine):
         covariance = interval.scatter / interval.size
         return self._normal(interval.mean, covariance, diagonal_of(covariance))
 
+    def parameter_moves(self, z: Array) -> Array:
+        root, pairs = self.whitener, super().parameter_moves(z) ** 2
+        means = (z[-len(root) :] @ root) ** 2 / jnp.sum(root**2, axis=0)
+        return largest_of(jnp.column_stack([means, jnp.maximum(pairs, pairs.T)]), len(root) + 1)
+
     def z_scores(self, left: Moments, right: Moments) -> Array:
         """For each column, the largest move among its mean, its variance and its correlations."""
         colouring, p = self.colouring, len(self.center)

@@ -85,6 +85,9 @@ class GenericEngine(Engine):
         score = ravel_pytree(jax.grad(lambda q: self._loss(q, row[None])[0])(params))[0] / 2
         return jnp.nan_to_num(score, posinf=0, neginf=0)
 
+    def row_scores(self, params: Any, rows: Array) -> Array:
+        return -jax.vmap(self._score, (None, 0))(params, rows)
+
     def prepare(self, sample: Sample) -> Self:
         return self
 

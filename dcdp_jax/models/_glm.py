@@ -232,5 +232,8 @@ class GLMEngine(SmoothEngine):
     def z_scores(self, left: Rows, right: Rows) -> Array:
         return super().z_scores(left, right)[:-1]
 
+    def parameter_moves(self, z: Array) -> Array:
+        return z[:-1]
+
     def raw_units(self) -> tuple[Array, Array]:
         return self.noise, self.spread * jnp.sqrt(self.noise * jnp.mean(self.scale[:-1] ** 2))

@@ -65,6 +65,8 @@ class Graph(NormalModel):
     [120]
     """
 
+    _unwatched: ClassVar[str] = 'Pass model="precision".'
+
     def fit(self, X: Array, y: Array | None, weights: Array) -> Normal:
         """The sparse precision matrix of the weighted rows, and their mean."""
         size, mean, scatter = Moments.of(X, weights)

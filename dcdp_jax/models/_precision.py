@@ -291,6 +291,21 @@ class PrecisionEngine(Engine):
 
         return fori_loop(0, jnp.max(holder) + 1, whiten, rows)
 
+    def row_scores(self, params: None, rows: Array) -> Array:
+        """The whitened rows' products, and the rows themselves if the mean may change."""
+        first, second = np.triu_indices(rows.shape[1])
+        products = rows[:, first] * rows[:, second]
+        return jnp.hstack([products, rows]) if self.means else products
+
+    def parameter_moves(self, z: Array) -> Array:
+        """To first order, the precision moves by -W' C W if the whitened covariance does by C."""
+        p, root = len(self.whitener), self.whitener
+        moved = jnp.zeros_like(root).at[np.triu_indices(p)].set(z[: p * (p + 1) // 2])
+        moved = (moved + moved.T) * (1 - (1 - 0.5**0.5) * jnp.eye(p, dtype=z.dtype))
+        precision = root.T @ root
+        variances = diagonal_of(precision)[:, None] * diagonal_of(precision) + precision**2
+        return jnp.triu(-root.T @ moved @ root * lax.rsqrt(variances))
+
     def jumps(self, fits: _Gauge) -> Array:
         """Only the columns' spreads and means count."""
         moves = jnp.diff(jnp.log(fits.units[:, 1]), axis=0) * -(0.5**0.5)

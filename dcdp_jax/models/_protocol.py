@@ -122,6 +122,7 @@ class Model(abc.ABC):
     _ordinal: ClassVar[bool] = False
     _step: ClassVar[int] = 0  # if not 0, its columns are padded to a multiple of this
     _wider: ClassVar[str] = ""  # what to do about more columns than a segment has rows
+    _unwatched: ClassVar[str] = ""  # if a monitor cannot use it, what to do instead
     _response: ClassVar[str] = ""  # what `_accepts` asks of y, in words
 
     def _shape(self, rows: int, width: int) -> Shape:

@@ -329,8 +329,14 @@ class RegressionEngine(Engine):
         return largest_predictor(rows)
 
     def scores(self, fits: tuple[Array, Array], holder: Array, rows: Array) -> Array:
+        return self.row_scores(gather(fits[0], holder), rows)
+
+    def row_scores(self, params: Array, rows: Array) -> Array:
         """Each predictor, and then 1, times the residual."""
-        return rows.at[:, -1].set(1) * _residuals(gather(fits[0], holder), rows)[:, None]
+        return rows.at[:, -1].set(1) * _residuals(params, rows)[:, None]
+
+    def parameter_moves(self, z: Array) -> Array:
+        return z[:-1]
 
     def jumps(self, fits: tuple[Array, Array]) -> Array:
         return jnp.diff(fits[0], axis=0)

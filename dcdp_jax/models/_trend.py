@@ -84,6 +84,7 @@ class Trend(Model):
     _by_column: ClassVar[bool] = True
     _in_order: ClassVar[bool] = True
     _timed: ClassVar[bool] = True
+    _unwatched: ClassVar[str] = 'Watch the differences of the rows under "mean".'
 
     def __post_init__(self) -> None:
         period = self.period

@@ -87,6 +87,7 @@ class VAR(Model):
 
     _by_column: ClassVar[bool] = True
     _in_order: ClassVar[bool] = True
+    _unwatched: ClassVar[str] = 'Watch a column under "regression", with lagged rows as X.'
     _weighs: ClassVar[str] = ""
 
     def __post_init__(self) -> None:

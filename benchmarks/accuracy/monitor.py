@@ -1,0 +1,104 @@
+"""The monitor: its false alerts, its delay, a run of changes, and real server metrics."""
+
+import argparse
+import warnings
+
+import numpy as np
+
+import dcdp_jax as dcdp
+
+from ..common import data
+from ..common.harness import announce, heading, line
+from ..series.streams import NOISES, alerts, draw, first_alert, shift, stream
+
+PATIENCE = 5000
+WIDTHS = {"mean": (1, 10, 100, 1000), "regression": (2, 20), "precision": (2, 10)}
+WIDTHS |= {"gaussian": (4,), "poisson": (4,)}
+
+
+def patience(options):
+    """Rows for each alert, in streams of 10,000 after a reference of 1,000."""
+    kinds = (*NOISES, "AR(0.9)", "skewed")
+    heading("Model", "p", *kinds)
+    for model in options.models:
+        for p in WIDTHS[model]:
+            trials, cells = options.trials // (3 if p > 100 else 1), []
+            for kind in kinds:
+                rngs = (np.random.default_rng([options.seed + k, p]) for k in range(trials))
+                streams = (stream(model, kind, rng, 11_000, p) for rng in rngs)
+                count = sum(len(alerts(given, 1000, model)[0]) for given in streams)
+                rows = round(trials * 10_000 / max(count, 1), -2)
+                cells.append(f"{rows:,.0f}" if count else f"over {rows:,.0f}")
+            line(model, p, *cells)
+
+
+def delay(options):
+    """Rows from a shift of length 1 in 100 columns to its alert, after a reference of 5,000."""
+    init, update = dcdp.online(patience=PATIENCE)
+    heading("Columns that move", *NOISES)
+    for moved in 1, 5, 100:
+        cells = []
+        for kind in NOISES:
+            rng, delays = np.random.default_rng([options.seed, moved]), []
+            for _ in range(options.trials):
+                X = draw(kind, rng, 5000 + 5 * 1000, 100)
+                state = init(X[:5000])
+                for rows in np.split(X[5000:], 5):
+                    start = rng.integers(100)
+                    rows[start:] += shift(rng, 100, moved)
+                    delays.append(first_alert(update(state, rows)[1].alert) + 1 - start)
+            cells.append(f"{np.mean([a for a in delays if a > 0]):.0f}")
+        line(moved, *cells)
+
+
+def runs(options):
+    """Ten changes 400 rows apart, each of which takes one parameter up or down by 1.5."""
+    heading("Model", "p", "Noise", "Found", "Other alerts for each change", "Delay", "Dating error")
+    points = 1000 + 400 * np.arange(10)
+    level = 1.5 * (np.searchsorted(points, np.arange(5000), "right") % 2)
+    for model, p in ("mean", 1), ("mean", 100), ("regression", 20), ("precision", 10):
+        for kind in "white", "AR(0.5)":
+            late, off, count = [], [], 0
+            for seed in range(options.seed, options.seed + options.trials):
+                given = stream(model, kind, np.random.default_rng(seed), 5000, p, level)
+                rows, dates = alerts(given, 1000, model)
+                which, first = np.unique(np.searchsorted(points, rows, "right") - 1, True)
+                late += list(rows[first] - points[which] + 1)
+                off += list(np.abs(dates[first] - points[which]))
+                count += len(rows)
+            total = len(points) * options.trials
+            shares = f"{len(late) / total:.0%}", f"{(count - len(late)) / total:.2f}"
+            line(model, p, kind, *shares, f"{np.median(late):.0f}", f"{np.median(off):.0f}")
+
+
+def real(options):
+    """The first three days are the reference, and the rest come a day at a time."""
+    heading("Series", "Warns", "Changes by detect", "Alerts", "Their dates (and delays in rows)")
+    for name, frame in data.server_metrics():
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            monitor = dcdp.Monitor(frame[:864])
+        days = (frame[k : k + 288] for k in range(864, len(frame), 288))
+        raised = [alert for day in days for alert in monitor.update(day)]
+        shown = [f"{a.label:%m-%d %H:%M} ({a.row - a.change_point + 1})" for a in raised]
+        later = np.sum(dcdp.detect(frame).change_points >= 864)
+        line(name, "yes" if warned else "no", later, len(raised), ", ".join(shown))
+
+
+PARTS = {part.__name__: part for part in (patience, delay, runs, real)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--models", nargs="+", choices=WIDTHS, default=list(WIDTHS))
+    parser.add_argument("--trials", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=5000, help="constants were set on seeds from 0")
+    options = parser.parse_args()
+    announce()
+    for name in options.parts:
+        PARTS[name](options)
+
+
+if __name__ == "__main__":
+    main()
