@@ -19,7 +19,7 @@ if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu"):
     os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     jax.config.update("jax_platforms", f"{platforms},cpu")
 
-_OPTIONAL = "chex|h5py|hypothesis|matplotlib|pandas|pyarrow|sklearn|xarray"
+_OPTIONAL = "chex|h5py|hypothesis|joblib|matplotlib|pandas|pyarrow|sklearn|xarray"
 
 
 @pytest.hookimpl(wrapper=True)

@@ -32,6 +32,20 @@ def patience(options):
             line(model, p, *cells)
 
 
+def levels(options):
+    """The same over the patience, for other values of it, in streams that are ten times as long."""
+    values = 100, 1000, 10_000, 100_000
+    heading("Model", "p", "Noise", *(f"{value:,}" for value in values))
+    for model, p in ("mean", 1), ("mean", 10), ("regression", 2), ("precision", 2):
+        for kind in NOISES[:3]:
+            counts = np.zeros(len(values))
+            for seed in range(options.seed, options.seed + options.trials // 3):
+                for k, value in enumerate(values):
+                    given = stream(model, kind, np.random.default_rng(seed), 1000 + 10 * value, p)
+                    counts[k] += len(alerts(given, 1000, model, value)[0])
+            line(model, p, kind, *(f"{10 * (options.trials // 3) / max(a, 1):.1f}" for a in counts))
+
+
 def delay(options):
     """Rows from a shift of length 1 in 100 columns to its alert, after a reference of 5,000."""
     init, update = dcdp.online(patience=PATIENCE)
@@ -85,7 +99,7 @@ def real(options):
         line(name, "yes" if warned else "no", later, len(raised), ", ".join(shown))
 
 
-PARTS = {part.__name__: part for part in (patience, delay, runs, real)}
+PARTS = {part.__name__: part for part in (patience, levels, delay, runs, real)}
 
 
 def main():

@@ -96,7 +96,7 @@ def many_streams(streams):
         state = jax.block_until_ready(step(state, rows)[0])
         return time.perf_counter() - begun
 
-    return learning, growth((5, 10, 20), work)
+    yield learning, growth((5, 10, 20), work)
 
 
 def long_stream(calls):
@@ -110,7 +110,7 @@ def long_stream(calls):
         raised.append(len(monitor.update(X)))
         return time.perf_counter() - begun
 
-    return growth((calls // 10, calls // 2, calls), work), sum(raised)
+    yield growth((calls // 10, calls // 2, calls), work), sum(raised)
 
 
 def scale(options):

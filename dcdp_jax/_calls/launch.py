@@ -105,10 +105,10 @@ def ready(
     return kept(work, (key, signature), build)
 
 
-def call(work: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
-    """`work(*given, **fixed)` as a kept program."""
-    function = functools.partial(work, **fixed)
-    return ready(work, tuple(fixed.items()), function, given, cpu_options(None))(*given)
+def call(work: Callable[..., Any], *given: Any, one_core: bool = False, **fixed: Any) -> Any:
+    """`work(*given, **fixed)` as a kept program. `one_core` suits a loop of small steps."""
+    function, options = functools.partial(work, **fixed), cpu_options(None, one_core=one_core)
+    return ready(work, tuple(fixed.items()), function, given, options)(*given)
 
 
 def distribute(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:

@@ -148,7 +148,7 @@ class Monitor:
                 rows = np.zeros((size, source.width), dtype)
                 rows[: len(new)] = np.clip((new - stream.offset) / stream.unit, -limit, limit)
                 given = *fixed, state, rows, np.int32(len(new))
-                state, signal = call(advanced, *given, accelerated=on_accelerator())
+                state, signal = call(advanced, *given, one_core=True, accelerated=on_accelerator())
                 for k in np.flatnonzero(signal.alert).tolist():
                     point, z = (np.asarray(a)[k] for a in (signal.change_point, signal.z_scores))
                     alerts.append(self._alert(source, stream.count + start + k, int(point), z))

@@ -74,7 +74,7 @@ def _run(work: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
     """`work` as a kept program of its own, or else as a part of the caller's."""
     leaves = jax.tree.leaves(given)
     if not is_traced(leaves):
-        return call(work, *given, **fixed)
+        return call(work, *given, one_core=True, **fixed)
     key = tuple(fixed.items()), tuple(map(jax.typeof, leaves))
     watch_maps()
     return kept(work, key, lambda: jax.jit(functools.partial(work, **fixed)))(*given)

@@ -127,7 +127,7 @@ class FollowUp:
         if isinstance(self.outcome.engine, Profiled):
             return self._about_changes(title, _profile)
         points = _padded(self._points, n)
-        form = {"dependent": mode.robust, "batch": draws_at_once(plan)}
+        form: dict[str, Any] = {"dependent": mode.robust, "batch": draws_at_once(plan)}
         with self.problem.revisited(title):
             given = self._run(title, _steps, points), points, np.int32(n), np.uint32(seed)
             draws = call(_bootstrap, *given, accelerated=plan.accelerated, **form)

@@ -91,7 +91,7 @@ def _model(described: dict[str, Any], given: Model | None) -> Model:
 
 
 def _arrays(watched: Watched, state: State) -> dict[str, Any]:
-    fit, noise, windows, starts, learned = state.regime
+    fit, noise, windows, starts, ends, learned = state.regime
     oldest = int(state.clock) % len(state.recent)
     return {
         "offset": watched.offset,
@@ -115,6 +115,7 @@ def _arrays(watched: Watched, state: State) -> dict[str, Any]:
         "law_tails": noise.null.tails,
         "law_shortness": noise.null.shortness,
         "regime_starts": starts,
+        "regime_ends": ends,
         "regime_learned": learned,
         "regime_mean": windows.mean,
         "regime_count": windows.count,
@@ -131,14 +132,15 @@ def _state(stored: dict[str, Any], count: Any) -> State:
     recent: Any = np.roll(stored["recent_rows"], count % len(stored["recent_rows"]), axis=0)
     law = fields("law", "scores freedom correlation inflation spread tails shortness")
     ours = "columns dof overlap inflation bulk tails shortness".split()
-    null = Null.of_one_term(recent.dtype)._replace(**dict(zip(ours, law, strict=True)))
+    unused: dict[str, Any] = dict.fromkeys(Null._fields, np.zeros((), recent.dtype))
+    null = Null(**unused | dict(zip(ours, law, strict=True)))
     center, scale, reach, deviation = fields("score", "center scale reach deviation")
     factors = Factors(*fields("factor", "directions damping lift"))
     regime = Regime(
         Fit(*fields("fit", "center scale whitener params")),
         Noise(center, scale, factors, reach, deviation, null),
         Windows(*fields("window", "sums"), *fields("regime", "mean count")),
-        *fields("regime", "starts learned"),
+        *fields("regime", "starts ends learned"),
     )
     return State.unbroken(regime, recent, count, 0 * count, np.zeros_like(recent[0]))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import ROUNDING, first_min, gather, greatest, indices
+from .._solvers.arrays import ROUNDING, first_min, gather, greater, greatest, indices
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
@@ -57,12 +57,12 @@ def normal_odds(null: Null, tamed: Array, charge: Array | float) -> Array:
     """The same if the noise level were known exactly. They are no lower, and cost less."""
     columns, (mean, half_variance) = null.columns, excess_moments(_MIDDLE**0.5)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
-    several = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1) - charge
+    several = jnp.sum(greater(tamed - _MIDDLE * null.inflation, 0), -1) / null.inflation - charge
     every = (jnp.sum(tamed, axis=-1) - charge * wider) / null.inflation
     excess = jnp.stack([several - columns * mean, every - columns], axis=-1)
     spread = (columns + null.overlap) * np.array([half_variance, 1], tamed.dtype)
     sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
-    single = largest_odds(jnp.maximum(jnp.max(tamed, axis=-1) - charge, 0), columns)
+    single = largest_odds(jnp.maximum(greatest(tamed) - charge, 0), columns)
     return jnp.concatenate([single[..., None], sums], axis=-1)
 
 

@@ -14,7 +14,7 @@ from .._noise.dependence import View
 from .._noise.factors import Factors, common_factors
 from .._noise.guard import loudest_row
 from .._noise.law import Terms, guarded_law, unspent
-from .._noise.null import Gain, Null, heavy_tails
+from .._noise.null import Gain, Null, correlation, heavy_tails
 from .._noise.scale import REACH, locate
 from .._solvers.arrays import bounded, clipped, gather, indices, on_rows, safe_divide, total
 from .._solvers.columns import FEW, Real
@@ -98,6 +98,19 @@ def _tails(scores: Array, long_run: Array, n: Array, gain: Gain, null: Null) -> 
     return jnp.stack([root * jnp.sqrt(alike), (inverse + crowded_tails(unit, n, null)) * alike])
 
 
+def _unlike_before(scores: Array, own: Array, n: Array) -> tuple[Array, Array]:
+    """How much louder the `own` ones of n damped scores are than all, and their `correlation`.
+
+    The factors are those of all regimes, and a young one may have others.
+    """
+    count, index = jnp.sum(own), jnp.maximum(n - RUN + indices(RUN), 0)
+    variance = own @ scores**2 / count
+    latest = on_rows(n - RUN + indices(RUN) >= n - count, gather(scores, index))
+    overlap = correlation(latest, jnp.maximum(jnp.sum(variance > 0, dtype=own.dtype), 1), 1.0)
+    louder = jnp.maximum(safe_divide(variance * n, total(scores**2)), 1)
+    return louder, overlap * (4 * count < 3 * n)
+
+
 def learn_noise(scores: Array, bounds: Array) -> Noise:
     """From the scores (rows, d) of segments with these edges. Any empty ones come first.
 
@@ -129,7 +142,9 @@ def learn_noise(scores: Array, bounds: Array) -> Noise:
         # The units are only as sure as the last segment is long.
         null = law.null._replace(dof=law.null.dof * lengths[-1] / n)
         null = null._replace(tails=_tails(cut, law.variance, n, gain, null))
-        variance = jnp.where(law.variance > 2 * floor, law.variance, 1)
+        louder, overlap = _unlike_before(cut, inside[-1], n)
+        null = null._replace(overlap=jnp.maximum(null.overlap, overlap))
+        variance = jnp.where(law.variance > 2 * floor, law.variance * louder, 1)
         deviation = jnp.sqrt(variance * lengths[-1] / jnp.maximum(lengths[-1] - 1, 1))
         # Slow scores stray further than quick ones, and get a second pass with a longer reach.
         again = jnp.any(variance > _SLOW * usual**2) & (last.reach[0] == 0)

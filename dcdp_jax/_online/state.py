@@ -1,19 +1,19 @@
 """A monitor's state, and how it learns a regime.
 
-An alert ends a regime. The next is learned from the rows after the alert, since those that raised
-it were picked for being odd. It is learned again each time it has doubled, up to the rows kept.
+An alert ends a regime. The rows from the change to the alert were picked for being odd, so nothing
+is learned from them. The next regime is learned each time it has doubled, up to the rows kept.
 Time is counted by a clock that skips rows which could not be used.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._search.plan import bucket
 from .._solvers.arrays import gather, indices, quotient
-from .._solvers.loops import inlined, like
+from .._solvers.loops import as_carry, fori_loop, inlined
 from .._solvers.series import RUN, Series, draw_sample
 from ..models import Model
 from ..models._generic import Held
@@ -34,7 +34,8 @@ class Regime(NamedTuple):
     fit: Fit
     noise: Noise
     windows: Windows
-    starts: Array  # the clock at the start of each of the last `_REGIMES`; the first may repeat
+    starts: Array  # the clock at the start of each of the last `_REGIMES`; some first may be empty
+    ends: Array  # and at the change that ended each but the present one
     learned: Array  # the rows that it had when it was last learned; 0 if that is still to come
 
 
@@ -62,12 +63,18 @@ class State(NamedTuple):
         """The places in `recent` of so many last rows, the oldest first. Filler follows them."""
         return (self.clock - count + indices(len(self.recent))) % len(self.recent)
 
+    def ended(self, age: Array) -> "State":
+        """After an alert for a change that lies so many rows back."""
+        starts = jnp.append(self.regime.starts[1:], self.clock)
+        ends = jnp.append(self.regime.ends[1:], self.clock - age)
+        return self._replace(regime=self.regime._replace(starts=starts, ends=ends, learned=0 * age))
+
     def relearned(self, model: Model) -> "State":
         """With the regime learned from the `recent` rows."""
-        starts = self.regime.starts
+        starts, ends = self.regime.starts, self.regime.ends
         n = jnp.minimum(self.clock - starts[0], len(self.recent))
-        regime = learn(model, gather(self.recent, self.latest(n)), n, self.clock, starts)
-        return self._replace(regime=like(regime, self.regime))
+        regime = learn(model, gather(self.recent, self.latest(n)), n, self.clock, starts, ends)
+        return self._replace(regime=as_carry(regime, self.regime))
 
     def due(self, model: Model) -> Array:
         """The clock at which that is next wanted; 0 if never."""
@@ -92,24 +99,41 @@ def kept_rows(model: Model, width: int) -> int:
     return bucket(max(least_rows(model, width) << _DOUBLINGS - 1, _LEAST_LEARNED << _DOUBLINGS))
 
 
-def learn(model: Model, rows: Array, n: Array, clock: Array, starts: Array) -> Regime:
+def _scored(model: Model, rows: Array, first: Array, last: Array) -> tuple[Fit, Array, Array]:
+    """The last regime's fit; the scores of all regimes end to end; and their edges.
+
+    Each regime has its own fit, to rows that are then left out. So its other rows are like those
+    that are still to come.
+    """
+    index, spent = indices(len(rows)), quotient(last - first, _FITTED) * is_fitted(model)
+    bounds = jnp.pad(jnp.cumsum(last - first - spent), (1, 0))
+
+    def one(k: Array, state: tuple[Any, Array]) -> tuple[Fit, Array]:
+        own = Series(lambda at: gather(rows, first[k] + at), jnp.maximum(spent[k], 1))
+        fit = fit_to(model, draw_sample(own, -(-len(rows) // (_FITTED * RUN)), True))
+        others = jnp.minimum(first[k] + spent[k] + jnp.maximum(index - bounds[k], 0), last[k] - 1)
+        scores = fit.scores(model, gather(rows, jnp.maximum(others, 0)))
+        return fit, jnp.where((index >= bounds[k])[:, None], scores, state[1])
+
+    shapes = jax.eval_shape(one, index[0], (None, rows[0, 0]))
+    blank = jax.tree.map(jnp.zeros_like, shapes)
+    fit, scores = fori_loop(jnp.sum(bounds[1:-1] == 0, dtype=jnp.int32), _REGIMES, one, blank)
+    return fit, scores, bounds
+
+
+def learn(model: Model, rows: Array, n: Array, clock: Array, starts: Array, ends: Array) -> Regime:
     """From the first n of the rows, which are the latest."""
     with inlined(model._built_in):
-        bounds = jnp.maximum(jnp.append(starts, clock) - (clock - n), 0)
-        start, age = bounds[-2], n - bounds[-2]
-        spent = quotient(age, _FITTED) * is_fitted(model)
-        own = Series(lambda index: gather(rows, start + index), jnp.maximum(spent, 1))
-        fit = fit_to(model, draw_sample(own, -(-len(rows) // (_FITTED * RUN)), True))
-
-        # The rows of the fit are left out, so that all others are like those still to come.
-        index = bounds[0] + indices(len(rows))
-        index = jnp.minimum(index + spent * (index >= start), n - 1)
-        scores = fit.scores(model, gather(rows, index))
-        bounds = bounds.at[-1].add(-spent) - bounds[0]
+        first, last = (jnp.maximum(a - (clock - n), 0) for a in (starts, jnp.append(ends, clock)))
+        age, least = n - first[-1], least_rows(model, rows.shape[1])
+        # Earlier regimes that are too short to tell anything are emptied, and go to the front.
+        useful = (2 * (last - first) >= least) | (indices(_REGIMES) == _REGIMES - 1)
+        _, first, last = lax.sort((useful, first, jnp.where(useful, last, first)))
+        fit, scores, bounds = _scored(model, rows, first, last)
         noise = learn_noise(scores, bounds)
         windows = Windows.of(noise.clean(scores), bounds[-2], bounds[-1], clock)
-        learned = jnp.where(age >= least_rows(model, rows.shape[1]), age, 0)
-        return jax.tree.map(jnp.nan_to_num, Regime(fit, noise, windows, starts, learned))
+        learned = jnp.where(age >= least, age, 0)
+        return jax.tree.map(jnp.nan_to_num, Regime(fit, noise, windows, starts, ends, learned))
 
 
 def begin(
@@ -123,4 +147,5 @@ def begin(
     starts = first + jnp.where(last >= 0, gather(points, jnp.maximum(last, 0)), 0)
     clock, kept = first + n, kept_rows(held.model, rows.shape[1])
     recent = gather(rows, jnp.maximum(_clocks(clock, kept) - first, 0))
-    return State.unbroken(learn(held.model, rows, n, clock, starts), recent, clock, status, origin)
+    regime = learn(held.model, rows, n, clock, starts, starts[1:])
+    return State.unbroken(regime, recent, clock, status, origin)

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from .._noise.adaptive_test import three_odds
 from .._pipeline.status import Status
-from .._solvers.arrays import gather, indices, on_rows, running_sum, select
+from .._solvers.arrays import gather, indices, on_rows, quotient, running_sum, select
 from .._solvers.lanes import seldom
-from .._solvers.loops import fori_loop, like, loop
+from .._solvers.loops import as_carry, fori_loop, loop
 from ..models import Model
 from ..models._generic import Held
 from .state import State
@@ -52,7 +52,7 @@ def _tested(
     model: Model, patience: Array, state: State, block: _Block, exact: bool
 ) -> tuple[Windows, Array, Array]:
     """After each row: the windows, their evidence, and whether the row calls for more."""
-    (fit, noise, windows, _, learned), index = state.regime, indices(len(block.rows))
+    (fit, noise, windows, *_, learned), index = state.regime, indices(len(block.rows))
     counts, clocks = index < block.size, state.clock + 1 + index
     scores = on_rows(counts, noise.clean(fit.scores(model, block.rows)))
     windows = windows.after_each(scores, state.clock)
@@ -63,14 +63,21 @@ def _tested(
     return windows, evidence, counts & (jnp.any(evidence > 0, 1) | (clocks == state.due(model)))
 
 
+def _written(ring: Array, new: Array, clock: Array, count: Array) -> Array:
+    """The ring with so many new entries. A scatter would take them one at a time on a CPU."""
+    size, kept = len(new), len(ring)
+    for start in (jnp.minimum(clock % kept, kept - size), 0)[:size]:
+        own = (start + indices(size) - clock) % kept
+        old = lax.dynamic_slice_in_dim(ring, start, size)
+        part = jnp.where((own < count).reshape(-1, *[1] * (ring.ndim - 1)), gather(new, own), old)
+        ring = lax.dynamic_update_slice_in_dim(ring, part, start, 0)
+    return ring
+
+
 def _added(state: State, block: _Block, windows: Windows, count: Array) -> State:
     """The state after so many rows of the block, whose `windows` these are."""
-    index, kept, clock = indices(len(block.rows)), len(state.recent), state.clock + count
-    places = jnp.where(index < count, (state.clock + index) % kept, kept + index)
-    recent, numbers = (
-        ring.at[places].set(new, mode="drop", unique_indices=True)
-        for ring, new in ((state.recent, block.rows), (state.numbers, block.numbers))
-    )
+    recent = _written(state.recent, block.rows, state.clock, count)
+    numbers, clock = _written(state.numbers, block.numbers, state.clock, count), state.clock + count
     start = count - lengths_at(clock)
     anchors = jnp.where(start >= 0, gather(block.numbers, jnp.maximum(start, 0)), state.anchors)
     windows = select(count > 0, gather(windows, jnp.maximum(count - 1, 0)), state.regime.windows)
@@ -80,8 +87,8 @@ def _added(state: State, block: _Block, windows: Windows, count: Array) -> State
     )
 
 
-def _dated(model: Model, state: State, best: Array) -> tuple[Array, Array]:
-    """The likeliest change near the start of the `best` window, and its z scores."""
+def _dated(model: Model, state: State, best: Array) -> tuple[Array, Array, Array]:
+    """The likeliest change near the start of the `best` window: its age, row and z scores."""
     (fit, noise, windows, *_), kept, own = state.regime, len(state.recent), lengths_at(state.clock)
     places, lengths = state.latest(kept)[::-1], 1 + indices(kept)
     # A change that shows so soon is large, and cut scores would blur its edge.
@@ -91,9 +98,9 @@ def _dated(model: Model, state: State, best: Array) -> tuple[Array, Array]:
     z = windows.z_scores(running_sum(on_rows(near, scores)), lengths)
     odds = jnp.max(three_odds(noise.null._replace(dof=noise.null.dof * wider**2), z**2), axis=-1)
     k = jnp.argmax(jnp.where(near, odds, -jnp.inf))
-    rough = state.anchors[best], windows.z_scores(windows.sums, own)[best]
-    row, z = select(own[best] <= kept, (state.numbers[places[k]], z[k]), rough)
-    return row, fit.moves(model, z)
+    rough = own[best], state.anchors[best], windows.z_scores(windows.sums, own)[best]
+    age, row, z = select(own[best] <= kept, (lengths[k], state.numbers[places[k]], z[k]), rough)
+    return age, row, fit.moves(model, z)
 
 
 def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tuple[State, _Alert]:
@@ -108,12 +115,8 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
         state = _added(state, block, windows, last + 1)
 
         def alert() -> tuple[State, _Alert]:
-            starts = jnp.append(state.regime.starts[1:], state.clock)
-            ended = state._replace(
-                regime=state.regime._replace(starts=starts, learned=jnp.int32(0))
-            )
-            dated = _dated(model, state, jnp.argmax(evidence[last]))
-            return like((ended, _Alert(block.numbers[last], *dated)), old)
+            age, *dated = _dated(model, state, jnp.argmax(evidence[last]))
+            return as_carry((state.ended(age), _Alert(block.numbers[last], *dated)), old)
 
         kind = jnp.where(jnp.max(evidence[last]) > 0, 2, events[last])
         branches = lambda: (state, raised), lambda: (state.relearned(model), raised), alert
@@ -136,28 +139,27 @@ def advance(
     model, index, (fit, noise, *_) = held.model, indices(len(rows)), state.regime
     status, size = _statuses(model, state, rows), min(max(len(rows), 1), _BLOCK)
     usable, blocks = (status == 0) & (index < count), -(-len(rows) // size)
-    order = jnp.nonzero(usable, size=blocks * size)[0].astype(jnp.int32).reshape(blocks, size)
+    taken = jnp.cumsum(usable, dtype=jnp.int32)
+    order = jnp.pad(lax.sort((~usable, index), num_keys=1)[1], (0, -len(rows) % size))
     total, first = jnp.sum(usable, dtype=jnp.int32), state.row
     z = jax.eval_shape(lambda: fit.moves(model, noise.center))
     none = _Alert(jnp.int32(-1), jnp.int32(-1), jnp.zeros_like(z))
 
     def through(k: Array, carried: tuple[State, _Alert]) -> tuple[State, _Alert]:
-        state, own = carried[0], gather(order, k)
+        state, own = carried[0], gather(order, k * size + indices(size))
         block = _Block(gather(rows, own), first + own, jnp.clip(total - k * size, 0, size))
         windows, _, events = _tested(model, patience, state, block, exact=False)
         doubt = jnp.any(events)
         state = _added(state, block, windows, jnp.where(doubt, 0, block.size))
         state, alert = seldom(doubt, _exactly, (held, patience, block), (state, none))
-        return state, jax.tree.map(lambda every, one: every.at[k].set(one), carried[1], alert)
+        return state, jax.tree.map(
+            lambda a, b: lax.dynamic_update_index_in_dim(a, b, k, 0), carried[1], alert
+        )
 
-    def repeated(times: int) -> _Alert:
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (times, *a.shape)), none)
-
-    alerts = repeated(blocks)
+    alerts = jax.tree.map(lambda a: jnp.broadcast_to(a, (blocks + 1, *a.shape)), none)
     if blocks:
         state, alerts = fori_loop(0, -(-count // size), through, (state, alerts))
-    places = jnp.where(alerts.row < 0, len(rows), alerts.row - first)
-    row, point, z = jax.tree.map(
-        lambda every, some: every.at[places].set(some, mode="drop"), repeated(len(rows)), alerts
-    )
-    return state._replace(row=first + count), Signal(row >= 0, first + index, point, z, status)
+    block = quotient(jnp.maximum(taken - 1, 0), size)
+    raised = gather(alerts.row, block) == first + index
+    _, point, z = gather(alerts, jnp.where(raised, block, blocks))
+    return state._replace(row=first + count), Signal(raised, first + index, point, z, status)

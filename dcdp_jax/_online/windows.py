@@ -1,6 +1,6 @@
 """Sums of the latest scores at every scale, and the test of each against the rows before it.
 
-A row whose number is an odd multiple of 2^j starts a window, which lasts 4 * 2^j rows. So two
+A row whose clock is an odd multiple of 2^j starts a window, which lasts 4 * 2^j rows. So about two
 windows of each octave are open, and one starts within a quarter of a change's age of it.
 """
 
@@ -14,9 +14,11 @@ from .._noise.adaptive_test import normal_odds, three_odds
 from .._noise.null import Null
 from .._solvers.arrays import barrier, constant, gather, indices, running_sum
 
-_OCTAVES = 12
-_OCTAVE = np.arange(2 * _OCTAVES, dtype=np.int32) >> 1
-_PHASES, _PERIODS = (np.resize(a, len(_OCTAVE)).astype(np.int32) << _OCTAVE for a in ([1, 3], 4))
+_TOP = 11  # the last j, which also serves for all higher ones
+_PHASES, _PERIODS = np.array(
+    [(k << j, 4 << j) for j in range(_TOP + 1) for k in (range(4) if j == _TOP else (1, 3))],
+    np.int32,
+).T
 FEWEST = 3  # rows on either side of a change
 _MEMORY = 2**20  # rows, past which the oldest fade from the mean
 # What the bar adds to log(patience), for one score and for very many. On white noise, the table of
@@ -69,7 +71,7 @@ class Windows(NamedTuple):
         """
         lengths, test = lengths_at(clock), three_odds if exact else normal_odds
         charge = null.tail_charge(lengths, 2 * self.count)
-        odds = jnp.max(test(null, self.z_scores(self.sums, lengths) ** 2, charge), axis=-1)
+        odds = jnp.max(barrier(test(null, self.z_scores(self.sums, lengths) ** 2, charge)), -1)
         # There are fewer chances for a long window to stand out than for a short one.
         credit = null.shortness * jnp.log(jnp.minimum(lengths.astype(odds.dtype), patience))
         bar = jnp.log(patience) + _OFFSET + _WIDTH * null.breadth**2 - credit

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .arrays import gather, indices
-from .loops import fori_loop, is_accelerated, like, tracing
+from .loops import as_carry, fori_loop, is_accelerated, tracing
 
 S = TypeVar("S")
 
@@ -25,7 +25,7 @@ def seldom(needed: Array, work: Callable[[Any, S], S], given: Any, old: S) -> S:
 
     def done(given: Any, old: S) -> S:
         with tracing(given, old, accelerated=accelerated):
-            return like(work(given, old), old)
+            return as_carry(work(given, old), old)
 
     @custom_vmap
     def once(needed: Array, given: Any, old: S) -> S:
@@ -34,7 +34,7 @@ def seldom(needed: Array, work: Callable[[Any, S], S], given: Any, old: S) -> S:
     @once.def_vmap
     def by_lane(size: int, batched: Any, *arguments: Any) -> tuple[S, Any]:
         def lanes(value: Array, has_them: bool) -> Array:
-            return value if has_them else jnp.broadcast_to(value, (size, *value.shape))
+            return value if has_them else jnp.broadcast_to(value, (size, *jnp.shape(value)))
 
         needed, old = jax.tree.map(lanes, arguments[::2], tuple(batched[::2]))
         given, batch = arguments[1], min(_AT_ONCE if accelerated else 1, size)
@@ -53,4 +53,5 @@ def seldom(needed: Array, work: Callable[[Any, S], S], given: Any, old: S) -> S:
             count = -(-jnp.sum(needed, dtype=jnp.int32) // batch)
             return fori_loop(0, count, visit, old), jax.tree.map(lambda _: True, old)
 
-    return once(needed, given, old)
+    with tracing(needed, given, old):
+        return once(needed, given, as_carry(old, old))

@@ -92,7 +92,7 @@ def traced_once(function: Callable[..., S]) -> tuple[Callable[..., S], Callable[
 def _carry(value: Any, like: Any) -> Array:
     array = jnp.asarray(value, jnp.result_type(like))
     anchor = _anchor.get()
-    return array if anchor is None else jnp.where(anchor, array, array)
+    return array if anchor is None else lax.select(anchor, array, array)
 
 
 def like(values: S, others: S) -> S:
@@ -102,15 +102,18 @@ def like(values: S, others: S) -> S:
     )
 
 
+def as_carry(values: S, others: S) -> S:
+    """`like`, and under shard_map varying as the inputs do: what branches must agree on."""
+    return jax.tree.map(_carry, values, others)
+
+
 def loop(going: Callable[[S], Array], step: Callable[[S], S], state: S) -> S:
     """`lax.while_loop` whose carry keeps its types, with x64 on and under shard_map too.
 
     `going` must do no arithmetic on floats: have `step` leave a flag. Under vmap it is compiled
     twice, and if the two copies round differently the loop never ends.
     """
-    return staged(lax.while_loop)(
-        going, lambda s: jax.tree.map(_carry, step(s), s), jax.tree.map(_carry, state, state)
-    )
+    return staged(lax.while_loop)(going, lambda s: as_carry(step(s), s), as_carry(state, state))
 
 
 def fori_loop(start: Index, stop: Index, step: Callable[[Array, S], S], state: S) -> S:
@@ -118,8 +121,8 @@ def fori_loop(start: Index, stop: Index, step: Callable[[Array, S], S], state: S
     return staged(lax.fori_loop)(
         start,
         stop,
-        lambda i, s: jax.tree.map(_carry, step(i, s), s),
-        jax.tree.map(_carry, state, state),
+        lambda i, s: as_carry(step(i, s), s),
+        as_carry(state, state),
     )
 
 
