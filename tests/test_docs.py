@@ -21,7 +21,7 @@ EXAMPLES = {
     "page", slow_after_first(filter(EXAMPLES.get, PAGES)), ids=lambda p: p.name
 )
 def test_examples(page):
-    for package in re.findall(r">>> import (?:os, )?(pandas|polars)", "".join(EXAMPLES[page])):
+    for package in re.findall(r">>> import .*(pandas|polars|statsmodels)", "".join(EXAMPLES[page])):
         pytest.importorskip(package)
     if "DCDP_DATA" in "".join(EXAMPLES[page]) and not os.environ.get("DCDP_DATA"):
         pytest.skip("it would download its data")

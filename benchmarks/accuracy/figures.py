@@ -5,7 +5,7 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from ..common.harness import results_folder, timed
+from ..common.harness import ROOT, timed
 
 SWEEPS = [
     ("grid points Q (n = 20,000, δ = 5)", "grid", [25, 50, 100, 150, 200]),
@@ -42,5 +42,5 @@ def draw(seeds):
     axes[0, 0].set_ylabel("Hausdorff distance")
     axes[1, 0].set_ylabel("warm time (ms)")
     axes[0, 0].legend()
-    figure.savefig(results_folder() / "divide_and_conquer.png", dpi=80)
-    print("\nWrote benchmarks/results/divide_and_conquer.png")
+    figure.savefig(ROOT / "docs" / "figures" / "divide_and_conquer.png", dpi=80)
+    print("\nWrote docs/figures/divide_and_conquer.png")

@@ -4,11 +4,8 @@ import contextlib
 import multiprocessing
 import os
 import platform
-import shutil
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -85,16 +82,6 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
-
-
-@contextlib.contextmanager
-def checkout(commit):
-    """A folder with the package of this commit, and the present benchmarks."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "dcdp_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        shutil.copytree(ROOT / "benchmarks", Path(folder, "benchmarks"))
-        yield folder
 
 
 def _relay(pipe, produce, arguments):

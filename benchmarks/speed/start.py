@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.harness import ROOT, announce, checkout, duration, heading, line
+from ..common.harness import ROOT, announce, duration, heading, line
 from ..common.workloads import describe, simulate
 
 WORK = [  # model, n, p, peers
@@ -38,47 +38,44 @@ print([seconds(len(X) >> k) for k in range({})])
 THEIRS = "from benchmarks.common import peers; peers.{}(model, X, y); print([])"
 
 
-def process(script, model, data, folder=ROOT, cache="off"):
+def process(script, model, data, cache="off"):
     """The seconds of a whole process, and then those that it prints."""
     command = [sys.executable, "-c", DATA + script, model, data]
     settings = os.environ | {"DCDP_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
     start = time.perf_counter()
-    printed = subprocess.check_output(command, cwd=folder, env=settings)
+    printed = subprocess.check_output(command, cwd=ROOT, env=settings)
     return [time.perf_counter() - start, *json.loads(printed)]
 
 
-def turn(model, data, peers, earlier):
+def turn(model, data, peers):
     with tempfile.TemporaryDirectory() as cache:
         cold, cached = (process(OURS.format(1), model, data, cache=cache) for _ in range(2))
     _, first, shorter = process(OURS.format(2), model, data)
-    then = process(OURS.format(1), model, data, earlier)[1]
     others = [process(THEIRS.format(peer), model, data)[0] for peer in peers]
-    return *cold, *cached, then, first, shorter, *others
+    return *cold, *cached, first, shorter, *others
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", default="5d3342a", help="the commit to compare with")
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--rows", type=int, nargs="+", default=range(len(WORK)))
     options = parser.parse_args()
     announce()
     heading(
         *("Work", "Process, cold", "Process, cached", "A peer's process"),
-        *("First call, cold", "Cached", f"At {options.against}", "Then half the rows"),
+        *("First call, cold", "Cached", "Then half the rows"),
     )
-    with checkout(options.against) as earlier, tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch:
         for model, n, p, peers in (WORK[row] for row in options.rows):
             X, y, *_ = simulate(model, n, p)
             np.savez(data := str(Path(scratch, "data.npz")), X=X, **({} if y is None else {"y": y}))
-            best = np.min([turn(model, data, peers, earlier) for _ in range(options.turns)], axis=0)
-            whole, cold, again, cached, then, first, shorter, *others = best
+            best = np.min([turn(model, data, peers) for _ in range(options.turns)], axis=0)
+            whole, cold, again, cached, first, shorter, *others = best
             line(
                 describe(model, n, p),
                 *map(duration, (whole, again)),
                 ", ".join(f"{peer} {duration(t)}" for peer, t in zip(peers, others, strict=True)),
-                *(f"{duration(own)}, {own / then:.2f}" for own in (cold, cached)),
-                duration(then),
+                *map(duration, (cold, cached)),
                 f"{duration(shorter)}, {shorter / first:.2f}",
             )
 
