@@ -120,6 +120,11 @@ def test_a_column_without_noise():
     assert [(a.change_point, a.features[0]) for a in watch(X)] == [(600, 1), (1300, 2), (1700, 0)]
 
 
+def test_steps_without_any_noise():
+    X = np.repeat([1.0, 2, 3, 1], [300, 50, 50, 9])[:, None] * np.ones(P)
+    assert [alert.change_point for alert in watch(X)] == [300, 350, 400]
+
+
 def test_a_faint_change_is_found_at_a_large_scale():
     X = noise(30_000)
     X[20_000:, 0] += 0.15

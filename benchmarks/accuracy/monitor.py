@@ -39,11 +39,11 @@ def levels(options):
     for model, p in ("mean", 1), ("mean", 10), ("regression", 2), ("precision", 2):
         for kind in NOISES[:3]:
             counts = np.zeros(len(values))
-            for seed in range(options.seed, options.seed + options.trials // 3):
+            for seed in range(options.seed, options.seed + options.trials // 6):
                 for k, value in enumerate(values):
                     given = stream(model, kind, np.random.default_rng(seed), 1000 + 10 * value, p)
                     counts[k] += len(alerts(given, 1000, model, value)[0])
-            line(model, p, kind, *(f"{10 * (options.trials // 3) / max(a, 1):.1f}" for a in counts))
+            line(model, p, kind, *(f"{10 * (options.trials // 6) / max(a, 1):.1f}" for a in counts))
 
 
 def delay(options):

@@ -48,22 +48,29 @@ def quick_odds(null: Null, squares: Array) -> Array:
     return jnp.maximum(single, _gamma_odds(excess, null.columns + null.overlap, top))
 
 
-def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
-    """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
-    return normal_odds(null, tame(squares, jnp.maximum(null.dof, 1)), charge)
-
-
-def normal_odds(null: Null, tamed: Array, charge: Array | float) -> Array:
-    """The same if the noise level were known exactly. They are no lower, and cost less."""
+def _odds_of(null: Null, largest: Array, over: Array, total: Array, charge: Array | float) -> Array:
+    """The three log odds, from the largest square, the excess over `_MIDDLE`, and the sum."""
     columns, (mean, half_variance) = null.columns, excess_moments(_MIDDLE**0.5)
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
-    several = jnp.sum(greater(tamed - _MIDDLE * null.inflation, 0), -1) / null.inflation - charge
-    every = (jnp.sum(tamed, axis=-1) - charge * wider) / null.inflation
+    several, every = over - charge, (total - charge * wider) / null.inflation
     excess = jnp.stack([several - columns * mean, every - columns], axis=-1)
-    spread = (columns + null.overlap) * np.array([half_variance, 1], tamed.dtype)
+    spread = (columns + null.overlap) * np.array([half_variance, 1], total.dtype)
     sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
-    single = largest_odds(jnp.maximum(greatest(tamed) - charge, 0), columns)
+    single = largest_odds(jnp.maximum(largest - charge, 0), columns)
     return jnp.concatenate([single[..., None], sums], axis=-1)
+
+
+def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
+    """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
+    tamed = tame(squares, jnp.maximum(null.dof, 1))
+    over = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1)
+    return _odds_of(null, jnp.max(tamed, axis=-1), over, jnp.sum(tamed, axis=-1), charge)
+
+
+def normal_odds(null: Null, squares: Array, charge: Array) -> Array:
+    """The same if the noise level were known exactly. They are no lower, and quicker to find."""
+    over = jnp.sum(greater(squares - _MIDDLE * null.inflation, 0), axis=-1) / null.inflation
+    return _odds_of(null, greatest(squares), over, jnp.sum(squares, axis=-1), charge)
 
 
 def crowded_tails(unit: Array, count: Array, null: Null) -> Array:

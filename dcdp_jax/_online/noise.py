@@ -140,11 +140,12 @@ def learn_noise(scores: Array, bounds: Array) -> Noise:
         view, typical = View(cut, fill, index, 1, holder), (reach / REACH) ** 2
         law = guarded_law([view], rows, gain, terms, typical, n, count - 1, per_column=True)
         # The units are only as sure as the last segment is long.
-        null = law.null._replace(dof=law.null.dof * lengths[-1] / n)
+        noisy = law.variance > 2 * floor
+        null = law.null._replace(dof=jnp.where(jnp.any(noisy), law.null.dof / n, 1) * lengths[-1])
         null = null._replace(tails=_tails(cut, law.variance, n, gain, null))
         louder, overlap = _unlike_before(cut, inside[-1], n)
         null = null._replace(overlap=jnp.maximum(null.overlap, overlap))
-        variance = jnp.where(law.variance > 2 * floor, law.variance * louder, 1)
+        variance = jnp.where(noisy, law.variance * louder, 1)
         deviation = jnp.sqrt(variance * lengths[-1] / jnp.maximum(lengths[-1] - 1, 1))
         # Slow scores stray further than quick ones, and get a second pass with a longer reach.
         again = jnp.any(variance > _SLOW * usual**2) & (last.reach[0] == 0)

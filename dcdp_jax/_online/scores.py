@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._noise.law import SILENCE
@@ -38,7 +38,10 @@ class Fit(NamedTuple):
         if self.params.size:
             shapes = jax.eval_shape(engine.refit, Rows(rows, rows[:, 0]))
             params = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))[1](self.params)
-        return bounded(engine.row_scores(params, rows))
+        scores = engine.row_scores(params, rows)
+        if engine.leverage(rows).size:  # or predictors that spread out would make them all louder
+            scores *= lax.rsqrt(jnp.maximum(jnp.mean(rows.at[:, -1].set(1) ** 2, 1)[:, None], 1))
+        return bounded(scores)
 
     def moves(self, model: Model, z: Array) -> Array:
         """The z scores of the `scores` as those of `Engine.z_scores`."""
@@ -69,7 +72,7 @@ def _resistant(engine: Engine, rows: Array, valid: Array) -> Any:
 
 
 def fit_to(model: Model, sample: Sample) -> Fit:
-    """The fit to these rows. Its errors cost power, but raise no alerts."""
+    """The fit to these rows. Its errors cost power, but raise no alerts unless X moves far."""
     width, dtype = sample.rows.shape[1], sample.rows.dtype
     engine, none = model._engine(width, dtype, Mode()), jnp.zeros(0, dtype)
     if not is_fitted(model):
