@@ -4,6 +4,7 @@ A row whose clock is an odd multiple of 2^j starts a window, which lasts 4 * 2^j
 windows of each octave are open, and one starts within a quarter of a change's age of it.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ _MEMORY = 2**20  # rows, past which the oldest fade from the mean
 # What the bar adds to log(patience), for one score and for very many. On white noise, the table of
 # benchmarks/accuracy/monitor.py then comes out a little above the patience.
 _OFFSET, _WIDTH = -0.1, 1.8
+_USUAL_PATIENCE = 10_000  # up to which `Null.tails` suffice
 
 
 def lengths_at(clock: Any) -> Array:
@@ -70,7 +72,9 @@ class Windows(NamedTuple):
         Unless they are `exact`, they may be too high.
         """
         lengths, test = lengths_at(clock), three_odds if exact else normal_odds
-        charge = null.tail_charge(lengths, 2 * self.count)
+        # Skew moves a quantile by the cube of its z score, whose square grows like the bar.
+        further = jnp.maximum(jnp.log(patience) / math.log(_USUAL_PATIENCE), 1) ** 1.5
+        charge = further * null.tail_charge(lengths, 2 * self.count)
         odds = jnp.max(barrier(test(null, self.z_scores(self.sums, lengths) ** 2, charge)), -1)
         # There are fewer chances for a long window to stand out than for a short one.
         credit = null.shortness * jnp.log(jnp.minimum(lengths.astype(odds.dtype), patience))
