@@ -55,7 +55,7 @@ class Monitor:
         y: their response, or the name of the column that holds it.
         model: "mean", "precision" or "gaussian"; with y, "regression", "logistic" or "poisson";
             or a `models.Model` of your own. The default is "mean", or "regression" if y is given.
-        patience: the mean number of rows between false alerts, at least.
+        patience: the target for the mean number of rows between false alerts.
 
     >>> import numpy as np, dcdp_jax as dcdp
     >>> X = np.random.default_rng(0).normal(size=(350, 3))
@@ -109,7 +109,7 @@ class Monitor:
 
     @property
     def patience(self) -> float:
-        """The mean number of rows between false alerts, at least."""
+        """The target for the mean number of rows between false alerts."""
         return self._patience
 
     @property

@@ -72,7 +72,7 @@ def _resistant(engine: Engine, rows: Array, valid: Array) -> Any:
 
 
 def fit_to(model: Model, sample: Sample) -> Fit:
-    """The fit to these rows. Its errors cost power, but raise no alerts unless X moves far."""
+    """The fit to these rows. Its errors cost power, but raise no alerts unless X moves."""
     width, dtype = sample.rows.shape[1], sample.rows.dtype
     engine, none = model._engine(width, dtype, Mode()), jnp.zeros(0, dtype)
     if not is_fitted(model):
