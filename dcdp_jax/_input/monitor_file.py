@@ -100,6 +100,8 @@ def _arrays(watched: Watched, state: State) -> dict[str, Any]:
         "fit_scale": fit.scale,
         "fit_whitener": fit.whitener,
         "fit_params": fit.params,
+        "fit_gram": fit.gram,
+        "fit_rows": fit.rows,
         "score_center": noise.center,
         "score_scale": noise.scale,
         "factor_directions": noise.factors.directions,
@@ -137,7 +139,7 @@ def _state(stored: dict[str, Any], count: Any) -> State:
     center, scale, reach, deviation = fields("score", "center scale reach deviation")
     factors = Factors(*fields("factor", "directions damping lift"))
     regime = Regime(
-        Fit(*fields("fit", "center scale whitener params")),
+        Fit(*fields("fit", "center scale whitener params gram rows")),
         Noise(center, scale, factors, reach, deviation, null),
         Windows(*fields("window", "sums"), *fields("regime", "mean count")),
         *fields("regime", "starts ends learned"),

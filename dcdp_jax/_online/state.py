@@ -63,9 +63,9 @@ class State(NamedTuple):
         """The places in `recent` of so many last rows, the oldest first. Filler follows them."""
         return (self.clock - count + indices(len(self.recent))) % len(self.recent)
 
-    def ended(self, age: Array) -> "State":
-        """After an alert for a change that lies so many rows back."""
-        starts = jnp.append(self.regime.starts[1:], self.clock)
+    def ended(self, age: Array, new: Array | int = 0) -> "State":
+        """After a change that lies so many rows back. The next regime already has `new` rows."""
+        starts = jnp.append(self.regime.starts[1:], self.clock - new)
         ends = jnp.append(self.regime.ends[1:], self.clock - age)
         return self._replace(regime=self.regime._replace(starts=starts, ends=ends, learned=0 * age))
 
@@ -130,6 +130,10 @@ def learn(model: Model, rows: Array, n: Array, clock: Array, starts: Array, ends
         useful = (2 * (last - first) >= least) | (indices(_REGIMES) == _REGIMES - 1)
         _, first, last = lax.sort((useful, first, jnp.where(useful, last, first)))
         fit, scores, bounds = _scored(model, rows, first, last)
+        if fit.params.size:
+            count = bounds[-1] - bounds[-2]
+            scored = (n - count <= indices(len(rows))) & (indices(len(rows)) < n)
+            fit = fit._replace(gram=fit.gram_of(model, rows, scored), rows=count.astype(rows.dtype))
         noise = learn_noise(scores, bounds)
         windows = Windows.of(noise.clean(scores), bounds[-2], bounds[-1], clock)
         learned = jnp.where(age >= least, age, 0)

@@ -17,6 +17,7 @@ from .._solvers.lanes import seldom
 from .._solvers.loops import as_carry, fori_loop, loop
 from ..models import Model
 from ..models._generic import Held
+from .predictors import second_look
 from .state import State
 from .windows import FEWEST, Windows, lengths_at
 
@@ -103,6 +104,19 @@ def _dated(model: Model, state: State, best: Array) -> tuple[Array, Array, Array
     return age, row, fit.moves(model, z)
 
 
+def _doubted(model: Model, patience: Array, state: State, best: Array) -> tuple[State, Array, Array]:
+    """The state after a `second_look`; whether the alert stands; and whether to learn again.
+
+    If it is the predictors that have moved, a new regime starts in silence once it has rows enough.
+    """
+    evidence, kept = second_look(model, patience, state, best), len(state.recent)
+    age = lengths_at(state.clock)[best]
+    anew = (evidence < -jnp.log(patience) / 2) & (2 * age >= kept)
+    ended = state.ended(age, jnp.minimum(quotient(3 * age, 4), kept))
+    regime = select(anew, ended.regime, state.regime)
+    return state._replace(regime=regime), evidence > 0, anew | (state.clock == state.due(model))
+
+
 def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tuple[State, _Alert]:
     (held, patience, whole), index = given, indices(len(given[2].rows))
     model = held.model
@@ -114,11 +128,17 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
         last = jnp.min(jnp.where(events, index, block.size - 1))
         state = _added(state, block, windows, last + 1)
 
+        best, alerts, learns = jnp.argmax(evidence[last]), jnp.max(evidence[last]) > 0, events[last]
+        if state.regime.fit.gram.size:
+            state, alerts, learns = lax.cond(
+                alerts, lambda: _doubted(model, patience, state, best), lambda: (state, alerts, learns)
+            )
+
         def alert() -> tuple[State, _Alert]:
-            age, *dated = _dated(model, state, jnp.argmax(evidence[last]))
+            age, *dated = _dated(model, state, best)
             return as_carry((state.ended(age), _Alert(block.numbers[last], *dated)), old)
 
-        kind = jnp.where(jnp.max(evidence[last]) > 0, 2, events[last])
+        kind = jnp.where(alerts, 2, learns)
         branches = lambda: (state, raised), lambda: (state.relearned(model), raised), alert
         return done + last + 1, *lax.switch(kind, branches)
 

@@ -67,15 +67,20 @@ class Windows(NamedTuple):
         return (sums - self.mean * m[:, None]) * unit[:, None]
 
     def evidence(self, clock: Array, null: Null, patience: Array, exact: bool) -> Array:
-        """For each window, the log odds of a change at its start, less the bar.
+        """`weigh` each window."""
+        lengths = lengths_at(clock)
+        return self.weigh(self.z_scores(self.sums, lengths), lengths, null, patience, exact)
+
+    def weigh(self, z: Array, lengths: Array, null: Null, patience: Array, exact: bool) -> Array:
+        """For windows with these z scores, the log odds of a change at their start, less the bar.
 
         Unless they are `exact`, they may be too high.
         """
-        lengths, test = lengths_at(clock), three_odds if exact else normal_odds
+        test = three_odds if exact else normal_odds
         # Skew moves a quantile by the cube of its z score, whose square grows like the bar.
         further = jnp.maximum(jnp.log(patience) / math.log(_USUAL_PATIENCE), 1) ** 1.5
         charge = further * null.tail_charge(lengths, 2 * self.count)
-        odds = jnp.max(barrier(test(null, self.z_scores(self.sums, lengths) ** 2, charge)), -1)
+        odds = jnp.max(barrier(test(null, z**2, charge)), -1)
         # There are fewer chances for a long window to stand out than for a short one.
         credit = null.shortness * jnp.log(jnp.minimum(lengths.astype(odds.dtype), patience))
         bar = jnp.log(patience) + _OFFSET + _WIDTH * null.breadth**2 - credit

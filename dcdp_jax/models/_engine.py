@@ -289,6 +289,10 @@ class Engine(abc.ABC):
         """(m, d): a score for every parameter, for standardised rows under a `refit`."""
         return rows
 
+    def row_design(self, params: Any, rows: Array) -> Array:
+        """(m, d), if the `row_scores` are these times a residual of one variance; else (m, 0)."""
+        return rows[:, :0]
+
     def parameter_moves(self, z: Array) -> Array:
         """The z scores (d,) of the `row_scores`, in the form of `z_scores`."""
         return z

@@ -232,6 +232,12 @@ class GLMEngine(SmoothEngine):
     def z_scores(self, left: Rows, right: Rows) -> Array:
         return super().z_scores(left, right)[:-1]
 
+    def row_design(self, params: Array, rows: Array) -> Array:
+        model = self.held.model
+        design = rows.at[:, -1].set(model.intercept)
+        variance = model._moments(design @ params)[1] / model._moments(params[-1])[1]
+        return design * jnp.sqrt(variance)[:, None]
+
     def parameter_moves(self, z: Array) -> Array:
         return z[:-1]
 

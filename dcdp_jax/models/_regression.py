@@ -332,8 +332,11 @@ class RegressionEngine(Engine):
         return self.row_scores(gather(fits[0], holder), rows)
 
     def row_scores(self, params: Array, rows: Array) -> Array:
-        """Each predictor, and then 1, times the residual."""
-        return rows.at[:, -1].set(1) * _residuals(params, rows)[:, None]
+        return self.row_design(params, rows) * _residuals(params, rows)[:, None]
+
+    def row_design(self, params: Array, rows: Array) -> Array:
+        """Each predictor, and then 1."""
+        return rows.at[:, -1].set(1)
 
     def parameter_moves(self, z: Array) -> Array:
         return z[:-1]
