@@ -69,6 +69,29 @@ def test_what_moved_under_regression_and_precision():
     assert alert.features[0] == ("a", "c")
 
 
+@slow
+@pytest.mark.parametrize("name", ["regression", "poisson"])
+@pytest.mark.parametrize(("level", "spread"), [(2, 1), (0, 2.5)])
+def test_a_move_of_the_predictors_is_no_change_and_hides_none(name, level, spread):
+    rows, false = np.arange(3000), 0
+    for seed in range(10):
+        X, rng = noise(3000, seed), np.random.default_rng(100 + seed)
+        X[1000:] = level + spread * X[1000:]
+        for point in 1000, 2400, 3000:
+            mean = X @ [0.3, 0.1, 0] + 0.6 * (rows >= point) * X[:, 2]
+            y = (
+                mean + rng.normal(size=3000)
+                if name == "regression"
+                else rng.poisson(np.exp(mean + 1))
+            )
+            alerts = dcdp.Monitor(X[:800], y[:800], model=name, patience=1e5).update(
+                X[800:], y[800:]
+            )
+            false += any(alert.row < point for alert in alerts)
+            assert point == 3000 or any(point <= alert.row < point + 250 for alert in alerts)
+    assert false <= 3
+
+
 def test_the_cuts_between_calls_do_not_matter():
     frame, rng = (
         dated(noise(LENGTH, 1) + (np.arange(LENGTH) // 300 % 2)[:, None]),

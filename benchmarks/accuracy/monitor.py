@@ -1,6 +1,7 @@
 """The monitor: its false alerts, its delay, a run of changes, and real server metrics."""
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -85,6 +86,33 @@ def runs(options):
             line(model, p, kind, *shares, f"{np.median(late):.0f}", f"{np.median(off):.0f}")
 
 
+def predictors(options):
+    """Alerts in the 2,000 rows after the predictors move, alone or with a step in one slope."""
+    moves = {
+        "Nothing": lambda X, late: X,
+        "All rise by 1": lambda X, late: X + late,
+        "All rise by 3": lambda X, late: X + 3 * late,
+        "All spread twice as far": lambda X, late: X * (1 + late),
+        "One is time": lambda X, late: np.column_stack([X[:, :-1], np.arange(3000) / 1000]),
+    }
+    cases = [("regression", 1), ("regression", 10), ("regression", 100), ("poisson", 4)]
+    heading("What the predictors do", *(f"{model}, p = {p}" for model, p in cases))
+    late = np.arange(3000)[:, None] >= 1000
+    for name, move in moves.items():
+        cells = []
+        for model, p in cases:
+            counts = []
+            for seed, step in itertools.product(range(options.trials), (0, 0.5)):
+                rng = np.random.default_rng([options.seed + seed, p])
+                X = move(rng.standard_normal((3000, p)), late)
+                mean = X[:, -1] + 0.2 * X[:, 0] + step * late[:, 0] * X[:, 0]
+                y = mean + rng.standard_normal(3000)
+                y = y if model == "regression" else rng.poisson(np.exp(1 + mean / 2)) * 1.0
+                counts.append(len(alerts((X, y), 1000, model, 10_000)[0]))
+            cells.append(f"{np.mean(counts[::2]):.2f} ({np.mean(np.sign(counts[1::2])):.0%})")
+        line(name, *cells)
+
+
 def real(options):
     """The first three days are the reference, and the rest come a day at a time."""
     heading("Series", "Warns", "Changes by detect", "Alerts", "Their dates (and delays in rows)")
@@ -99,7 +127,7 @@ def real(options):
         line(name, "yes" if warned else "no", later, len(raised), ", ".join(shown))
 
 
-PARTS = {part.__name__: part for part in (patience, levels, delay, runs, real)}
+PARTS = {part.__name__: part for part in (patience, levels, delay, runs, predictors, real)}
 
 
 def main():

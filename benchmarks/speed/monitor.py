@@ -1,6 +1,7 @@
 """The monitor beside gridcp, and its time and memory on many streams and on a long one."""
 
 import argparse
+import functools
 import time
 
 import jax
@@ -8,7 +9,16 @@ import numpy as np
 
 import dcdp_jax as dcdp
 
-from ..common.harness import announce, duration, heading, line, once_in_child, peak_bytes, timed
+from ..common.harness import (
+    announce,
+    duration,
+    heading,
+    line,
+    once_in_child,
+    peak_bytes,
+    timed,
+    warm,
+)
 from ..series.streams import first_alert, shift
 
 REFERENCE, QUIET = 5000, 4000  # rows
@@ -47,6 +57,8 @@ def race(p, references, rng):
                 break
         return state, np.array(scores)
 
+    X = rng.standard_normal((REFERENCE, p))
+    warm(functools.partial(update, init(X), X[:QUIET]), seconds=0)
     states, firsts, paths, seconds = [], [], [], []
     for _ in range(references):
         X = rng.standard_normal((REFERENCE, p))
@@ -58,7 +70,7 @@ def race(p, references, rng):
             paths.append(path)
             seconds.append((own, other))
     bars = matched(np.array(paths), patience := rows_between(firsts))
-    own, other = np.mean(seconds[1:], axis=0)
+    own, other = np.mean(seconds, axis=0)
     speeds = f"{QUIET / own:,.0f}", f"{QUIET / other:,.0f}", f"{other / own:.1f}"
     for moved in sorted({1, min(5, p), p}):
         delays = []

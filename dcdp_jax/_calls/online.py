@@ -15,7 +15,7 @@ from .._input.arrivals import check_patience, check_watchable, traced_rows
 from .._input.options import check_options
 from .._input.scope import is_traced, refuse_if_forked
 from .._online.state import MOST_LEARNED, State, begin
-from .._online.stream import Signal, advance
+from .._online.stream import Signal, advance, statuses
 from .._pipeline.penalty import REFERENCE_LEVEL
 from .._pipeline.run import run
 from .._pipeline.segment import opened
@@ -43,9 +43,7 @@ def _searched(sizes: Sizes, config: Config, given: tuple[Any, ...], _: Any) -> S
     settings = Settings(jnp.array(sizes, jnp.int32), jnp.array([REFERENCE_LEVEL, 0], rows.dtype))
     outcome = run(opened(rows, held, settings, plan, True), held, settings, config)
     status = outcome.facts[1] * (outcome.facts[1] <= Status.INVALID_INPUT)
-    if model._response:
-        valid = jnp.all(model._accepts(rows[:, -1])) | (status > 0)
-        status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+    status = jnp.max(statuses(model, status, rows))
     rows = jnp.pad(jnp.where(status > 0, 0, rows), ((0, plan.rows - sizes.n), (0, 0)))
     return begin(held, rows, jnp.int32(sizes.n), outcome.points, first, status, origin)
 

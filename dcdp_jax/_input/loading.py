@@ -17,7 +17,7 @@ from .beside import Beside, split_off
 from .centring import frame_of_reference, survives_cast
 from .controls import Controls
 from .layout import layout_notes
-from .options import Options, check_shapes, check_weighted
+from .options import Options, check_response, check_shapes, check_weighted
 from .problem import Problem, padded
 from .ranks import ranked
 from .scope import Scope
@@ -30,19 +30,6 @@ _LARGE_BYTES = 2**28  # a smaller copy is made without asking how much memory is
 # A clock needs float64 if it spans this many of its usual steps, and that is so many for each row.
 _FINE_CLOCK = (2**20, 16)
 _STEPS_SEEN = 4096
-
-
-def _check_response(source: Source, options: Options, usable: np.ndarray | None) -> None:
-    model = options.model
-    if not model._response:
-        return
-    y = np.asarray(source.parts[1].values).ravel().astype(float)
-    bad = np.flatnonzero(~model._accepts(y) & np.isfinite(y) & (usable is None or usable))
-    if bad.size:
-        raise ValueError(
-            f"The {type(model).__name__} model needs y {model._response}, and row {bad[0]} has "
-            f"{y[bad[0]]:g}. Recode y, or choose another model."
-        )
 
 
 def _times(source: Source) -> np.ndarray | None:
@@ -204,7 +191,9 @@ def _laid_out(
         source = source.holding(resident.on_the_host(home), *values[1:])
     streams = bool(config.plan.shape.sums) and beside.weights is None
     source = _held(source, options, streams, copy, crowds_device)
-    _check_response(source, options, usable)
+    if options.model._response:
+        y_values = np.asarray(source.parts[1].values).ravel().astype(float)
+        check_response(options.model, y_values, np.isfinite(y_values) & (usable is None or usable))
     kept, holes, first = _drop_gaps(source, options, missing, usable)
     n, notes = source.n if kept is None else len(kept), layout_notes(source)
     offered = source.n if beside.weights is None else np.count_nonzero(beside.weights)

@@ -82,6 +82,15 @@ def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     return chosen
 
 
+def check_response(model: Model, y: Any, usable: Any = True, first: int = 0) -> None:
+    """Raise unless the model accepts all usable values of y, whose rows count from `first`."""
+    if (bad := np.flatnonzero(~model._accepts(y) & usable)).size:
+        raise ValueError(
+            f"The {type(model).__name__} model needs y {model._response}, and row {first + bad[0]} "
+            f"has {y[bad[0]]:g}. Recode y, or choose another model."
+        )
+
+
 def check_response_alone(model: Model, columns: int) -> None:
     """Without y, a logistic or Poisson model takes the one column of X for it."""
     if columns != 1:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..models import Model
+from .options import check_response
 from .source import Source, is_name, read_source
 
 _MOST_ROWS = 2**31 - 1
@@ -23,9 +24,8 @@ def checked_rows(source: Source, model: Model, start: int, stop: int) -> np.ndar
             f"{'X' if column < source.p else 'y'} has a missing or infinite value at {where}. "
             "Fill it, or drop the row."
         )
-    if model._response and not (valid := model._accepts(rows[:, -1])).all():
-        row = int(np.argmin(valid))
-        raise ValueError(f"y must be {model._response}, and row {start + row} has {rows[row, -1]}.")
+    if model._response:
+        check_response(model, rows[:, -1], first=start)
     return rows
 
 

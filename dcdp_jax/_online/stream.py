@@ -104,7 +104,9 @@ def _dated(model: Model, state: State, best: Array) -> tuple[Array, Array, Array
     return age, row, fit.moves(model, z)
 
 
-def _doubted(model: Model, patience: Array, state: State, best: Array) -> tuple[State, Array, Array]:
+def _doubted(
+    model: Model, patience: Array, state: State, best: Array
+) -> tuple[State, Array, Array]:
     """The state after a `second_look`; whether the alert stands; and whether to learn again.
 
     If it is the predictors that have moved, a new regime starts in silence once it has rows enough.
@@ -131,7 +133,9 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
         best, alerts, learns = jnp.argmax(evidence[last]), jnp.max(evidence[last]) > 0, events[last]
         if state.regime.fit.gram.size:
             state, alerts, learns = lax.cond(
-                alerts, lambda: _doubted(model, patience, state, best), lambda: (state, alerts, learns)
+                alerts,
+                lambda: _doubted(model, patience, state, best),
+                lambda: (state, alerts, learns),
             )
 
         def alert() -> tuple[State, _Alert]:
@@ -145,11 +149,12 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
     return loop(lambda carried: carried[0] < whole.size, to_next_event, (jnp.int32(0), *old))[1:]
 
 
-def _statuses(model: Model, state: State, rows: Array) -> Array:
+def statuses(model: Model, earlier: Array, rows: Array) -> Array:
+    """The `Status` of each row, unless there is an `earlier` one."""
     valid = model._accepts(rows[:, -1]) if model._response else True
     status = jnp.where(valid, 0, Status.INVALID_INPUT.value)
     status = jnp.where(jnp.all(jnp.isfinite(rows), axis=1), status, Status.NOT_FINITE.value)
-    return jnp.where(state.status > 0, state.status, status).astype(jnp.int32)
+    return jnp.where(earlier > 0, earlier, status).astype(jnp.int32)
 
 
 def advance(
@@ -157,7 +162,7 @@ def advance(
 ) -> tuple[State, Signal]:
     """Go through the first `count` of these rows."""
     model, index, (fit, noise, *_) = held.model, indices(len(rows)), state.regime
-    status, size = _statuses(model, state, rows), min(max(len(rows), 1), _BLOCK)
+    status, size = statuses(model, state.status, rows), min(max(len(rows), 1), _BLOCK)
     usable, blocks = (status == 0) & (index < count), -(-len(rows) // size)
     taken = jnp.cumsum(usable, dtype=jnp.int32)
     order = jnp.pad(lax.sort((~usable, index), num_keys=1)[1], (0, -len(rows) % size))
