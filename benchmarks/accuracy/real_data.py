@@ -1,6 +1,5 @@
 """The default `detect` on the paper's three data sets, and on labelled series if they are there."""
 
-import textwrap
 import warnings
 
 import numpy as np
@@ -9,21 +8,31 @@ from sklearn.metrics import adjusted_rand_score
 import dcdp_jax as dcdp
 
 from ..common import data
-from ..common.harness import announce, duration, heading, line, timed
+from ..common.harness import announce, heading, line
 
 
-def analyse(title, paper, X, y=None, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", dcdp.DCDPWarning)
-        first, result = timed(lambda: dcdp.detect(X, y, **options))
-    print(f"\n{title}: {len(X)} rows, {X.shape[1]} columns; {len(result.gains)} change(s)")
-    print(f"  first call {duration(first)}")
-    notes = [f"rows: {result.change_points.tolist()}"]
-    if hasattr(result.labels, "strftime"):
-        notes.append(f"dates: {', '.join(result.labels.strftime('%Y-%m-%d'))}")
-    notes += [f"warning: {warning.message}" for warning in caught] + [f"the paper: {paper}"]
-    for note in notes:
-        print(textwrap.fill(note, 98, initial_indent="  ", subsequent_indent="    "))
+def papers():
+    """The table, and under it the warnings."""
+    X, y = data.fred()
+    cases = [
+        ("ACGH", "mean", data.acgh(), {}, "37 changes"),
+        ("DJIA", "precision", data.djia(), {}, "2008-09-22, 2009-05-04"),
+        ("FRED", "regression", X, {"y": y, "missing": "omit"}, "January 2008"),
+        ("FRED's complete columns", "regression", X.dropna(axis=1), {"y": y}, "January 2008"),
+    ]
+    heading("Data", "Model", "Our answer", "Warns", "The paper's answer")
+    notes = []
+    for name, model, rows, options, paper in cases:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", dcdp.DCDPWarning)
+            result = dcdp.detect(rows, model=model, **options)
+        ours = f"{len(result.gains)} changes"
+        if hasattr(result.labels, "strftime"):
+            ours = ", ".join(result.labels.strftime("%Y-%m-%d"))
+        title = f"{name}, {len(rows):,} × {rows.shape[1]}"
+        line(title, model, ours, "yes" if caught else "no", paper)
+        notes += [f"\n{name}: {warning.message}" for warning in caught]
+    print(*notes)
 
 
 def labelled():
@@ -35,8 +44,6 @@ def labelled():
             scores.append([dcdp.metrics.f1_score(marks, points) for points in (found, [])])
             line(name, found.tolist(), *(f"{score:.2f}" for score in scores[-1]))
         line("mean", "", *(f"{score:.3f}" for score in np.mean(scores, axis=0)))
-    for name, X in data.tennessee_eastman():
-        print(f"\nTennessee Eastman {name}: {dcdp.detect(X).change_points.tolist()}")
     if runs := list(data.labelled_runs("skab")):
         heading("SKAB run", "Changes", "Labelled", "Adjusted Rand index")
         scores = []
@@ -49,22 +56,22 @@ def labelled():
         line("mean", "", "", f"{np.mean(scores):.3f}")
 
 
-def unlabelled():
+def others():
+    heading("Data", "Model", "Changes")
+    for name, X in data.tennessee_eastman():
+        line(f"Tennessee Eastman {name}", "mean", dcdp.detect(X).change_points.tolist())
     quarters = dcdp.detect(data.gdp_growth(), model="precision").labels
-    print(f"\nUS real GDP growth (precision): {[str(quarter) for quarter in quarters]}")
+    line("US real GDP growth, 1959 to 2009", "precision", ", ".join(map(str, quarters)))
     if (X := data.array("eeg.npy")) is not None:
-        print(f"\nEEG (precision): {dcdp.detect(X, model='precision').change_points.tolist()}")
+        found = dcdp.detect(X, model="precision").change_points
+        line("An EEG recording", "precision", found.tolist())
 
 
 def main():
     announce()
-    analyse("ACGH (mean)", "37 changes, from 29 columns and every second row", data.acgh())
-    analyse("DJIA (precision)", "2008-09-22 and 2009-05-04", data.djia(), model="precision")
-    X, y = data.fred()
-    analyse("FRED (regression), complete columns", "January 2008", X.dropna(axis=1), y)
-    analyse('FRED, all columns with missing="omit"', "January 2008", X, y, missing="omit")
+    papers()
     labelled()
-    unlabelled()
+    others()
 
 
 if __name__ == "__main__":

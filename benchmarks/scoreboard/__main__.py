@@ -12,6 +12,20 @@ from ..common.harness import announce, heading, line, results_folder
 from .parts import PARTS, TOTAL, Run, score
 
 MODELS = "mean regression precision distribution var trend graph gaussian logistic poisson".split()
+DEPENDENCE = {
+    "ar": "AR(1)",
+    "negative": "negative AR(1)",
+    "slow": "faint slow part",
+    "long": "long memory",
+}
+STEADINESS = {
+    "column order": "Column order",
+    "stricter level": "Smaller `false_alarm`",
+    "one more row": "One more row",
+    "padding": "Next range of lengths",
+    "reversed time": "Time reversed",
+    "stronger change": "Stronger change",
+}
 
 
 def parse():
@@ -31,6 +45,21 @@ def parse():
 
 def shown(value):
     return "" if value is None else f"{value:,.0f}" if value > 1 else f"{value:.3f}"
+
+
+def summarise(models, scores):
+    """The manual's two tables: each model's totals, and the mean's false alarms by noise."""
+    heading("Model", "False alarms", "F1", *STEADINESS.values())
+    for model in models:
+        alarms, f1 = (
+            scores[f"{model}: composed: {name}, {TOTAL}"] for name in ("false alarms", "F1")
+        )
+        held = (scores[f"{model}: properties: {name} holds, {TOTAL}"] for name in STEADINESS)
+        line(model, f"{alarms:.0%}", f"{f1:.2f}", *(f"{share:.0%}" for share in held))
+    prefix = "mean: composed: false alarms, dependence "
+    if kinds := {key.removeprefix(prefix): scores[key] for key in sorted(scores) if prefix in key}:
+        heading("Dependence", *(DEPENDENCE.get(kind, kind) for kind in kinds))
+        line("False alarms", *(f"{share:.0%}" for share in kinds.values()))
 
 
 def main():
@@ -53,6 +82,8 @@ def main():
                         *[shown(earlier.get(key))] * bool(earlier),
                     )
             out.write_text(json.dumps(scores, indent=1), "utf-8")
+    if {"composed", "properties"} <= set(options.parts):
+        summarise(options.models, scores)
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def _doubted(
     anew = (evidence < -jnp.log(patience) / 2) & (2 * age >= kept)
     ended = state.ended(age, jnp.minimum(quotient(3 * age, 4), kept))
     regime = select(anew, ended.regime, state.regime)
-    return state._replace(regime=regime), evidence > 0, anew | (state.clock == state.due(model))
+    return state._replace(regime=regime), ~(evidence <= 0), anew | (state.clock == state.due(model))
 
 
 def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tuple[State, _Alert]:
