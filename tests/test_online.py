@@ -47,7 +47,7 @@ def test_the_precision_entries_that_move_are_named_in_their_own_coordinates():
     precision = np.array([[2, 0.9, 0], [0.9, 2, 0.9], [0, 0.9, 2]])
     root, moved = np.linalg.cholesky(precision).T, precision + 1e-3 * np.eye(P)[::-1] * [1, 0, 1]
     shift = (root @ np.linalg.inv(moved) @ root.T - np.eye(P)) / np.sqrt(1 + np.eye(P))
-    fit = Fit(jnp.zeros(P), jnp.ones(P), jnp.asarray(root), jnp.zeros(0))
+    fit = Fit(jnp.zeros(P), jnp.ones(P), jnp.asarray(root), *jnp.zeros((3, 0)))
     z = fit.moves(dcdp.models.Precision(), jnp.asarray(shift[np.triu_indices(P)]))
     np.testing.assert_allclose(z, np.triu(moved - precision) / 2, atol=1e-6)
 

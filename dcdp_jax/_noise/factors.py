@@ -1,5 +1,6 @@
 """Columns that move together: a linear map that damps their common factors."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from .null import POWER_STEPS
 _MOST_FACTORS = 24
 # A factor counts if its eigenvalue is this many times the largest that white noise gives.
 _ABOVE_NOISE = 1.75
-_MOST_DAMPING = 0.95  # keeps the map invertible when columns are exact copies
+# The least share of a factor that is left, which keeps the map invertible when columns are exact
+# copies. It falls in many columns, where a factor of the same strength has a larger eigenvalue.
+_LEAST_LEFT = 0.05
 
 
 class Factors(NamedTuple):
@@ -72,10 +75,9 @@ def common_factors(sample: Sample, rows: Array, weights: Array, real: Real) -> F
     zeros = jnp.zeros((most, width), steps.dtype)
     start: tuple[Array, ...] = (jnp.array(True), jnp.int32(0), zeros, zeros[:, 0])
     _, _, directions, tops = loop(lambda state: state[0], extract, start)
-    damping = jnp.minimum(1 - jnp.sqrt(safe_divide(rest(tops), tops)), _MOST_DAMPING)
+    left = _LEAST_LEFT * min(8 / math.sqrt(width), 1)
+    damping = jnp.minimum(1 - jnp.sqrt(safe_divide(rest(tops), tops)), 1 - left)
     damping = jnp.where(tops > edge * rest(tops), damping, 0)
     removed = (tops * damping * (2 - damping)) @ directions**2
-    lift = safe_divide(
-        variances, jnp.maximum(variances - removed, (1 - _MOST_DAMPING) ** 2 * variances)
-    )
+    lift = safe_divide(variances, jnp.maximum(variances - removed, left**2 * variances))
     return Factors(directions, damping, jnp.maximum(lift, 1))

@@ -190,7 +190,8 @@ def guarded_law(
     `rows` is the padded length, and `usual` is about the variance of a score.
     """
     # Rows that fit badly, such as those half way up a step, are no measure of the noise.
-    fine = views[0]._replace(scores=clipped(barrier(views[0].scores), 2 * REACH * jnp.sqrt(usual)))
+    reach = 2 * REACH ** (1 + terms.multiplied)  # a good row's predictor may lie far out too
+    fine = views[0]._replace(scores=clipped(barrier(views[0].scores), reach * jnp.sqrt(usual)))
     allan = spectrum([fine, *views[1:]], n, usual, rows)
     # A segment's own fit takes out the scales near its length.
     fits = gain.each * (changes + 1)

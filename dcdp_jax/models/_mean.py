@@ -256,7 +256,7 @@ class MeanEngine(ColumnEngine):
         if self.factors is None:
             return z**2
         shared = (self.factors.directions @ z) ** 2 * (self.factors.damping > 0) / self.null.top
-        return jnp.append(z**2, jnp.where(shared > 2 * jnp.log(self.null.columns), shared, 0))
+        return jnp.append(z**2, jnp.where(shared > 4 * jnp.log(self.null.columns), shared, 0))
 
     def split(self, left: Sums, right: Sums) -> Split:
         """In closed form: shrink each column's pair of z scores toward zero."""
