@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 7926, "regression": 7993, "precision": 6476}
+OPERATIONS = {"mean": 7926, "regression": 8000, "precision": 6476}
 COUNTED_WITH = "0.10.2"
 CONSTANTS = 185
 

@@ -111,16 +111,6 @@ def _unlike_before(scores: Array, own: Array, n: Array) -> tuple[Array, Array]:
     return louder, overlap * (4 * count < 3 * n)
 
 
-def _remnant(factors: Factors, scores: Array, n: Array) -> Array:
-    """The `correlation` that n damped scores keep of their factors, and that later ones will.
-
-    The damping is limited, and directions that were found in these rows suit later ones less well.
-    """
-    usual = jnp.sum(scores**2) / scores.shape[1]
-    left = safe_divide(total((scores @ factors.directions.T) ** 2), usual) + scores.shape[1] / n
-    return jnp.sum(jnp.where(factors.damping > 0, jnp.maximum(left - 1, 0), 0) ** 2)
-
-
 def learn_noise(scores: Array, bounds: Array) -> Noise:
     """From the scores (rows, d) of segments with these edges. Any empty ones come first.
 
@@ -154,8 +144,6 @@ def learn_noise(scores: Array, bounds: Array) -> Noise:
         null = law.null._replace(dof=jnp.where(jnp.any(noisy), law.null.dof / n, 1) * lengths[-1])
         null = null._replace(tails=_tails(cut, law.variance, n, gain, null))
         louder, overlap = _unlike_before(cut, inside[-1], n)
-        if len(factors.damping):
-            overlap = jnp.maximum(overlap, _remnant(factors, cut, n.astype(dtype)))
         null = null._replace(overlap=jnp.maximum(null.overlap, overlap))
         variance = jnp.where(noisy, law.variance * louder, 1)
         deviation = jnp.sqrt(variance * lengths[-1] / jnp.maximum(lengths[-1] - 1, 1))

@@ -355,22 +355,22 @@ class RegressionEngine(Engine):
         explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
         # A slow predictor can take up slow noise, as much as this many white ones.
         X = rows[:, :-1] * weights[:, None]
-        energy, count = jnp.sum(squares := X**2), jnp.sum(weights)
-        slow = jnp.minimum(safe_divide(jnp.sum(X[1:] * X[:-1]), energy) ** 2, 0.5)
+        squares, count = X**2, jnp.sum(weights)
+        energy = jnp.maximum(jnp.sum(squares), jnp.finfo(X.dtype).eps)
+        slow = jnp.minimum((jnp.sum(X[1:] * X[:-1]) / energy) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         choice = jnp.minimum(p / 64, 1)  # the more there are to choose from, the more they take up
         # So can one with heavy tails, by fitting a few rows.
-        peaked = safe_divide(jnp.sum(squares**2), energy**2) * count * (p / 3)
+        peaked = jnp.sum(squares**2) / energy**2 * count * (p / 3)
         taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
         doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * taken
-        slopes, levels = jnp.sum(~doubtful & (explained > 0)), segments.count + 1
-        spent = slopes * slow + levels
+        slopes, levels = slow * jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         return Terms(
             shares=self.gain(rows).real.only(jnp.ones_like(rows[0])),
             variances=safe_divide(weights @ design**2, count),
             floor=self.residual_floor(segments, n),
-            kept=unspent(spent, n, rows.dtype),
-            used=((levels / 6 + slow * slopes * choice) / n).astype(rows.dtype),
+            kept=unspent(slopes + levels, n, rows.dtype),
+            used=((levels / 6 + slopes * choice) / n).astype(rows.dtype),
             doubt=jnp.sum(jnp.where(doubtful, explained, 0)) / n,
             linear=slice(-1, None),
             multiplied=True,
