@@ -28,7 +28,7 @@ def papers():
             result = dcdp.detect(rows, model=model, **options)
         ours = f"{len(result.gains)} changes"
         if hasattr(result.labels, "strftime"):
-            ours = ", ".join(result.labels.strftime("%Y-%m-%d"))
+            ours = ", ".join(result.labels.strftime("%Y-%m-%d")) or "No change"
         title = f"{name}, {len(rows):,} × {rows.shape[1]}"
         line(title, model, ours, "yes" if caught else "no", paper)
         notes += [f"\n{name}: {warning.message}" for warning in caught]
