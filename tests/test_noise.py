@@ -283,3 +283,12 @@ def test_series_that_fit_are_seldom_warned_about(name):
         noises = (autoregressive(np.random.default_rng(seed), 0.5, N, P) for seed in range(60))
         draws += [(noise + steps,) for noise in noises]
     assert np.mean([bool(answer(*data, model=name)[1]) for data in draws]) <= 0.05
+
+
+@pytest.mark.slow
+def test_wide_regression_doubts_heavy_tailed_predictors_and_no_others():
+    quiet = [noise.series("regression", "t3", 200, 100, seed, False) for seed in range(60)]
+    assert sum(answer(*data)[0].gains.size > 0 for data in quiet) <= 6
+    # Rows on the wrong side of a first guess at a change fade. That is no sign of heavy tails.
+    draws = [dcdp.datasets.regression_shift(200, 100, delta=5, noise=0, seed=s) for s in range(100)]
+    assert sum(answer(data.X, data.y)[0].gains.size != 3 for data in draws) <= 2

@@ -37,7 +37,8 @@ def peer_trials(peer, row, seeds, limit):
 
 
 def our_table(seeds, penalty):
-    heading("Model", "Setting", f"Right count ({penalty})", "Paper", "Distance", "Oracle", "Paper")
+    counts = f"Right count, of {len(seeds)}", "Paper's, of 100"
+    heading("Model", "Setting", *counts, "Distance", "Oracle's", "Paper's")
     total = 0
     for row in PAPER_ROWS + NOISY_ROWS:
 

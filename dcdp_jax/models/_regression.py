@@ -355,19 +355,20 @@ class RegressionEngine(Engine):
         explained = segments.fits[:, :-1] ** 2 * segments.lengths[:, None]
         # A slow predictor can take up slow noise, as much as this many white ones.
         X = rows[:, :-1] * weights[:, None]
-        squares, count = X**2, jnp.sum(weights)
-        energy = jnp.maximum(jnp.sum(squares), jnp.finfo(X.dtype).eps)
-        slow = jnp.minimum((jnp.sum(X[1:] * X[:-1]) / energy) ** 2, 0.5)
+        energy = jnp.maximum(jnp.tensordot(X, X), jnp.finfo(X.dtype).eps)
+        slow = jnp.minimum((jnp.tensordot(X[1:], X[:-1]) / energy) ** 2, 0.5)
         slow = (1 + slow) / (1 - slow)
         choice = jnp.minimum(p / 64, 1)  # the more there are to choose from, the more they take up
-        # So can one with heavy tails, by fitting a few rows.
-        peaked = jnp.sum(squares**2) / energy**2 * count * (p / 3)
+        # So can one whose kurtosis is above a normal's 3, by fitting a few rows.
+        share, squares = safe_divide(weights, jnp.sum(weights)), design**2
+        variances, fourth = share @ squares, jnp.tensordot(share[:, None] * squares, squares)
+        peaked = fourth / jnp.maximum(jnp.sum(variances), 1) ** 2 * (p / 3)
         taken = (slow * jnp.clip(peaked, 1, 3)) ** choice
         doubtful = explained < _DOUBT * _KEEP * jnp.log(p) * self.noise * taken
         slopes, levels = slow * jnp.sum(~doubtful & (explained > 0)), segments.count + 1
         return Terms(
             shares=self.gain(rows).real.only(jnp.ones_like(rows[0])),
-            variances=safe_divide(weights @ design**2, count),
+            variances=variances,
             floor=self.residual_floor(segments, n),
             kept=unspent(slopes + levels, n, rows.dtype),
             used=((levels / 6 + slopes * choice) / n).astype(rows.dtype),
