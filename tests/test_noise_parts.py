@@ -109,10 +109,27 @@ def test_the_charge_for_skew_follows_simulated_means():
     rng, n, m = np.random.default_rng(0), 2048, 64
     x = np.float32(rng.exponential(size=(2**16, 1)) - 1)
     one, zero = jnp.ones(1), jnp.float32(0)
-    tails = null.heavy_tails(x, len(x) * one, one, zero, zero, jnp.int32(n), 0, False, Real(1))
+    moments = null.Moments.of(x, len(x) * one)
+    tails = null.heavy_tails(moments, one, zero, zero, jnp.int32(n), 0, False, Real(1))
     z = np.sqrt(2 * np.log(4 * n))
     exact = (stats.gamma.isf(stats.norm.sf(z), m) - m) ** 2 / m - z**2
     assert tails[0] / np.sqrt(m) + tails[1] / m == pytest.approx(exact, rel=0.15)
+
+
+def test_the_charge_for_kurtosis_is_twice_what_it_adds_to_simulated_gains():
+    rng, m, p, t = np.random.default_rng(0), 8, 200, jnp.float32(1.7)
+    X = np.float32(rng.laplace(size=(2**14, p)) / np.sqrt(2))
+    gaussian = null.gaussian_null(null.Gain(p, t, p), jnp.float32(len(X)))
+    found = null.summed_tails(gaussian, null.Moments.of(X, jnp.full(p, len(X))), t, Real(p))
+    gains = np.maximum(X.reshape(-1, m, p).sum(axis=1) ** 2 / m - t**2, 0).sum(axis=1)
+    assert found.tails[1] / m / 2 == pytest.approx(float(gains.mean() - gaussian.mean), rel=0.3)
+
+
+def test_weighted_counts_make_no_row_seem_loud():
+    X = np.random.default_rng(0).standard_normal((256, 5000), np.float32)
+    form = None, jnp.float32(2), jnp.float32(0), jnp.int32(256), 0, False, Real(5000)
+    plain, weighted = (null.Moments.of(X, jnp.full(5000, count)) for count in (256.0, 260.0))
+    assert null.heavy_tails(weighted, *form)[0] <= null.heavy_tails(plain, *form)[0] + 1
 
 
 @pytest.mark.parametrize("wild", [0, 0.1])

@@ -378,3 +378,14 @@ def test_the_drifting_sensors_of_a_fault_free_plant_show_no_change():
     crops = [runs["d00_te"][start:][::order] for start in range(0, 24, 4) for order in (1, -1)]
     assert sum(len(changes(X)) > 0 for X in crops) <= 1
     assert changes(runs["d04_te"]) == [160]
+
+
+@pytest.mark.slow
+def test_a_change_at_the_edge_of_sight_in_all_of_thousands_of_columns():
+    """It adds 4.2 standard errors to the sum of squares, which the best test sees 3 times in 4."""
+    n, p, seen = 500, 8000, 0
+    for seed in range(1000, 1020):
+        X = np.random.default_rng(seed).standard_normal((n, p), np.float32)
+        X[n // 2 :] += np.sqrt(4.2 * np.sqrt(2 / p) * 4 / n)
+        seen += answer(X)[0].change_points.size > 0
+    assert seen >= 10

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 7926, "regression": 8000, "precision": 6476}
+OPERATIONS = {"mean": 7989, "regression": 8000, "precision": 6473}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 185
+CONSTANTS = 188
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

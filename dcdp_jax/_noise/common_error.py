@@ -19,6 +19,7 @@ _GROWTH = 5.0
 # Segments of m rows may hide this over m of the variance, since nothing as long lies within them.
 _HIDDEN = 7.0
 _OWN_DRIFT = 3.5  # a column whose variance grows by this factor tells nothing of the others
+_LEAST_INFLATION = 0.98  # because blocks understate the long-run variance of dependent noise
 _MOST_ERROR = 0.035  # few columns are judged mainly by the largest, and get no more than this back
 
 
@@ -53,5 +54,8 @@ def common_error(
     hidden = 1 + _HIDDEN * crowding * null.breadth
     lift = jnp.maximum((upper + growth) * hidden * jnp.exp(-4 * error), 1)
     inflation = jnp.maximum(upper + _GROWTH * growth, jnp.sum(ratios[0]) / columns) * hidden / lift
-    # Taking the larger of the estimates has added about one error.
-    return lift, jnp.maximum(inflation, 1) * (1 - jnp.minimum(error, _MOST_ERROR))
+    # It may be under 1, since each column's variance errs high and `tame` takes 1.5 / dof off the
+    # mean square. In 10,000 columns, one percent of that mean is most of a standard error.
+    inflation = jnp.maximum(inflation / (1 + 1.5 / jnp.maximum(null.dof, 1)), _LEAST_INFLATION)
+    # Under white noise, chance growth has added about half an error.
+    return lift, inflation * (1 - jnp.minimum(error, _MOST_ERROR) / 2)

@@ -42,6 +42,8 @@ from .scale import RARE, REACH, Size
 # A row this many deviations out may be part of a level. One in a hundred is so by chance, and would
 # turn two wild rows beside it into a segment.
 _SUSTAINED = 2.3
+# Among p columns with a share w of wild values, some sustain more: by this times w log p of that.
+_WILDER = 2.5
 
 
 class Bounds(NamedTuple):
@@ -194,8 +196,10 @@ def local_noise(
     deviation = barrier(lesser(reach / REACH, 1))  # a quiet stretch is judged by its own noise
     levels = level_range(seen, deviation)
     # Where loud stretches are sought, slack comes more easily, for persistent noise lives on it.
-    sustained = REACH / 2 if keeps_bursts else _SUSTAINED
-    least = sustained * deviation
+    if keeps_bursts:
+        least = REACH / 2 * deviation
+    else:
+        least = _SUSTAINED * (1 + _WILDER * wild[1] * jnp.log(real.number)) * deviation
     slack, energy = each_row(stream, n, run, layout, levels, least, real)
     lone = None if energy is None else _lone_weights(energy, n, assumed, layout.stretch, real)
     measured, assumed = (greater(jnp.where(noisy, a, 1), floor) for a in (measured, assumed))

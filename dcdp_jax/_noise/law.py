@@ -226,12 +226,13 @@ def guarded_law(
     if per_column or terms.multiplied:
         excess = null.correlation(unit, jnp.maximum(jnp.sum(live, dtype=dof.dtype), 1), terms.kept)
     if (linear := unit[:, terms.linear]).size:
-        form = terms.skew, terms.multiplied, real.part(terms.linear)
+        part, t = real.part(terms.linear), gain.threshold
+        moments = null.Moments.of(linear, count[terms.linear])
+        form = terms.skew, terms.multiplied, part
         lasting = _lasting(allan, seen) if per_column else None
-        tails = null.heavy_tails(
-            linear, count[terms.linear], lasting, gain.threshold, excess, n, *form
-        )
-        base = base._replace(tails=tails)
+        base = base._replace(tails=null.heavy_tails(moments, lasting, t, excess, n, *form))
+        if per_column and linear.shape[1] > 1:
+            base = null.summed_tails(base, moments, t, part)
     base = base._replace(overlap=gain.each * excess)
     if not per_column:  # fits may have hidden half of the `expected` inflation, on the log scale
         base = base._replace(inflation=base.inflation * jnp.sqrt(terms.expected))

@@ -162,9 +162,23 @@ def correlated(null: Null, excess: Array, columns: Array) -> Null:
     return null._replace(bulk=bulk, top=top)
 
 
+class Moments(NamedTuple):
+    """Columns with unit long-run variance, and the means of their powers over `count` rows."""
+
+    unit: Array
+    count: Array  # type: ignore[assignment]
+    second: Array
+    third: Array
+    fourth: Array
+
+    @classmethod
+    def of(cls, unit: Array, count: Array) -> "Moments":
+        """From the rows, of which any that do not count are zero."""
+        return cls(unit, count, *(safe_divide(total(unit**k), count) for k in (2, 3, 4)))
+
+
 def heavy_tails(
-    unit: Array,
-    count: Array,
+    moments: Moments,
     slow: Array | None,
     t: Array,
     excess: Array,
@@ -173,7 +187,7 @@ def heavy_tails(
     multiplied: bool,
     real: Real,
 ) -> Array:
-    """`Null.tails` of columns with unit long-run variance in `count` rows; t: `Gain`.
+    """`Null.tails` of these columns, under the threshold t of a `Gain`.
 
     The mean of a few rows is not yet Gaussian. By Cornish and Fisher's expansion, the worst
     column's skew, beyond what is `allowed`, and its kurtosis move the quantile that a search
@@ -183,8 +197,7 @@ def heavy_tails(
     In each column, `slow` dependent rows may count as one, so skew lasts longer. That counts for
     the average column, since the worst one may only hold short segments that are still to be found.
     """
-    width = real.number
-    second, third, fourth = (safe_divide(total(unit**k), count) for k in (2, 3, 4))
+    (unit, count, second, third, fourth), width = moments, real.number
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * jnp.log(2.0 * width) / jnp.maximum(count, 1))
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
@@ -200,13 +213,29 @@ def heavy_tails(
     if real.size == 1:
         return tails
     tail, density = _tail(t)
-    energy, rows = jnp.sum(unit**2, axis=1), jnp.max(real.only(count))
+    energy = jnp.sum(unit**2, axis=1)
+    # A `count` is weighted. One above the rows' number would turn their mean energy into a spread.
+    rows = jnp.minimum(jnp.max(real.only(count)), jnp.sum(energy > 0, dtype=unit.dtype))
     alone = jnp.sum(fourth - second**2) + 2 * excess
     together = (energy @ energy / rows - (jnp.sum(energy) / rows) ** 2) - alone * (
         1 + 3 * chance[0]
     )
     loud = 2 * (tail + t * density) * jnp.sqrt(jnp.maximum(together, 0)) * z
     return tails + jnp.pad(loud[None], (0, 1))
+
+
+def summed_tails(null: Null, moments: Moments, t: Array, real: Real) -> Null:
+    """Allow for tails that do little to any one column, but add up over many.
+
+    The arguments are those of `heavy_tails`. Kurtosis raises the mean gain of a short segment,
+    which pays twice what Edgeworth's expansion gives. Skew makes a column's variance err together
+    with its means, so that it rests on fewer rows' worth of evidence.
+    """
+    _, count, second, third, fourth = moments
+    raised = jnp.maximum(jnp.sum(fourth - 3 * second**2), 0) * t**3 * _tail(t)[1] / 3
+    chance = safe_divide(6 + 20 / real.number**0.5, count)  # a Gaussian's mean, and 2.4 errors
+    skewed = jnp.maximum(real.mean(third**2 - chance), 0)
+    return null._replace(tails=null.tails.at[1].add(raised), dof=null.dof / (1 + 2 * skewed))
 
 
 def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:

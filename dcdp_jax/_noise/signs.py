@@ -1,5 +1,7 @@
 """Signs that columns do not move in steps, beyond what their Allan variance shows."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,22 +47,42 @@ def _half_segments(view: View, bounds: Array, count: Array) -> tuple[Array, Arra
     return live * found[0], live * found[1]
 
 
-def _stairs(size: Array, z: Array, jumps: Array, count: Array, law: Law) -> tuple[Array, Array]:
-    """By the slopes from the middle of each segment to that of the next, given as z scores.
+class _Stairs(NamedTuple):
+    """How far each column's residuals rise toward each step up and start low after it.
 
-    On a hill, the residuals rise toward each step up and start low after it. Columns also count
-    together, since each may slope faintly.
+    They do so on a hill. Columns also count together, since each may slope faintly.
     """
-    hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
-    damped = hill / (1 + (hill / (2 * _SURE)) ** 2)
-    score, spread = total(damped * z), total(damped * hill)
-    # Slow noise is what this looks for, so only the fast noise can explain it away.
-    chance = spread * law.short_range / law.variance
-    tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
-    sloping = score > (_DEVIATIONS + jnp.sqrt(jnp.log(tested))) * jnp.sqrt(chance)
-    sloping |= (jnp.sum(score) > _SURE * jnp.sqrt(jnp.sum(chance))) & (score >= jnp.max(score) / 2)
-    # The share of the steps that is gradual, less its error, times their mean gain of 6 hill^2.
-    return sloping, 6 * (score - jnp.sqrt(spread)) / jnp.maximum(count, 1)
+
+    score: Array
+    spread: Array  # its variance, and its mean if the steps only follow a hill
+    chance: Array  # its variance under the fast noise alone, since slow noise is what is looked for
+    picked: Array  # about the standard errors that chance adds to the worst column
+    together: Array  # the sum of the scores
+    error: Array  # and its standard error
+
+    @classmethod
+    def of(cls, size: Array, z: Array, jumps: Array, count: Array, law: Law) -> "_Stairs":
+        """By the slopes from the middle of each segment to that of the next, given as z scores."""
+        hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
+        damped = hill / (1 + (hill / (2 * _SURE)) ** 2)
+        score, spread = total(damped * z), total(damped * hill)
+        chance = spread * law.short_range / law.variance
+        tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
+        picked = jnp.sqrt(jnp.log(tested))
+        return cls(score, spread, chance, picked, jnp.sum(score), jnp.sqrt(jnp.sum(chance)))
+
+    def sloping(self) -> Array:
+        """The columns that surely lie on a hill."""
+        alone = self.score > (_DEVIATIONS + self.picked) * jnp.sqrt(self.chance)
+        return alone | (self.together > _SURE * self.error) & (
+            self.score >= jnp.max(self.score) / 2
+        )
+
+    def gain(self, count: Array) -> Array:
+        """The gradual share of so many steps, less its error, times their mean gain of 6 hill^2."""
+        # Among many columns that step, some slope by chance, and a faint dense change needs them.
+        errors = jnp.where(self.together > _DEVIATIONS * self.error, 1, jnp.maximum(self.picked, 1))
+        return 6 * (self.score - errors * jnp.sqrt(self.spread)) / jnp.maximum(count, 1)
 
 
 def _slopes(size: Array, z: Array, real: Real) -> Array:
@@ -75,13 +97,13 @@ def _slopes(size: Array, z: Array, real: Real) -> Array:
 
 
 def gradual(
-    view: View, bounds: Array, count: Array, jumps: Array, law: Law, real: Real
-) -> tuple[Array, Array, Array]:
-    """The columns that slope between their steps, and two noise variances that this amounts to.
+    view: View, bounds: Array, count: Array, jumps: Array, law: Law, real: Real, per_column: bool
+) -> Law:
+    """The law with the columns that slope between their steps marked as drifting.
 
     `bounds` are the edges of `count` + 1 segments, and `jumps` (K, d) each column's move at each
-    change. Against those variances, a step that only follows a slope gains too little to be kept.
-    A missed step can raise the first, but not the second.
+    change. Variances that are `per_column` also rise, so that a step that only follows a slope
+    gains too little to be kept. A missed step can raise them, but not their floor.
     """
     # Where segments are hardly longer than places, only those that hide a change hold any.
     resolved = count < quotient(bounds[-1], 2 * view.length)
@@ -92,9 +114,14 @@ def gradual(
         return jnp.where(size > 0, pull * lax.rsqrt(size * law.variance), 0)
 
     size, pull = (a[:-1, 0, 1] + a[1:, 0, 0] for a in (sizes, pulls))
-    sloping, stairs = _stairs(size * view.length, z_scores(size, pull), jumps, count, law)
+    stairs = _Stairs.of(size * view.length, z_scores(size, pull), jumps, count, law)
     slopes = _slopes(sizes[:, 1], z_scores(sizes[:, 1], pulls[:, 1]), real)
-    return (sloping | (slopes > 1)) & resolved, stairs * law.variance, slopes * law.variance
+    law = law._replace(drifting=law.drifting | (stairs.sloping() | (slopes > 1)) & resolved)
+    if not per_column:
+        return law
+    floor = jnp.maximum(law.floor, slopes * law.variance)
+    variance = jnp.maximum(law.variance * jnp.maximum(stairs.gain(count), 1), floor)
+    return law._replace(floor=floor, variance=variance)
 
 
 def held_readings(sample: Sample) -> Array:

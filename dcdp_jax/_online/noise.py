@@ -14,7 +14,7 @@ from .._noise.dependence import View
 from .._noise.factors import Factors, common_factors
 from .._noise.guard import loudest_row
 from .._noise.law import Terms, guarded_law, unspent
-from .._noise.null import Gain, Null, correlation, heavy_tails
+from .._noise.null import Gain, Moments, Null, correlation, heavy_tails
 from .._noise.scale import REACH, locate
 from .._solvers.arrays import bounded, clipped, gather, indices, on_rows, safe_divide, total
 from .._solvers.columns import FEW, Real
@@ -92,7 +92,7 @@ def _tails(scores: Array, long_run: Array, n: Array, gain: Gain, null: Null) -> 
     marginal = total(scores**2) / n
     unit, count = safe_divide(scores, jnp.sqrt(marginal)), n + 0 * marginal
     form = gain.threshold, null.overlap, n, 0.0, False, gain.real
-    root, inverse = _BOUNDED * heavy_tails(unit, count, None, *form)
+    root, inverse = _BOUNDED * heavy_tails(Moments.of(unit, count), None, *form)
     heavy = jnp.maximum(total(unit**4) / n - 3, 0)
     alike = jnp.maximum(safe_divide(heavy @ safe_divide(long_run, marginal), jnp.sum(heavy)), 1)
     return jnp.stack([root * jnp.sqrt(alike), (inverse + crowded_tails(unit, n, null)) * alike])
@@ -144,7 +144,9 @@ def learn_noise(scores: Array, bounds: Array) -> Noise:
         null = law.null._replace(dof=jnp.where(jnp.any(noisy), law.null.dof / n, 1) * lengths[-1])
         null = null._replace(tails=_tails(cut, law.variance, n, gain, null))
         louder, overlap = _unlike_before(cut, inside[-1], n)
-        null = null._replace(overlap=jnp.maximum(null.overlap, overlap))
+        # An `inflation` under 1 holds only for the rows from which it was estimated.
+        inflation = jnp.maximum(null.inflation, 1)
+        null = null._replace(overlap=jnp.maximum(null.overlap, overlap), inflation=inflation)
         variance = jnp.where(noisy, law.variance * louder, 1)
         deviation = jnp.sqrt(variance * lengths[-1] / jnp.maximum(lengths[-1] - 1, 1))
         # Slow scores stray further than quick ones, and get a second pass with a longer reach.

@@ -241,11 +241,7 @@ def estimate(summary: Summary, sample: Sample, engine: Engine, segments: Segment
         views, plan.rows, gain, terms, usual, n, segments.count, engine.per_column
     )
     bounds, jumps = edges(segments.points, n), engine.jumps(fits)
-    sloping, stairs, sure = signs.gradual(
-        views[-1], bounds, segments.count, jumps, found, gain.real
+    found = signs.gradual(
+        views[-1], bounds, segments.count, jumps, found, gain.real, engine.per_column
     )
-    if engine.per_column:
-        floor = jnp.maximum(found.floor, sure)
-        variance = jnp.maximum(found.variance, jnp.maximum(stairs, floor))
-        found = found._replace(floor=floor, variance=variance)
-    return Estimate(found._replace(drifting=found.drifting | sloping), fits, sample, fine.scores)
+    return Estimate(found, fits, sample, fine.scores)

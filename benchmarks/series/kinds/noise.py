@@ -103,6 +103,16 @@ def skewed_columns(rng):
     return Case(rng.gamma(rng.uniform(0.05, 0.3), size=(length(rng, 1000), rng.choice([1, 10]))))
 
 
+@kind("noise", cost=2)
+def skew_in_a_thousand_columns(rng):
+    return Case(rng.gamma(rng.uniform(0.7, 2), size=(length(rng, 1000), 1000)))
+
+
+@kind("noise", cost=4)
+def heavy_tails_in_thousands_of_columns(rng):
+    return Case(rng.standard_t(rng.uniform(4, 6), (length(rng, 500), 8000)))
+
+
 @kind("noise")
 def shares_of_a_whole(rng):
     return Case(rng.dirichlet(rng.uniform(0, 0.2, 20), length(rng, 1000)))
