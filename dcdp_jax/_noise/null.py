@@ -215,7 +215,7 @@ def heavy_tails(
     tail, density = _tail(t)
     energy = jnp.sum(unit**2, axis=1)
     # A `count` is weighted. One above the rows' number would turn their mean energy into a spread.
-    rows = jnp.minimum(jnp.max(real.only(count)), jnp.sum(energy > 0, dtype=unit.dtype))
+    rows = jnp.clip(jnp.sum(energy > 0, dtype=unit.dtype), 1, jnp.max(real.only(count)))
     alone = jnp.sum(fourth - second**2) + 2 * excess
     together = (energy @ energy / rows - (jnp.sum(energy) / rows) ** 2) - alone * (
         1 + 3 * chance[0]

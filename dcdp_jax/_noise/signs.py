@@ -81,8 +81,10 @@ class _Stairs(NamedTuple):
     def gain(self, count: Array) -> Array:
         """The gradual share of so many steps, less its error, times their mean gain of 6 hill^2."""
         # Among many columns that step, some slope by chance, and a faint dense change needs them.
-        errors = jnp.where(self.together > _DEVIATIONS * self.error, 1, jnp.maximum(self.picked, 1))
-        return 6 * (self.score - errors * jnp.sqrt(self.spread)) / jnp.maximum(count, 1)
+        believed = self.score > self.picked * jnp.sqrt(self.chance)
+        believed |= self.together > _DEVIATIONS * self.error
+        gain = 6 * (self.score - jnp.sqrt(self.spread)) / jnp.maximum(count, 1)
+        return jnp.where(believed, gain, 0)
 
 
 def _slopes(size: Array, z: Array, real: Real) -> Array:
