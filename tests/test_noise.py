@@ -243,6 +243,12 @@ def test_a_warning_about_a_spread_has_a_remedy_that_works():
 
 
 @pytest.mark.slow
+def test_brief_dependence_beside_a_change_is_not_called_a_wander():
+    draws = (noise.series("mean", "ar", 500, 20, seed, True) for seed in range(1000, 1100))
+    assert sum(bool(answer(*given)[1]) for given in draws) <= 3
+
+
+@pytest.mark.slow
 def test_very_heavy_tails_are_named_and_their_remedy_works():
     named = 0
     for seed in range(20):

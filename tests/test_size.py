@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 7993, "regression": 8000, "precision": 6474}
+OPERATIONS = {"mean": 8000, "regression": 8000, "precision": 6474}
 COUNTED_WITH = "0.10.2"
 CONSTANTS = 188
 

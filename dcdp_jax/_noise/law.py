@@ -69,6 +69,7 @@ class Law(NamedTuple):
     short_range: Array  # (d,): the long-run variance of each score, without its slow part
     fast: Array  # `variance` without its slow part
     slow: Array  # whether the long-run variance is over twice what differences show
+    brief: Array  # (d,): `short_range`, or what blocks of 16 rows show if that is more
 
 
 def _pooled(values: Array, shares: Array) -> Array:
@@ -108,14 +109,16 @@ def plain_law(fine: View, gain: Gain, terms: Terms, per_column: bool, known: boo
         )
     base = _null(gain, terms, live, gain.real.mean(count) * terms.kept, per_column)
     variance = jnp.maximum(variance / terms.kept, terms.floor)
+    short_range = jnp.maximum(short_range, terms.floor)
     return Law(
         variance,
         terms.floor,
         base,
         jnp.zeros_like(live),
-        jnp.maximum(short_range, terms.floor),
+        short_range,
         jnp.maximum(fast * variance, terms.floor),
         jnp.array(False),
+        short_range,
     )
 
 
@@ -260,4 +263,8 @@ def guarded_law(
     fast = jnp.maximum(
         _share(slow.short_range * long_run, long_run, terms, per_column) * variance, terms.floor
     )
-    return Law(variance, terms.floor, base, drifting, short_range, fast, inflated)
+    brief = short_range
+    if per_column and len(live) > 1:  # a template's slow part may itself last only a few rows
+        blocks = allan.variance[min(4, len(scales) - 1)]
+        brief = jnp.maximum(brief, long_run * safe_divide(blocks @ shares, long_run @ shares))
+    return Law(variance, terms.floor, base, drifting, short_range, fast, inflated, brief)

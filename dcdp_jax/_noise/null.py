@@ -170,11 +170,13 @@ class Moments(NamedTuple):
     second: Array
     third: Array
     fourth: Array
+    kurtosis: Array  # the fourth cumulant
 
     @classmethod
     def of(cls, unit: Array, count: Array) -> "Moments":
         """From the rows, of which any that do not count are zero."""
-        return cls(unit, count, *(safe_divide(total(unit**k), count) for k in (2, 3, 4)))
+        second, third, fourth = (safe_divide(total(unit**k), count) for k in (2, 3, 4))
+        return cls(unit, count, second, third, fourth, fourth - 3 * second**2)
 
 
 def heavy_tails(
@@ -197,14 +199,13 @@ def heavy_tails(
     In each column, `slow` dependent rows may count as one, so skew lasts longer. That counts for
     the average column, since the worst one may only hold short segments that are still to be found.
     """
-    (unit, count, second, third, fourth), width = moments, real.number
+    (unit, count, second, third, fourth, kurtosis), width = moments, real.number
     # What Gaussian noise would show in some column is taken off.
     chance = jnp.sqrt(2 * jnp.log(2.0 * width) / jnp.maximum(count, 1))
     skew = jnp.maximum(jnp.abs(third) - allowed - 6**0.5 * chance, 0)
     if slow is not None:
         lasting = jnp.abs(third) * slow**1.5 - allowed - jnp.sqrt(6 * slow) * chance
         skew = jnp.maximum(skew, real.mean(jnp.maximum(lasting, 0) * jnp.sqrt(slow)))
-    kurtosis = fourth - 3 * second**2
     peaked = jnp.maximum(kurtosis - 4 / 3 * third**2 - 24**0.5 * chance, 0)
     if multiplied:  # by a Gaussian, which leaves no skew and three times the excess kurtosis
         peaked = 3 * jnp.maximum(kurtosis - 24**0.5 * chance, 0)
@@ -231,11 +232,12 @@ def summed_tails(null: Null, moments: Moments, t: Array, real: Real) -> Null:
     which pays twice what Edgeworth's expansion gives. Skew makes a column's variance err together
     with its means, so that it rests on fewer rows' worth of evidence.
     """
-    _, count, second, third, fourth = moments
-    raised = jnp.maximum(jnp.sum(fourth - 3 * second**2), 0) * t**3 * _tail(t)[1] / 3
-    chance = safe_divide(6 + 20 / real.number**0.5, count)  # a Gaussian's mean, and 2.4 errors
-    skewed = jnp.maximum(real.mean(third**2 - chance), 0)
-    return null._replace(tails=null.tails.at[1].add(raised), dof=null.dof / (1 + 2 * skewed))
+    raised = jnp.maximum(jnp.sum(moments.kurtosis), 0) * t**3 * _tail(t)[1] / 3
+    # The mean squared skew of Gaussian columns, and 2.4 standard errors.
+    chance = safe_divide(6 + 20 / real.number**0.5, moments.count)
+    skewed = jnp.maximum(real.mean(moments.third**2 - chance), 0)
+    tails = null.tails + jnp.pad(raised[None], (1, 0))
+    return null._replace(tails=tails, dof=null.dof / (1 + 2 * skewed))
 
 
 def noisiest_product(rows: Array, weights: Array, columns: Any = None) -> Array:

@@ -66,7 +66,7 @@ class _Stairs(NamedTuple):
         hill = on_rows(indices(len(jumps)) < count, jumps) * jnp.sqrt(size / law.variance)  # its z
         damped = hill / (1 + (hill / (2 * _SURE)) ** 2)
         score, spread = total(damped * z), total(damped * hill)
-        chance = spread * law.short_range / law.variance
+        chance = spread * law.brief / law.variance
         tested = jnp.maximum(jnp.sum(spread > 0, dtype=score.dtype), 1)
         picked = jnp.sqrt(jnp.log(tested))
         return cls(score, spread, chance, picked, jnp.sum(score), jnp.sqrt(jnp.sum(chance)))
