@@ -382,7 +382,7 @@ def test_the_drifting_sensors_of_a_fault_free_plant_show_no_change():
 
 @pytest.mark.slow
 def test_a_change_at_the_edge_of_sight_in_all_of_thousands_of_columns():
-    """It adds 4.2 standard errors to the sum of squares, which the best test sees 3 times in 4."""
+    """It adds 4.2 standard errors to the sum of the columns' squared z scores."""
     n, p, seen = 500, 8000, 0
     for seed in range(1000, 1020):
         X = np.random.default_rng(seed).standard_normal((n, p), np.float32)

@@ -92,8 +92,9 @@ def _tails(scores: Array, long_run: Array, n: Array, gain: Gain, null: Null) -> 
     marginal = total(scores**2) / n
     unit, count = safe_divide(scores, jnp.sqrt(marginal)), n + 0 * marginal
     form = gain.threshold, null.overlap, n, 0.0, False, gain.real
-    root, inverse = _BOUNDED * heavy_tails(Moments.of(unit, count), None, *form)
-    heavy = jnp.maximum(total(unit**4) / n - 3, 0)
+    moments = Moments.of(unit, count)
+    root, inverse = _BOUNDED * heavy_tails(moments, None, *form)
+    heavy = jnp.maximum(moments.fourth - 3, 0)
     alike = jnp.maximum(safe_divide(heavy @ safe_divide(long_run, marginal), jnp.sum(heavy)), 1)
     return jnp.stack([root * jnp.sqrt(alike), (inverse + crowded_tails(unit, n, null)) * alike])
 
