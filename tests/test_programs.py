@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import gc
 import itertools
+import re
 import types
 
 import jax
@@ -84,6 +85,40 @@ def test_a_loop_on_tiny_arrays_may_hold_a_barrier(renamed):
         print(jax.jit(doubled, compiler_options=options)(np.float32([1, 3])).tolist())
     """
     assert in_child(script, renamed, JAX_PLATFORMS="cpu").stdout == "[16.0, 48.0]\n"
+
+
+def kernels_that_read_both_sides_of_a_barrier(text):
+    """Their lines in a compiled module."""
+    steps = re.findall(r"(%\S+) = (?:\(.*?\)|\S+) ([\w-]+)\((.*?)\)(.*)", text)
+    same, tuples = {}, {}
+    for name, operation, operands, rest in steps:
+        operands = re.findall(r"%[\w.-]+", operands)
+        arrays = [same.get(operand, operand) for operand in operands]
+        if operation == "tuple":
+            tuples[name] = arrays
+        elif operation == "opt-barrier":
+            same[name] = arrays[0]
+        elif operation == "get-tuple-element" and arrays[0] in tuples:
+            same[name] = tuples[arrays[0]][int(re.search(r"index=(\d+)", rest)[1])]
+        elif operation == "fusion" and len(set(arrays)) < len(set(operands)):
+            yield name + rest
+
+
+@pytest.mark.parametrize("name", slow_after_first(["trend", *CORE]))
+def test_no_kernel_reads_both_sides_of_a_barrier(name, on_cpu, monkeypatch):
+    """It could give a wrong answer under one version of XLA, and the right one under the next."""
+    texts = []
+
+    def compile(recipe, lowered, notes, original=programs.Recipe.compile):
+        texts.append((compiled := original(recipe, lowered, notes)).as_text())
+        return compiled
+
+    monkeypatch.setenv("DCDP_CACHE", "off")
+    monkeypatch.setattr(programs.Recipe, "compile", compile)
+    monkeypatch.setattr(compile_cache, "_slots", collections.OrderedDict())
+    assert changes(*series(name), model=name) == CHANGES
+    assert any("opt-barrier(" in text for text in texts)
+    assert not [line for text in texts for line in kernels_that_read_both_sides_of_a_barrier(text)]
 
 
 def test_quick_programs_make_way_for_a_loop_but_not_for_a_person(on_cpu, monkeypatch):

@@ -29,7 +29,8 @@ def shared_level(level: Array, mass: Array, columns: Real) -> Array:
         safe_divide(jnp.sum(seen * rough_log(level + 0.05), 1), jnp.sum(seen, 1)),
         jnp.max(seen, 1),
     )
-    terms = jnp.stack([logs, jnp.abs(logs - around(logs, 1)[0])])
+    earlier, logs, _ = around(logs, 1)
+    terms = jnp.stack([logs, jnp.abs(logs - earlier)])
     usual, error = safe_divide(jnp.sum(real * terms, axis=1), jnp.sum(real))
     away = (logs - usual) * (real > 0)
     return jnp.exp(away * jnp.maximum(1 - safe_divide((2 * error) ** 4, away**4), 0))[:, None]

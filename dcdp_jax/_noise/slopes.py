@@ -57,7 +57,8 @@ def slope_track(values: Stream, times: Stream, n: Array, layout: Layout) -> tupl
             jnp.sort(jnp.where((starts < n)[:, None], column, jnp.inf), axis=0), last // 2
         )
 
-    usual, error = middle(smooth), middle(jnp.abs(readings - around(readings, 1)[0]))
+    earlier, own, _ = around(readings, 1)
+    usual, error = middle(smooth), middle(jnp.abs(own - earlier))
     slopes = jnp.where(exceeds(jnp.abs(smooth - usual), _CLEAR * error), smooth - usual, 0)
     slopes = gather(slopes, jnp.minimum(indices(len(starts)), last))
     first, lengths = times(starts)[:, None], (times(starts + size) - times(starts))[:, None]

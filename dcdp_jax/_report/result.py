@@ -62,7 +62,7 @@ def _beyond_the_tail(sizes: np.ndarray) -> np.ndarray:
 
     That tail is continued as an exponential one, to where one series in twenty would reach.
     """
-    low, high = np.quantile(np.append(sizes[sizes < 2], 0), [0.9, 0.98])
+    low, high = np.quantile(np.append(sizes[sizes < 2], np.zeros(1)), [0.9, 0.98])
     edge = high + (high - low) / np.log(5) * np.log(0.02 * len(sizes) * 20)
     return np.flatnonzero(sizes > max(edge, _CLEARLY_WILD))
 

@@ -91,7 +91,11 @@ def constant(values: np.ndarray) -> Array:
 
 
 def barrier(values: T) -> T:
-    """The values, computed once. XLA would repeat the work inside each operation that uses them."""
+    """The values, computed once. XLA would repeat the work inside each operation that uses them.
+
+    Never combine them with the originals. Under jax 0.11.2, a CPU kernel that reads both does not
+    see that they are one array, and may write over it too soon.
+    """
     return jax.lax.optimization_barrier(values)
 
 
