@@ -14,7 +14,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 jax.config.update("jax_num_cpu_devices", 4)
 # The workers keep the cores busy, and XLA takes a third longer over a program in 32 parts.
-os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1 " + os.getenv("XLA_FLAGS", "")
+# On a GPU, the tests' own jitted functions go without autotuning, as the library's programs do.
+os.environ["XLA_FLAGS"] = (
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false " + os.getenv("XLA_FLAGS", "")
+)
 if "cpu" not in (platforms := os.environ.get("JAX_PLATFORMS") or "cpu"):
     os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
     jax.config.update("jax_platforms", f"{platforms},cpu")

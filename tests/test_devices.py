@@ -53,6 +53,16 @@ def test_segment_lowers_for_cuda_and_tpu(name):
     assert "callback" not in text and "f64>" not in text
 
 
+@pytest.mark.parametrize("name", ["mean", "regression", "precision", "trend", "var", "graph"])
+def test_a_models_own_fit_and_loss_keep_full_precision(name):
+    model = options.check_options(name == "regression", model=name).model
+    X, y = jax.tree.map(np.float32, series(name))
+    losses = jax.jit(lambda X, y, weights: model.loss(model.fit(X, y, weights), X, y))
+    text = losses.lower(X, y, np.ones(len(X), np.float32)).as_text()
+    products = re.findall(r"stablehlo\.dot.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
 @pytest.mark.slow
 def test_lapack_gets_one_matrix_at_a_time(on_cpu):
     """Batched LAPACK calls that run side by side can hang XLA's CPU thread pool."""

@@ -185,7 +185,8 @@ def test_a_long_call_shows_its_progress_and_erases_it(impatient, capsys):
     assert changes(slow_array(lambda: shown(pattern)), memory_budget=4096) == CHANGES
     assert shown(pattern) and "".join(seen).endswith(" \r")
     dcdp.detect_many([X, slow_array(lambda: False)])
-    assert "detect_many: 1 of 2 series, reading X" in capsys.readouterr().err
+    done = int(jax.default_backend() == "cpu")  # an accelerator keeps the first for a batch
+    assert f"detect_many: {done} of 2 series, reading X" in capsys.readouterr().err
     dcdp.detect(slow_array(lambda: False), progress=False)
     assert capsys.readouterr().err == ""
 

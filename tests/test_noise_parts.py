@@ -24,6 +24,7 @@ from dcdp_jax._noise import (
 )
 from dcdp_jax._solvers import arrays, logdet
 from dcdp_jax._solvers.columns import Real
+from dcdp_jax._solvers.loops import tracing
 from dcdp_jax._solvers.series import Sample
 
 
@@ -173,6 +174,7 @@ def test_clipping_equals_a_plain_loop():
     np.testing.assert_allclose(bounds.wildness(x, index, 8), sizes, atol=1e-5)
 
 
+@tracing()
 def test_common_factors_span_the_leading_eigenvectors():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((1024, 2)) * [2, 1] @ rng.standard_normal((2, 24))

@@ -25,7 +25,8 @@ def raised(signal):
 @pytest.mark.parametrize("clock", [500, 2**14 + 5, 2**30 + 77])
 def test_windows_hold_the_two_sample_z_scores(clock):
     scores = noise(316)
-    windows = Windows.of(jnp.asarray(scores), 20, 300, clock).after_each(scores[300:], clock)
+    with tracing():
+        windows = Windows.of(jnp.asarray(scores), 20, 300, clock).after_each(scores[300:], clock)
     for k in 0, 6, 15:
         own, lengths = jax.tree.map(lambda a, k=k: a[k], windows), lengths_at(clock + k + 1)
         seen, z = scores[20 : 301 + k], own.z_scores(own.sums, lengths)

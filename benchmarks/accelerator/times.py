@@ -14,7 +14,7 @@ from ..common.workloads import simulate
 from .sides import cpu
 from .workers import ALONE, Figure
 
-_LONG = 5.0  # seconds; a call that takes longer is timed only once
+_LONG = 2.0  # seconds; a call that takes longer is timed only once
 _READS = 20  # queued at once, so that the time to launch one does not count
 
 
@@ -54,7 +54,7 @@ def _call(model, X, y):
 
 def _warm(call):
     seconds = timed(call)[0]
-    return seconds if seconds > _LONG else warm(call)
+    return seconds if seconds > _LONG else warm(call, 1.0, untimed=0)
 
 
 def _agreement(found, expected, clear):
@@ -70,6 +70,7 @@ def _agreement(found, expected, clear):
 
 def warm_calls(other, model, make, *arguments):
     """Compare the changes, and then, with the machine to itself, the warm times."""
+    os.environ["DCDP_QUICK_START"] = "off"  # so that the CPU's second call is its fastest kind
     arrays = make(*arguments)
     with cpu():
         on_cpu = _call(model, *_placed(arrays))
@@ -83,7 +84,7 @@ def warm_calls(other, model, make, *arguments):
     with other():
         seconds = _warm(on_other)
         yield Figure("Warm", seconds, "s")
-        read = warm(lambda: [total(X) for _ in range(_READS)], 0.5) / _READS
+        read = warm(lambda: [total(X) for _ in range(_READS)], 0.1) / _READS
     yield Figure("One read of X", X.nbytes / read / 1e9, "GB/s")
     yield Figure("Warm, in reads of X", seconds / read)
     with cpu():

@@ -1,4 +1,4 @@
-"""The options under which XLA compiles our programs for a CPU. No other program is affected."""
+"""The options under which XLA compiles our programs. No other program is affected."""
 
 import functools
 from collections.abc import Callable
@@ -28,6 +28,8 @@ _WITHOUT = "xla_disable_hlo_passes"
 # The first would remove what `barrier` asks for before it could take effect. The second makes one
 # kernel of a loop on tiny arrays, and XLA aborts the process if such a kernel holds a barrier.
 _FOR_BARRIERS = "cse_barrier_expander,small-while-loop-hoisting"
+# By default XLA compiles and times many kernels for each matrix product on a GPU.
+_GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 def cpu_options(
@@ -48,6 +50,11 @@ def cpu_options(
         "xla_cpu_parallel_codegen_split_count": max(limits.threads() // (1 if alone else 2), 1),
         **({"xla_cpu_multi_thread_eigen": False} if one_core else {}),
     }
+
+
+def for_platform(platform: str | None, on_cpu: Options) -> Options:
+    """The options for a device of this kind."""
+    return on_cpu if platform == "cpu" else _GPU_OPTIONS if platform == "gpu" else {}
 
 
 def _tried(function: Callable[..., Any], options: Options) -> str | None:

@@ -91,7 +91,7 @@ class Recipe:
     """
 
     def __init__(self, name: Any, device: Any, options: compiler.Options) -> None:
-        self._device, self._options = device, options if device.platform == "cpu" else {}
+        self._device, self._options = device, compiler.for_platform(device.platform, options)
         self._key: str | None = None
         self._tracing = contextlib.nullcontext if name is None else _hurried
         if name is not None and _SOURCE is not None and disk.is_usable():

@@ -18,7 +18,7 @@ from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import hold
 from . import compile_cache
-from .compiler import cpu_options, usable
+from .compiler import cpu_options, for_platform, usable
 
 _PLATFORMS = "cpu", "gpu", "cuda", "rocm", "tpu"
 
@@ -102,9 +102,9 @@ def segment(
     meshes: list[Any] = [*(kind.sharding.mesh for kind in kinds), jax.sharding.get_abstract_mesh()]
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
     traced = is_traced(leaves)
-    alone = not (traced or accelerated or on_accelerator(given.home))
+    alone = not traced and axes is None and accelerated == on_accelerator(X)
     form = Fixed(sizes, config, max_changes, periods, options.tabulates, bare)
-    fixed = form, axes, alone and axes is None
+    fixed = form, axes, next(iter(X.devices())).platform if alone else None
     work = compile_cache.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
     if traced:
         compile_cache.watch_maps()
@@ -126,10 +126,9 @@ def _check_room(wanted: int, room: int) -> None:
         )
 
 
-def _jitted(fixed: Fixed, axes: Any, alone: bool) -> Any:
-    """Only a program that runs `alone` on a CPU, and not within the caller's, takes our options."""
-
-    options = usable(cpu_options(fixed.config.plan)) if alone else None
+def _jitted(fixed: Fixed, axes: Any, platform: str | None) -> Any:
+    """A program within the caller's has no `platform`, and takes none of our options."""
+    options = usable(for_platform(platform, cpu_options(fixed.config.plan))) or None
 
     @functools.partial(jax.jit, compiler_options=options)
     def work(*arguments: Any) -> Any:

@@ -1,6 +1,8 @@
 """The public protocol: a model is a way to fit rows and a loss for each row."""
 
 import abc
+import contextlib
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -61,6 +63,13 @@ def flattened(params: Any, names: list[str]) -> dict[str, np.ndarray]:
     return table
 
 
+@contextlib.contextmanager
+def _precisely() -> Iterator[None]:
+    """By default, a GPU rounds the factors of a float32 matrix product to three digits."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
 class Model(abc.ABC):
     """The base class of all models. Subclass it as a frozen dataclass and write two methods.
 
@@ -109,6 +118,9 @@ class Model(abc.ABC):
                 f"{cls.__name__} overrides fit or loss of a built-in model, whose fast search "
                 "would ignore that. Subclass dcdp_jax.models.Model instead."
             )
+        if cls.__module__.startswith("dcdp_jax."):  # a user may call these outside a search
+            for name in own & {"fit", "loss"}:
+                setattr(cls, name, _precisely()(getattr(cls, name)))
 
     _skips_cells: ClassVar[bool] = False  # whether it can use a row with missing cells
     _by_column: ClassVar[bool] = False  # whether its changed features are columns of X
