@@ -11,6 +11,7 @@ saved as it comes. The command fails if answers differ, or if a job fails or run
 """
 
 import argparse
+import functools
 import json
 import os
 from pathlib import Path
@@ -60,6 +61,9 @@ def _warm(workloads):
             title = f"{series:,} series, " * (series > 1) + describe(model, n, p)
             arguments = other, model, times.simulated, model, n, p, series
             yield Job(title, model, times.warm_calls, arguments)
+            if series > 1:
+                traced = functools.partial(times.warm_calls, traced=True)
+                yield Job(f"{title}, by segment", model, traced, arguments)
 
     return jobs
 

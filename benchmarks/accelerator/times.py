@@ -1,5 +1,6 @@
 """Times of the default call on the CPU and on another device, with the data already there."""
 
+import functools
 import os
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import dcdp_jax as dcdp
+from dcdp_jax._calls import compiler
 
 from ..common import data
 from ..common.harness import timed, warm
@@ -15,6 +17,7 @@ from .sides import cpu
 from .workers import ALONE, Figure
 
 _LONG = 2.0  # seconds; a call that takes longer is timed only once
+_AT_ONCE = 2000  # series under one vmap
 _READS = 20  # queued at once, so that the time to launch one does not count
 
 
@@ -52,6 +55,23 @@ def _call(model, X, y):
     ]
 
 
+def _traced_call(model, X, y):
+    """The same for stacked series, by `segment` under `vmap`."""
+    search = functools.partial(dcdp.segment, model=model)
+    options = compiler.usable(compiler.for_platform(X.device.platform, {}))
+
+    @functools.partial(jax.jit, compiler_options=options or None)
+    def searches(*arrays):
+        fits = jax.lax.map(lambda one: search(*one), arrays, batch_size=_AT_ONCE)
+        return fits.change_points, fits.count
+
+    def call():
+        points, counts = (values.tolist() for values in jax.device_get(searches(X, y)))
+        return [own[:count] for own, count in zip(points, counts, strict=True)]
+
+    return call
+
+
 def _warm(call):
     seconds = timed(call)[0]
     return seconds if seconds > _LONG else warm(call, 1.0, untimed=0)
@@ -68,8 +88,11 @@ def _agreement(found, expected, clear):
         yield Figure("Other changes", both, ok=not clear)
 
 
-def warm_calls(other, model, make, *arguments):
-    """Compare the changes, and then, with the machine to itself, the warm times."""
+def warm_calls(other, model, make, *arguments, traced=False):
+    """Compare the changes, and then, with the machine to itself, the warm times.
+
+    If `traced`, the other device runs `segment`. A CPU is faster with `detect_many`.
+    """
     os.environ["DCDP_QUICK_START"] = "off"  # so that the CPU's second call is its fastest kind
     arrays = make(*arguments)
     with cpu():
@@ -77,7 +100,7 @@ def warm_calls(other, model, make, *arguments):
         expected = on_cpu()
     with other():
         X, y = _placed(arrays)
-        on_other, total = _call(model, X, y), jax.jit(jnp.sum)
+        on_other, total = (_traced_call if traced else _call)(model, X, y), jax.jit(jnp.sum)
         found, _ = on_other(), total(X)
     yield from _agreement(found, expected, clear=make is simulated)
     yield ALONE
