@@ -28,7 +28,8 @@ _WITHOUT = "xla_disable_hlo_passes"
 # The first would remove what `barrier` asks for before it could take effect. The second makes one
 # kernel of a loop on tiny arrays, and XLA aborts the process if such a kernel holds a barrier.
 _FOR_BARRIERS = "cse_barrier_expander,small-while-loop-hoisting"
-# By default XLA compiles and times many kernels for each matrix product on a GPU.
+# By default XLA compiles and times many kernels for each matrix product on a GPU, which takes four
+# times as long. Keep loops out of command buffers: under jax 0.11.2, searches then fail or stall.
 _GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
