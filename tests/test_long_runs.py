@@ -34,7 +34,8 @@ def no_cycles(empty_store, monkeypatch):
     monkeypatch.setattr(compile_cache, "gc", types.SimpleNamespace(collect=int))
 
 
-def test_the_programs_used_longest_ago_go_first(no_cycles):
+def test_the_programs_used_longest_ago_go_first(no_cycles, monkeypatch):
+    monkeypatch.setattr(limits, "memory_maps", lambda: (0, 65_530))  # whatever earlier tests left
     alive = weakref.WeakValueDictionary()
     for key in range(40):
         alive[key] = compile_cache.kept("kind", key, Config)
