@@ -53,12 +53,13 @@ class Windows(NamedTuple):
         """These windows after each of some more rows, stacked. The `clock` is that before them."""
         taken, totals = 1 + indices(len(scores)), running_sum(scores)
         # A window is the total so far, less that before its start, or plus what it already held.
-        earlier = jnp.concatenate([0 * totals[:1], -totals, self.sums])
+        # Do not gather from a concatenation of both. On some CPUs that is at times 20 times slower.
         start = taken[:, None] - lengths_at(clock + taken[:, None])
-        place = jnp.where(start >= 0, start, len(totals) + 1 + indices(len(self.sums)))
+        before = jnp.where(start[..., None] > 0, gather(totals, jnp.maximum(start - 1, 0)), 0)
+        sums = totals[:, None] + jnp.where(start[..., None] < 0, self.sums, -before)
         count = jnp.minimum(self.count + taken, _MEMORY)
         means = self.mean + (totals - taken[:, None] * self.mean) / count[:, None]
-        return Windows(totals[:, None] + gather(earlier, place), means, count)
+        return Windows(sums, means, count)
 
     def z_scores(self, sums: Array, lengths: Array) -> Array:
         """How far sums (windows, d) of the last rows lie from the rows before them."""
