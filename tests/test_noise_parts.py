@@ -79,6 +79,19 @@ def test_the_odds_of_the_three_tests_are_those_of_a_scan_over_splits(p):
     assert np.all(rates < 4) and rates.max() > 1  # of 49 splits, `Calibration` pays for about 4
 
 
+@pytest.mark.parametrize("p", [1, 7, 200])
+def test_the_monitors_quick_odds_are_the_best_of_the_three_for_a_known_noise_level(p):
+    rng = np.random.default_rng(p)
+    shifts = rng.uniform(0, 4, (300, 1)) * (rng.random((300, p)) < rng.random((300, 1)) ** 4)
+    squares = np.float32(rng.standard_normal((300, p)) + shifts) ** 2
+    charge = rng.random(300, np.float32)
+    known = white_null(p)._replace(dof=np.float32(np.inf), inflation=np.float32(1.1))
+    quick = jax.jit(adaptive_test.normal_odds)(known, squares, charge)
+    exact = jax.jit(lambda law: adaptive_test.three_odds(law, squares, charge).max(axis=1))
+    np.testing.assert_allclose(quick, exact(known), 1e-4, 1e-4)
+    assert np.all(np.maximum(quick, 1e-4) >= exact(known._replace(dof=np.float32(100))))
+
+
 def test_tamed_squares_are_about_as_rare_as_students():
     t, dof = np.array([2.0, 3.0, 4.5]), 30
     exact = stats.norm.isf(stats.t.sf(t, dof)) ** 2

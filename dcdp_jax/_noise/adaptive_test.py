@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._solvers.arrays import ROUNDING, first_min, gather, greater, greatest, indices
+from .._solvers.arrays import ROUNDING, barrier, first_min, gather, greater, greatest, indices
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
+_MEAN, _HALF_VARIANCE = excess_moments(_MIDDLE**0.5)  # of one column's excess over it
 
 
 def tame(squares: Array, dof: Array) -> Array:
@@ -48,29 +49,38 @@ def quick_odds(null: Null, squares: Array) -> Array:
     return jnp.maximum(single, _gamma_odds(excess, null.columns + null.overlap, top))
 
 
-def _odds_of(null: Null, largest: Array, over: Array, total: Array, charge: Array | float) -> Array:
-    """The three log odds, from the largest square, the excess over `_MIDDLE`, and the sum."""
-    columns, (mean, half_variance) = null.columns, excess_moments(_MIDDLE**0.5)
+def _excesses(null: Null, over: Array, total: Array, charge: Array | float) -> tuple[Array, Array]:
+    """How far the sums of the second and the third test lie above their means."""
+    columns = null.columns
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     several, every = over - charge, (total - charge * wider) / null.inflation
-    excess = jnp.stack([several - columns * mean, every - columns], axis=-1)
-    spread = (columns + null.overlap) * np.array([half_variance, 1], total.dtype)
+    return several - columns * _MEAN, every - columns
+
+
+def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
+    """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
+    tamed, columns = tame(squares, jnp.maximum(null.dof, 1)), null.columns
+    over = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1)
+    largest, total = jnp.max(tamed, axis=-1), jnp.sum(tamed, axis=-1)
+    excess = jnp.stack(_excesses(null, over, total, charge), axis=-1)
+    spread = (columns + null.overlap) * np.array([_HALF_VARIANCE, 1], total.dtype)
     sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
     single = largest_odds(jnp.maximum(largest - charge, 0), columns)
     return jnp.concatenate([single[..., None], sums], axis=-1)
 
 
-def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
-    """The log odds of each test, (..., 3), for squares (..., d) whose sums must pay `charge`."""
-    tamed = tame(squares, jnp.maximum(null.dof, 1))
-    over = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1)
-    return _odds_of(null, jnp.max(tamed, axis=-1), over, jnp.sum(tamed, axis=-1), charge)
-
-
 def normal_odds(null: Null, squares: Array, charge: Array) -> Array:
-    """The same if the noise level were known exactly. They are no lower, and quicker to find."""
+    """The best of those if the noise level were known exactly, which none over 0 can exceed.
+
+    The tests are not stacked, since a CPU would then take their logarithms one at a time.
+    """
     over = jnp.sum(greater(squares - _MIDDLE * null.inflation, 0), axis=-1) / null.inflation
-    return _odds_of(null, greatest(squares), over, jnp.sum(squares, axis=-1), charge)
+    largest, over, total = barrier((greatest(squares), over, jnp.sum(squares, axis=-1)))
+    several, every = _excesses(null, over, total, charge)
+    spread, top = null.columns + null.overlap, largest_weight(null.overlap, null.columns)
+    sums = _gamma_odds(several, spread * _HALF_VARIANCE, top), _gamma_odds(every, spread, top)
+    single = largest_odds(jnp.maximum(largest - charge, 0), null.columns)
+    return jnp.maximum(single, jnp.maximum(*sums))
 
 
 def crowded_tails(unit: Array, count: Array, null: Null) -> Array:
@@ -79,7 +89,7 @@ def crowded_tails(unit: Array, count: Array, null: Null) -> Array:
     On m rows they add this over m, by Edgeworth's expansion. The rows have unit variance.
     """
     excess = jnp.sum(jnp.maximum(unit**2 - _MIDDLE, 0)) / count
-    return jnp.maximum(excess - null.columns * excess_moments(_MIDDLE**0.5)[0], 0)
+    return jnp.maximum(excess - null.columns * _MEAN, 0)
 
 
 def best_threshold(null: Null, squares: Array) -> Array:

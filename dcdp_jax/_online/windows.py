@@ -77,11 +77,11 @@ class Windows(NamedTuple):
 
         Unless they are `exact`, they may be too high.
         """
-        test = three_odds if exact else normal_odds
         # Skew moves a quantile by the cube of its z score, whose square grows like the bar.
         further = jnp.maximum(jnp.log(patience) / math.log(_USUAL_PATIENCE), 1) ** 1.5
         charge = further * null.tail_charge(lengths, 2 * self.count)
-        odds = jnp.max(barrier(test(null, z**2, charge)), -1)
+        odds = barrier((three_odds if exact else normal_odds)(null, z**2, charge))
+        odds = jnp.max(odds, -1) if exact else odds
         # There are fewer chances for a long window to stand out than for a short one.
         credit = null.shortness * jnp.log(jnp.minimum(lengths.astype(odds.dtype), patience))
         bar = jnp.log(patience) + _OFFSET + _WIDTH * null.breadth**2 - credit
