@@ -53,10 +53,12 @@ class Windows(NamedTuple):
         """These windows after each of some more rows, stacked. The `clock` is that before them."""
         taken, totals = 1 + indices(len(scores)), running_sum(scores)
         # A window is the total so far, less that before its start, or plus what it already held.
-        # Do not gather from a concatenation of both. On some CPUs that is at times 20 times slower.
+        # On a CPU, `where` is slower under vmap, and a gather from a concatenation of the two is at
+        # times 20 times slower.
         start = taken[:, None] - lengths_at(clock + taken[:, None])
-        before = jnp.where(start[..., None] > 0, gather(totals, jnp.maximum(start - 1, 0)), 0)
-        sums = totals[:, None] + jnp.where(start[..., None] < 0, self.sums, -before)
+        old, new = (a[..., None].astype(totals.dtype) for a in (start < 0, start > 0))
+        before = gather(totals, jnp.maximum(start - 1, 0))
+        sums = totals[:, None] + (old * self.sums - new * before)
         count = jnp.minimum(self.count + taken, _MEMORY)
         means = self.mean + (totals - taken[:, None] * self.mean) / count[:, None]
         return Windows(sums, means, count)
