@@ -75,6 +75,7 @@ def test_it_gives_the_monitors_alerts_under_jit_scan_and_vmap():
     states = jax.vmap(init)(Xs[:, :N])
     after, signals = jax.jit(jax.vmap(update))(states, Xs[:, N:])
     assert jax.tree.map(jax.typeof, after) == jax.tree.map(jax.typeof, states)
+    assert all(leaf.size for leaf in jax.tree.leaves(after))  # or shard_map may crash
     assert [raised([a[k] for a in signals]) for k in range(3)] == expected
     signals = jax.lax.scan(jax.vmap(update), states, Xs[:, N:].swapaxes(0, 1))[1]
     assert [raised([a[:, k] for a in signals]) for k in range(3)] == expected

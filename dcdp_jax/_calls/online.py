@@ -1,5 +1,6 @@
 """`online`: the monitor for JAX programs."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -37,6 +38,27 @@ class Online(NamedTuple):
     update: Callable[..., tuple[State, Signal]]
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Empty:
+    """Stands for an array of no entries. Under jax 0.11.2, passing one to `shard_map` crashes."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+def _packed(state: State) -> State:
+    return jax.tree.map(lambda a: a if a.size else _Empty(a.shape, a.dtype), state)
+
+
+def _unpacked(state: State) -> State:
+    return jax.tree.map(
+        lambda a: jnp.zeros(a.shape, a.dtype) if isinstance(a, _Empty) else a,
+        state,
+        is_leaf=lambda a: isinstance(a, _Empty),
+    )
+
+
 def _searched(sizes: Sizes, config: Config, given: tuple[Any, ...], _: Any) -> State:
     held, rows, first, origin = given
     model, plan = held.model, config.plan
@@ -54,7 +76,7 @@ def _init(held: Held, rows: Array, *more: Array, sizes: Sizes, config: Config) -
         work = jax.jit(functools.partial(_searched, sizes, config))
         blank = jax.tree.map(jnp.zeros_like, work.eval_shape(given, None))
         # Under vmap, a few searches at a time keep the memory bounded.
-        return seldom(jnp.array(True), lambda given, _: work(given, None), given, blank)
+        return _packed(seldom(jnp.array(True), lambda given, _: work(given, None), given, blank))
 
 
 def advanced(
@@ -66,6 +88,13 @@ def advanced(
         many, patience = (a.astype(state.recent.dtype) for a in (jnp.atleast_2d(rows), patience))
         state, signal = advance(held, patience, state, many, *count or [len(many)])
         return state, signal if rows.ndim == 2 else jax.tree.map(lambda a: a[0], signal)
+
+
+def _update(
+    held: Held, patience: Array, state: State, rows: Array, *, accelerated: bool
+) -> tuple[State, Signal]:
+    state, signal = advanced(held, patience, _unpacked(state), rows, accelerated=accelerated)
+    return _packed(state), signal
 
 
 def _run(work: Callable[..., Any], *given: Any, **fixed: Any) -> Any:
@@ -115,6 +144,6 @@ def online(model: str | Model | None = None, *, patience: float = 10_000) -> Onl
         chosen = check_options(y is not None, model=model).model
         rows = traced_rows(X, y, chosen, origin=state.origin)[0]
         given = hold(chosen), np.float32(patience), state, rows
-        return _run(advanced, *given, accelerated=on_accelerator(state.recent))
+        return _run(_update, *given, accelerated=on_accelerator(state.recent))
 
     return Online(init, update)
