@@ -8,6 +8,7 @@ from cases import N, P, series
 from test_monitor import LENGTH, POINTS, noise, stepping, watch
 
 import dcdp_jax as dcdp
+from dcdp_jax._calls import online as calls
 from dcdp_jax._online.scores import Fit
 from dcdp_jax._online.windows import Windows, lengths_at
 from dcdp_jax._solvers.lanes import seldom
@@ -113,15 +114,18 @@ def test_regression_under_strict_settings():
 
 
 @slow
-def test_streams_on_a_mesh_and_lowered_for_a_gpu():
-    Xs = np.stack([stepping(seed) for seed in range(2)]).astype(np.float32)
-    states = jax.tree.map(lambda *a: jnp.stack(a), *(init(X[:N]) for X in Xs))
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_streams_on_a_mesh_and_lowered_for_a_gpu(accelerated, monkeypatch):
+    monkeypatch.setattr(calls, "on_accelerator", lambda _: accelerated)
+    Xs = np.stack([stepping(seed) for seed in (0, 1, 1, 0)]).astype(np.float32)
     mesh, spec = jax.sharding.Mesh(np.array(jax.devices("cpu")[:2]), "s"), jax.P("s")
-    spread = jax.shard_map(jax.vmap(update), mesh=mesh, in_specs=spec, out_specs=spec)
-    signals = jax.jit(spread)(*jax.device_put((states, Xs[:, N:]), jax.NamedSharding(mesh, spec)))[
-        1
-    ]
-    assert np.asarray(signals.change_point)[np.asarray(signals.alert)].tolist() == 2 * POINTS
+
+    def spread(function):
+        return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec))
+
+    references, rows = jax.device_put((Xs[:, :N], Xs[:, N:]), jax.NamedSharding(mesh, spec))
+    states, signals = jax.device_get(spread(update)(spread(init)(references), rows))
+    assert signals.change_point[signals.alert].tolist() == 4 * POINTS
     lowered = jax.jit(jax.vmap(update)).trace(states, Xs).lower(lowering_platforms=("cuda",))
     products = [line for line in lowered.as_text().splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

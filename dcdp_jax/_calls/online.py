@@ -62,12 +62,14 @@ def _unpacked(state: State) -> State:
 def _searched(sizes: Sizes, config: Config, given: tuple[Any, ...], _: Any) -> State:
     held, rows, first, origin = given
     model, plan = held.model, config.plan
-    settings = Settings(jnp.array(sizes, jnp.int32), jnp.array([REFERENCE_LEVEL, 0], rows.dtype))
-    outcome = run(opened(rows, held, settings, plan, True), held, settings, config)
-    status = outcome.facts[1] * (outcome.facts[1] <= Status.INVALID_INPUT)
-    status = jnp.max(statuses(model, status, rows))
-    rows = jnp.pad(jnp.where(status > 0, 0, rows), ((0, plan.rows - sizes.n), (0, 0)))
-    return begin(held, rows, jnp.int32(sizes.n), outcome.points, first, status, origin)
+    with tracing(given):  # its own, since work for `seldom` may close over nothing
+        levels = jnp.array([REFERENCE_LEVEL, 0], rows.dtype)
+        settings = Settings(jnp.array(sizes, jnp.int32), levels)
+        outcome = run(opened(rows, held, settings, plan, True), held, settings, config)
+        status = outcome.facts[1] * (outcome.facts[1] <= Status.INVALID_INPUT)
+        status = jnp.max(statuses(model, status, rows))
+        rows = jnp.pad(jnp.where(status > 0, 0, rows), ((0, plan.rows - sizes.n), (0, 0)))
+        return begin(held, rows, jnp.int32(sizes.n), outcome.points, first, status, origin)
 
 
 def _init(held: Held, rows: Array, *more: Array, sizes: Sizes, config: Config) -> State:

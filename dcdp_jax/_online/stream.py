@@ -14,7 +14,7 @@ from .._noise.adaptive_test import three_odds
 from .._pipeline.status import Status
 from .._solvers.arrays import gather, indices, on_rows, quotient, running_sum, select
 from .._solvers.lanes import seldom
-from .._solvers.loops import as_carry, fori_loop, loop
+from .._solvers.loops import as_carry, fori_loop, loop, switch
 from ..models import Model
 from ..models._generic import Held
 from .predictors import second_look
@@ -132,10 +132,10 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
 
         best, alerts, learns = jnp.argmax(evidence[last]), jnp.max(evidence[last]) > 0, events[last]
         if state.regime.fit.gram.size:
-            state, alerts, learns = lax.cond(
-                alerts,
-                lambda: _doubted(model, patience, state, best),
+            state, alerts, learns = switch(
+                alerts.astype(jnp.int32),
                 lambda: (state, alerts, learns),
+                lambda: _doubted(model, patience, state, best),
             )
 
         def alert() -> tuple[State, _Alert]:
@@ -144,7 +144,7 @@ def _exactly(given: tuple[Held, Array, _Block], old: tuple[State, _Alert]) -> tu
 
         kind = jnp.where(alerts, 2, learns)
         branches = lambda: (state, raised), lambda: (state.relearned(model), raised), alert
-        return done + last + 1, *lax.switch(kind, branches)
+        return done + last + 1, *switch(kind, *branches)
 
     return loop(lambda carried: carried[0] < whole.size, to_next_event, (jnp.int32(0), *old))[1:]
 

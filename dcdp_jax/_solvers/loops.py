@@ -223,6 +223,13 @@ def choose(condition: Array, yes: Callable[[], S], no: Callable[[], S]) -> S:
     return (_both if is_accelerated() else cond)(condition, yes, no)
 
 
+def switch(index: Array, *branches: Callable[[], S]) -> S:
+    """`lax.switch`, for work that only an accelerator vmaps. There it falls back as `cond` does."""
+    if _anchor.get() is None or not is_accelerated():
+        return lax.switch(index, branches)
+    return jax.tree.map(lambda *cases: jnp.stack(cases)[index], *(one() for one in branches))
+
+
 def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
     """`batched_map` for a static count, in a form that reverse-mode differentiation accepts."""
     rounds = -(-count // batch)
