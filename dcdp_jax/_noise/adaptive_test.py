@@ -12,7 +12,6 @@ from .._solvers.arrays import ROUNDING, barrier, first_min, gather, greater, gre
 from .null import Null, excess_moments, largest_weight
 
 _MIDDLE = 4.0  # the threshold of the second test, on z^2
-_MEAN, _HALF_VARIANCE = excess_moments(_MIDDLE**0.5)  # of one column's excess over it
 
 
 def tame(squares: Array, dof: Array) -> Array:
@@ -51,10 +50,10 @@ def quick_odds(null: Null, squares: Array) -> Array:
 
 def _excesses(null: Null, over: Array, total: Array, charge: Array | float) -> tuple[Array, Array]:
     """How far the sums of the second and the third test lie above their means."""
-    columns = null.columns
+    columns, mean = null.columns, excess_moments(_MIDDLE**0.5)[0]
     wider = jnp.sqrt(columns / (null.bulk + 1))  # the last sum varies this much more than a gain
     several, every = over - charge, (total - charge * wider) / null.inflation
-    return several - columns * _MEAN, every - columns
+    return several - columns * mean, every - columns
 
 
 def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array:
@@ -63,7 +62,7 @@ def three_odds(null: Null, squares: Array, charge: Array | float = 0.0) -> Array
     over = jnp.sum(jnp.maximum(tamed / null.inflation - _MIDDLE, 0), axis=-1)
     largest, total = jnp.max(tamed, axis=-1), jnp.sum(tamed, axis=-1)
     excess = jnp.stack(_excesses(null, over, total, charge), axis=-1)
-    spread = (columns + null.overlap) * np.array([_HALF_VARIANCE, 1], total.dtype)
+    spread = (columns + null.overlap) * np.array([excess_moments(_MIDDLE**0.5)[1], 1], total.dtype)
     sums = _gamma_odds(excess, spread, largest_weight(null.overlap, columns))
     single = largest_odds(jnp.maximum(largest - charge, 0), columns)
     return jnp.concatenate([single[..., None], sums], axis=-1)
@@ -78,7 +77,8 @@ def normal_odds(null: Null, squares: Array, charge: Array) -> Array:
     largest, over, total = barrier((greatest(squares), over, jnp.sum(squares, axis=-1)))
     several, every = _excesses(null, over, total, charge)
     spread, top = null.columns + null.overlap, largest_weight(null.overlap, null.columns)
-    sums = _gamma_odds(several, spread * _HALF_VARIANCE, top), _gamma_odds(every, spread, top)
+    half_variance = excess_moments(_MIDDLE**0.5)[1]
+    sums = _gamma_odds(several, spread * half_variance, top), _gamma_odds(every, spread, top)
     single = largest_odds(jnp.maximum(largest - charge, 0), null.columns)
     return jnp.maximum(single, jnp.maximum(*sums))
 
@@ -89,7 +89,7 @@ def crowded_tails(unit: Array, count: Array, null: Null) -> Array:
     On m rows they add this over m, by Edgeworth's expansion. The rows have unit variance.
     """
     excess = jnp.sum(jnp.maximum(unit**2 - _MIDDLE, 0)) / count
-    return jnp.maximum(excess - null.columns * _MEAN, 0)
+    return jnp.maximum(excess - null.columns * excess_moments(_MIDDLE**0.5)[0], 0)
 
 
 def best_threshold(null: Null, squares: Array) -> Array:
