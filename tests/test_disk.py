@@ -1,11 +1,10 @@
 """Programs on disk, in real processes: what goes wrong there costs a compilation and no more."""
 
-import contextlib
 import json
 import os
 import pickle
 import shutil
-import sqlite3
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -50,15 +49,15 @@ def run(folder, script=STAGES, first="", **environment):
     return json.loads(in_child(PRELUDE + first + script + REPORT, **environment).stdout)
 
 
-def files(folder, pattern="*"):
-    return sorted(path for path in folder.rglob(pattern) if path.is_file())
+def files(folder):
+    return sorted(path for path in folder.rglob("*") if path.is_file())
 
 
 @pytest.fixture(scope="module")
 def first(tmp_path_factory):
     folder = tmp_path_factory.mktemp("first")
     answer, traced = run(folder)
-    assert traced and files(folder, "*.val")
+    assert traced and files(folder)
     return folder, answer
 
 
@@ -97,14 +96,14 @@ def test_programs_from_jaxs_own_cache_spoil_no_entry(first, tmp_path):
 
 
 def flip_a_bit(folder):
-    for path in files(folder, "*.val"):
+    for path in files(folder):
         body = bytearray(path.read_bytes())
         body[len(body) // 2] ^= 1
         path.write_bytes(body)
 
 
 def swap_entries(folder):
-    one, other = files(folder, "*.val")
+    one, other = files(folder)
     bodies = one.read_bytes(), other.read_bytes()
     one.write_bytes(bodies[1]), other.write_bytes(bodies[0])
 
@@ -132,8 +131,7 @@ def test_damage_costs_one_compilation(filled, damage):
 @pytest.mark.slow
 def test_a_full_disk_costs_a_compilation(first, tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, {0}))"
-    for most in 0, 40_000:  # no room for the index; then none for a program
-        assert run(tmp_path, first=limit.format(most))[0] == first[1]
+    assert run(tmp_path, first=limit.format(4000))[0] == first[1] and not files(tmp_path)
     answer, traced = run(tmp_path)
     assert answer == first[1] and traced and run(tmp_path) == [answer, 0]
 
@@ -157,7 +155,7 @@ def test_a_folder_that_others_can_write_is_not_read(tmp_path, monkeypatch, caplo
     monkeypatch.setenv("DCDP_CACHE", str(folder := tmp_path / "cache"))
     disk.write("key", b"body")
     assert disk.read("key") == b"body"
-    (folder / opened).chmod(0o770)
+    (folder / opened).chmod(0o707)
     assert disk.read("key") is None and "other users have access" in caplog.text
     (folder / opened).chmod(0o700)
     assert disk.read("key") == b"body"
@@ -185,15 +183,44 @@ def test_the_variable_moves_the_folder_or_turns_it_off(tmp_path, monkeypatch):
     assert disk.read("key") == b"body" and files(tmp_path)
 
 
-def test_a_locked_index_is_waited_for_only_once(tmp_path, monkeypatch, caplog):
-    monkeypatch.setenv("DCDP_CACHE", str(tmp_path))
-    monkeypatch.setattr(disk, "_PATIENCE", 0.2)
+@pytest.mark.parametrize(
+    ("group", "listed", "members", "private"),
+    [
+        ("ada", ["ada"], [], True),  # umask 002
+        ("ada", [], [], True),  # the same under a directory service
+        ("users", ["ada"], ["ada"], True),  # a notebook's container
+        ("users", [], [], False),
+        ("users", ["ada", "bob"], [], False),
+        ("ada", ["ada"], ["bob"], False),
+    ],
+)
+def test_a_group_may_write_only_if_it_is_the_users_own(
+    tmp_path, monkeypatch, group, listed, members, private
+):
+    grp, pwd = map(pytest.importorskip, ["grp", "pwd"])
+    entry, number = types.SimpleNamespace, tmp_path.stat().st_gid
+    monkeypatch.setattr(pwd, "getpwuid", lambda _: entry(pw_name="ada"))
+    monkeypatch.setattr(pwd, "getpwall", lambda: [entry(pw_name=a, pw_gid=number) for a in listed])
+    monkeypatch.setattr(grp, "getgrgid", lambda _: entry(gr_name=group, gr_mem=members))
+    monkeypatch.setattr(disk, "_is_own_group", disk._is_own_group.__wrapped__)
+    monkeypatch.setenv("DCDP_CACHE", str(tmp_path / "cache"))
+    tmp_path.chmod(0o2775)
     disk.write("key", b"body")
-    with contextlib.closing(sqlite3.connect(*files(tmp_path, "*.db"))) as other:
-        other.execute("BEGIN IMMEDIATE")
-        with caplog.at_level("INFO"):
-            assert [disk.read("key") for _ in range(3)] == [None] * 3
-    assert len(caplog.records) == 1 and files(tmp_path, "*.db")
+    assert disk.read("key") == (b"body" if private else None)
+    monkeypatch.setattr(os, "listxattr", lambda _: ["system.posix_acl_access"], raising=False)
+    assert disk.read("key") is None
+
+
+def test_an_entry_is_one_file_and_readers_see_it_whole(tmp_path, monkeypatch):
+    monkeypatch.setenv("DCDP_CACHE", str(tmp_path))
+    bodies = [bytes([k]) * 200_000 for k in range(4)]
+
+    def turns(body):
+        return {disk.write("key", body) or disk.read("key") for _ in range(25)}
+
+    with ThreadPoolExecutor(4) as pool:
+        assert set().union(*pool.map(turns, bodies)) <= set(bodies)
+    assert list(disk.folder().iterdir()) == [disk.folder() / "key"]
 
 
 def test_those_read_longest_ago_make_room(tmp_path, monkeypatch):
@@ -201,6 +228,7 @@ def test_those_read_longest_ago_make_room(tmp_path, monkeypatch):
     monkeypatch.setattr(disk, "_MOST_BYTES", 2_000_000)
     for k in range(50):
         disk.write(str(k), bytes(100_000))
+        os.utime(disk.folder() / str(k), (k, k))  # a file system's clock may tick slowly
         assert disk.read("0")
     assert disk.read("49") and not disk.read("1")
     assert sum(path.stat().st_size for path in files(tmp_path)) < 2_000_000

@@ -1,35 +1,26 @@
 """The folder in which compiled programs outlive the process.
 
+Each entry is one file with a checksum, which is renamed into place. There is no index and no lock,
+so processes never wait for each other, and the folder may be on a network.
+
 Nothing here raises. Whatever goes wrong with the folder or an entry, the caller compiles instead.
 """
 
+import contextlib
 import functools
 import hashlib
 import logging
 import os
-import shutil
-import sqlite3
 import stat
-import threading
-import time
-from collections.abc import Callable
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypeVar
-
-import diskcache
-import platformdirs
-
-T = TypeVar("T")
 
 _MOST_BYTES = 2**30
-_PATIENCE = 5.0  # seconds for which another process may hold the index
 _DIGEST = 32
-# A folder that is busy, full or read-only gives these. Any other error means a damaged index.
-_PASSING = OSError, MemoryError, sqlite3.OperationalError, diskcache.Timeout
+_ACCESS_LIST = "system.posix_acl_access"
 
 _log = logging.getLogger("dcdp_jax")
-_opening = threading.Lock()
-_stuck: set[Path] = set()  # folders for which this process has waited in vain once
 
 
 def is_off(setting: str) -> bool:
@@ -39,10 +30,39 @@ def is_off(setting: str) -> bool:
 
 def folder() -> Path | None:
     """Where `DCDP_CACHE` puts the programs, or None if it turns them off."""
-    chosen = os.environ.get("DCDP_CACHE") or platformdirs.user_cache_dir("dcdp_jax", False)
-    if is_off(chosen):
+    usual = os.path.join(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "dcdp_jax")
+    if is_off(chosen := os.environ.get("DCDP_CACHE") or usual):
         return None
     return Path(os.path.realpath(os.path.expandvars(os.path.expanduser(chosen))), "dcdp-programs")
+
+
+@functools.cache
+def _is_own_group(group: int) -> bool:
+    """Whether the user is the only member of this group.
+
+    A directory service may not list its users. So a group that is not named after the user counts
+    only if the user's own account is listed, as in a container.
+    """
+    import grp
+    import pwd
+
+    try:
+        user, entry = pwd.getpwuid(os.geteuid()), grp.getgrgid(group)
+    except KeyError:
+        return False
+    members = {other.pw_name for other in pwd.getpwall() if other.pw_gid == group}
+    if entry.gr_name == user.pw_name:
+        members.add(user.pw_name)
+    return user.pw_name in members and members.union(entry.gr_mem) == {user.pw_name}
+
+
+def _others_may_write(place: Path, info: os.stat_result) -> bool:
+    if info.st_mode & stat.S_ISVTX or not info.st_mode & 0o022:
+        return False
+    if info.st_mode & stat.S_IWOTH or not _is_own_group(info.st_gid):
+        return True
+    # Under an access list, the group's bits stand for all the users that it names.
+    return hasattr(os, "listxattr") and _ACCESS_LIST in os.listxattr(place)
 
 
 def _exposed(path: Path) -> Path | None:
@@ -52,8 +72,8 @@ def _exposed(path: Path) -> Path | None:
     for place in filter(Path.exists, (path, *path.parents)):
         info = place.lstat()
         # Others may not even enter ours, so the modes of the files in it do not matter.
-        forbidden = 0o077 if place == path else 0 if info.st_mode & stat.S_ISVTX else 0o022
-        if info.st_uid not in (0, os.geteuid()) or info.st_mode & forbidden:
+        is_open = info.st_mode & 0o077 if place == path else _others_may_write(place, info)
+        if is_open or info.st_uid not in (0, os.geteuid()):
             return place
     return None
 
@@ -67,56 +87,27 @@ def _refuse(place: Path) -> None:
     )
 
 
-@functools.cache
-def _index(path: Path) -> diskcache.Cache:
-    # Home folders are often on a network, where SQLite cannot share memory between processes.
-    # It need not wait for the disk, since each entry has a checksum and a broken index is replaced.
-    return diskcache.Cache(
-        path,
-        _PATIENCE,
-        size_limit=_MOST_BYTES,
-        eviction_policy="least-recently-used",
-        sqlite_journal_mode="truncate",
-        sqlite_mmap_size=0,
-        sqlite_synchronous=0,
-    )
-
-
-def _open(path: Path) -> diskcache.Cache | None:
-    if _exposed(path) is None:
-        for place in reversed((path, *path.parents)):
-            if not place.exists():
-                place.mkdir(0o700, exist_ok=True)
-    if (exposed := _exposed(path)) is not None:
-        _refuse(exposed)
-        return None
-    with _opening:
-        return _index(path)
-
-
-def _attempt(work: Callable[[diskcache.Cache], T]) -> T | None:
-    """What some work on the index gives, or None if that fails."""
-    if (path := folder()) is None or path in _stuck:
-        return None
-    start = time.monotonic()
+@contextlib.contextmanager
+def _attempt() -> Iterator[None]:
     try:
-        if (index := _open(path)) is None:
-            return None
-        with index:
-            return work(index)
-    except Exception as error:
-        _log.info("Could not use the compiled programs in %s: %r", path, error)
-        _index.cache_clear()
-        if time.monotonic() > start + _PATIENCE:
-            _stuck.add(path)
-        if not isinstance(error, _PASSING):
-            shutil.rmtree(path, ignore_errors=True)
+        yield
+    except OSError as error:
+        _log.info("Could not use the folder of compiled programs: %r", error)
+
+
+def private_folder() -> Path | None:
+    """The `folder`, made if need be; None if there can be none that is private."""
+    if (path := folder()) is None:
         return None
-
-
-def is_usable() -> bool:
-    """Whether there is a private folder with an index. A first try may remove a damaged one."""
-    return any(_attempt(lambda _: True) for _ in range(2))
+    with _attempt():
+        if _exposed(path) is None:
+            for place in reversed((path, *path.parents)):
+                if not place.exists():
+                    place.mkdir(0o700, exist_ok=True)
+        if (exposed := _exposed(path)) is None:
+            return path
+        _refuse(exposed)
+    return None
 
 
 def _checksum(key: str, body: bytes) -> bytes:
@@ -125,10 +116,31 @@ def _checksum(key: str, body: bytes) -> bytes:
 
 def read(key: str) -> bytes | None:
     """What was written under this key, if it is still there and whole."""
-    entry = _attempt(lambda index: bytes(index.get(key, b""))) or b""
+    entry = b""
+    if (path := private_folder()) is not None:
+        with _attempt(), contextlib.suppress(FileNotFoundError):
+            entry = (path / key).read_bytes()
+            os.utime(path / key)
     return body if entry[:_DIGEST] == _checksum(key, body := entry[_DIGEST:]) else None
+
+
+def _make_room(path: Path) -> None:
+    """Remove the files that were used longest ago, and in time those that a killed writer left."""
+    files, total = {}, 0
+    for file in path.rglob("*"):
+        with contextlib.suppress(FileNotFoundError):  # another process is doing the same
+            if stat.S_ISREG((info := file.lstat()).st_mode):
+                files[file] = info
+    for file in sorted(files, key=lambda file: -files[file].st_mtime_ns):
+        if (total := total + files[file].st_size) > _MOST_BYTES:
+            file.unlink(missing_ok=True)
 
 
 def write(key: str, body: bytes) -> None:
     """Keep these bytes. Once the folder is full, those read longest ago make room."""
-    _attempt(lambda index: index.set(key, _checksum(key, body) + body))
+    if (path := private_folder()) is None:
+        return
+    with _attempt(), tempfile.TemporaryDirectory(dir=path) as spare:
+        Path(spare, key).write_bytes(_checksum(key, body) + body)
+        Path(spare, key).replace(path / key)
+        _make_room(path)

@@ -94,7 +94,7 @@ class Recipe:
         self._device, self._options = device, compiler.for_platform(device.platform, options)
         self._key: str | None = None
         self._tracing = contextlib.nullcontext if name is None else _hurried
-        if name is not None and _SOURCE is not None and disk.is_usable():
+        if name is not None and _SOURCE is not None and disk.private_folder():
             parts = _SOURCE, _machine(device), _flags(), self._options, name
             self._key = hashlib.sha256(repr(parts).encode()).hexdigest()
 
