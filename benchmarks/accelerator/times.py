@@ -1,4 +1,4 @@
-"""Times of the default call on the CPU and on another device, with the data already there."""
+"""Times of the default call on one side, with the data already there."""
 
 import functools
 import os
@@ -16,8 +16,8 @@ from ..common.workloads import simulate
 from .sides import cpu
 from .workers import ALONE, Figure
 
+AT_ONCE = 2000  # series under one vmap
 _LONG = 2.0  # seconds; a call that takes longer is timed only once
-_AT_ONCE = 2000  # series under one vmap
 _READS = 20  # queued at once, so that the time to launch one does not count
 
 
@@ -45,7 +45,7 @@ def _placed(arrays):
     return jax.block_until_ready(jax.device_put(tuple(cast)))
 
 
-def _call(model, X, y):
+def default_call(model, X, y):
     """The default call, which gives a list of each series' changes."""
     if X.ndim == 2:
         return lambda: [dcdp.detect(X, y, model=model, progress=False).change_points.tolist()]
@@ -55,14 +55,14 @@ def _call(model, X, y):
     ]
 
 
-def _traced_call(model, X, y):
-    """The same for stacked series, by `segment` under `vmap`."""
+def traced_call(model, X, y):
+    """The same for stacked series, by `segment` under `jit` and `vmap`."""
     search = functools.partial(dcdp.segment, model=model)
     options = compiler.usable(compiler.for_platform(X.device.platform, {}))
 
     @functools.partial(jax.jit, compiler_options=options or None)
     def searches(*arrays):
-        fits = jax.lax.map(lambda one: search(*one), arrays, batch_size=_AT_ONCE)
+        fits = jax.lax.map(lambda one: search(*one), arrays, batch_size=AT_ONCE)
         return fits.change_points, fits.count
 
     def call():
@@ -72,55 +72,39 @@ def _traced_call(model, X, y):
     return call
 
 
-def _warm(call):
-    seconds = timed(call)[0]
-    return seconds if seconds > _LONG else warm(call, 1.0, untimed=0)
-
-
-def _agreement(found, expected, clear):
-    if len(found) > 1:
-        same = sum(a == b for a, b in zip(found, expected, strict=True))
-        yield Figure("Series with the same changes", same, f"of {len(found)}", same == len(found))
-    elif found == expected:
-        yield Figure("The same changes", len(found[0]))
-    else:
-        both = f"{found[0]}, and on the CPU {expected[0]}"
-        yield Figure("Other changes", both, ok=not clear)
-
-
-def warm_calls(other, model, make, *arguments, traced=False):
-    """Compare the changes, and then, with the machine to itself, the warm times.
-
-    If `traced`, the other device runs `segment`. A CPU is faster with `detect_many`.
-    """
-    os.environ["DCDP_QUICK_START"] = "off"  # so that the CPU's second call is its fastest kind
-    arrays = make(*arguments)
-    with cpu():
-        on_cpu = _call(model, *_placed(arrays))
-        expected = on_cpu()
-    with other():
-        X, y = _placed(arrays)
-        on_other, total = (_traced_call if traced else _call)(model, X, y), jax.jit(jnp.sum)
-        found, _ = on_other(), total(X)
-    yield from _agreement(found, expected, clear=make is simulated)
-    yield ALONE
-    with other():
-        seconds = _warm(on_other)
-        yield Figure("Warm", seconds, "s")
-        read = warm(lambda: [total(X) for _ in range(_READS)], 0.1) / _READS
-    yield Figure("One read of X", X.nbytes / read / 1e9, "GB/s")
-    yield Figure("Warm, in reads of X", seconds / read)
-    with cpu():
-        theirs = _warm(on_cpu)
-    yield Figure("Warm on the CPU", theirs, "s")
-    yield Figure("Speed-up", theirs / seconds, "×")
-
-
-def first_call(side, model, n, p):
-    """The first call of a process that has the machine to itself, and no programs on disk."""
+def _prepare(side, tuned):
+    """Set up a process of its own. Unless `tuned`, its programs get none of our options."""
     jax.config.update("jax_enable_compilation_cache", False)
     os.environ["DCDP_CACHE"] = "off"
+    if side is cpu:
+        jax.config.update("jax_platforms", "cpu")
+    if not tuned:
+        compiler.usable = lambda _: {}
+
+
+def warm_call(side, tuned, model, load, make_call=default_call):
+    """The changes and then, with the machine to itself, the warm time."""
+    _prepare(side, tuned)
+    os.environ["DCDP_QUICK_START"] = "off"  # so that a CPU's second call is its fastest kind
     with side():
-        call = _call(model, *_placed(simulated(model, n, p)))
+        X, y = _placed(load())
+        call, total = make_call(model, X, y), jax.jit(jnp.sum)
+        changes, _ = call(), total(X)
         yield ALONE
-        yield Figure("First call on the CPU" if side is cpu else "First call", timed(call)[0], "s")
+        yield Figure("Changes", changes)
+        seconds = timed(call)[0]
+        seconds = seconds if seconds > _LONG else warm(call, 1.0, untimed=0)
+        yield Figure("Warm", seconds, "s")
+        if side is not cpu:
+            read = warm(lambda: [total(X) for _ in range(_READS)], 0.1, untimed=1) / _READS
+            yield Figure("One read of X", X.nbytes / read / 1e9, "GB/s")
+            yield Figure("Warm, in reads of X", seconds / read)
+
+
+def first_call(side, tuned, model, load):
+    """The first call of a process that has the machine to itself, and no programs on disk."""
+    _prepare(side, tuned)
+    with side():
+        call = default_call(model, *_placed(load()))
+        yield ALONE
+        yield Figure("First call", timed(call)[0], "s")

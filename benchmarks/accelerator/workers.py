@@ -3,13 +3,16 @@
 import collections
 import multiprocessing
 import multiprocessing.connection
+import os
+import signal
 import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-ALONE = "alone"  # a job yields this to wait until no other job is running
-_PATIENCE = 0.5  # the share of the time left for which a job waits, before slower ones are stopped
+ALONE = "alone"  # a job yields this to have all others paused until it ends
+# As shares of all the time: how long a job may be alone, and until when earlier parts go first.
+_TURN, _PRECEDENCE = 1 / 4, 1 / 2
 
 
 class Figure(NamedTuple):
@@ -24,29 +27,33 @@ class Figure(NamedTuple):
 class Job(NamedTuple):
     """`work(*arguments)` is a generator of `Figure`s, and at most once of `ALONE`."""
 
+    part: str
     title: str
+    side: str  # where and how it runs
     model: str
     work: Callable
-    arguments: tuple
+    arguments: tuple = ()
 
 
 _LATE = Figure("Unfinished", "out of time", ok=False)
 
 
-def _serve(pipe, job):
+def _serve(pipe, job, rank):
+    os.nice(3 * rank)  # earlier parts get the cores first
     warnings.simplefilter("ignore")
     for item in job.work(*job.arguments):
         pipe.send(item)
         if item is ALONE:
             pipe.recv()
+    pipe.send(None)
 
 
 class _Worker:
-    def __init__(self, job):
+    def __init__(self, job, rank):
         context = multiprocessing.get_context("spawn")
-        self.job, (self.pipe, theirs) = job, context.Pipe()
-        self.waiting_since, self.ended = None, False
-        self.process = context.Process(target=_serve, args=(theirs, job), daemon=True)
+        self.job, self.rank, (self.pipe, theirs) = job, rank, context.Pipe()
+        self.waiting = self.ended = False
+        self.process = context.Process(target=_serve, args=(theirs, job, rank), daemon=True)
         self.process.start()
         theirs.close()
 
@@ -55,17 +62,17 @@ class _Worker:
         try:
             item = self.pipe.recv()
         except EOFError:
-            self.process.join()
-            self.ended, code = True, self.process.exitcode
-            return Figure("Failed", f"exit code {code}", ok=False) if code else None
-        if item == ALONE:
-            self.waiting_since = time.monotonic()
-            return None
-        return item
+            self.process.join(5)
+            self.stop()
+            return [(self.job, Figure("Failed", f"exit code {self.process.exitcode}", ok=False))]
+        if item is None:
+            self.stop()
+        self.waiting = item == ALONE
+        return [(self.job, item)] * isinstance(item, Figure)
 
-    def resume(self):
-        self.waiting_since = None
-        self.pipe.send(None)
+    def signal(self, number):
+        if self.process.is_alive():
+            os.kill(self.process.pid, number)
 
     def stop(self):
         self.process.kill()
@@ -73,29 +80,38 @@ class _Worker:
         self.ended = True
 
 
+def _alone(worker, others, deadline):
+    """The rest of a job, while the others stand still."""
+    for other in others:
+        other.signal(signal.SIGSTOP)
+    worker.pipe.send(None)
+    while not worker.ended and worker.pipe.poll(max(deadline - time.monotonic(), 0)):
+        yield from worker.hear()
+    if not worker.ended:
+        worker.stop()
+        yield worker.job, _LATE
+    for other in others:
+        other.signal(signal.SIGCONT)
+
+
 def side_by_side(jobs, workers, seconds):
     """Each job and figure as it comes. A job that fails or runs out of time gets one saying so."""
-    queue, live, timed, deadline = collections.deque(jobs), [], None, time.monotonic() + seconds
+    queue, live, start = collections.deque(jobs), [], time.monotonic()
+    parts, deadline = list(dict.fromkeys(job.part for job in queue)), start + seconds
     try:
         while (queue or live) and (now := time.monotonic()) < deadline:
-            waiting = [worker for worker in live if worker.waiting_since is not None]
-            while queue and len(live) < workers and not waiting and timed not in live:
-                live.append(_Worker(queue.popleft()))
-            running = [worker for worker in live if worker not in waiting]
-            if not running:
-                timed = waiting[0]
-                timed.resume()
-                continue
-            since = min((worker.waiting_since for worker in waiting), default=now)
-            overdue = timed not in live and now - since > _PATIENCE * (deadline - since)
-            ready = multiprocessing.connection.wait([worker.pipe for worker in running], 0.2)
-            for worker in running:
-                if worker.pipe in ready:
-                    if (figure := worker.hear()) is not None:
-                        yield worker.job, figure
-                elif overdue:
-                    worker.stop()
-                    yield worker.job, _LATE
+            while queue and len(live) < workers:
+                job = queue.popleft()
+                live.append(_Worker(job, parts.index(job.part)))
+            pressed = now > start + _PRECEDENCE * seconds
+            due = [one for one in live if one.waiting and (pressed or one.rank == live[0].rank)]
+            if due:
+                others = [one for one in live if one is not due[0]]
+                yield from _alone(due[0], others, min(now + _TURN * seconds, deadline))
+            ready = multiprocessing.connection.wait([one.pipe for one in live], 0 if due else 0.2)
+            for worker in live:
+                if worker.pipe in ready and not worker.ended:
+                    yield from worker.hear()
             live = [worker for worker in live if not worker.ended]
         for job in [*(worker.job for worker in live), *queue]:
             yield job, _LATE
