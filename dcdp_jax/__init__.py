@@ -16,14 +16,14 @@ from ._calls.online import online
 from ._calls.path import penalty_path
 from ._calls.segment import segment
 from ._calls.stages import CostTable, cost_table, divide, refine
-from ._input.warning import DCDPWarning
 from ._online.stream import Signal
 from ._pipeline.segment import Segmentation
 from ._pipeline.status import Status
 from ._report.path import PenaltyPath
 from ._report.result import Result
+from ._runtime.warning import DCDPWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Alert",

@@ -9,13 +9,15 @@ import textwrap
 from pathlib import Path
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import dcdp_jax as dcdp
 from dcdp_jax._calls import compiler
+from dcdp_jax._input.loading import load
+from dcdp_jax._input.options import check_options
+from dcdp_jax._input.reading import read
 
 N, P = 250, 3
 CHANGES = [83, 171]  # on none of the default grids
@@ -135,6 +137,12 @@ def changes(X, y=None, **options):
     return dcdp.detect(X, y, **options).change_points.tolist()
 
 
+def laid_out(X, y=None, **options):
+    """The `Problem` that `detect` would search."""
+    checked = check_options(y is not None, **options)
+    return load(read(X, y, checked.model), checked)
+
+
 def listed(fit):
     """The real change points of a Segmentation."""
     points, count = jax.device_get((fit.change_points, fit.count))
@@ -167,5 +175,4 @@ class Sliced:
 
 
 def x64():
-    """A context with float64 on, in any supported version of JAX."""
-    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
+    return jax.enable_x64(True)

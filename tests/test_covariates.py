@@ -245,6 +245,24 @@ def test_segment_agrees_and_has_the_gradient_of_least_squares():
 
 
 @slow
+def test_a_long_series_gets_the_same_first_fit_and_changes_in_a_trace():
+    n, places = 6000, [1500, 3100, 4400]
+
+    def search(x, walks):
+        return dcdp.segment(x, covariates=walks, max_changes=4)
+
+    work = brisk_jit(search, None)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        walks = np.float32(rng.standard_normal((n, 4)).cumsum(axis=0) / 50)
+        x = np.searchsorted(places, np.arange(n), "right") % 2 + rng.standard_normal(n)
+        x = np.float32(x + walks @ [3, -2, 1, 4])
+        result, fit = dcdp.detect(x, covariates=walks), work(x, walks)
+        assert listed(fit) == result.change_points.tolist() and fit.count == 3
+        np.testing.assert_allclose(fit.gains[:3], result.gains, rtol=2e-3)
+
+
+@slow
 def test_false_alarms_are_rare_and_steps_are_found_among_slow_covariates():
     found = {0: [], 3: []}
     for seed in range(60):
@@ -267,10 +285,13 @@ def test_false_alarms_are_rare_and_steps_are_found_among_slow_covariates():
         (lambda f: dcdp.detect(f, covariates=["a", "d"]), "covariates must name one of .* 'd'"),
         (lambda f: dcdp.detect(Z, covariates="a"), "have no names"),
         (lambda f: dcdp.detect(f, covariates=[*"abc"]), "no columns"),
-        (lambda f: dcdp.detect(f, covariates=f.where(f.a != f.a[7])), "'a' has a missing .* row 7"),
+        (
+            lambda f: dcdp.detect(f, covariates=f.where(f.a != f.a[7])),
+            "covariates .* row 7, column 'a'",
+        ),
         (lambda f: dcdp.detect(f.where(f.a != f.a[7]), covariates=Z), "missing value .* row 7"),
         (lambda f: dcdp.detect(f, covariates=f.a.astype(str)), "250 different values"),
-        (lambda f: dcdp.detect(f, covariates=pd.to_datetime(f.a)), "holds dates"),
+        (lambda f: dcdp.detect(f, covariates=pd.to_datetime(f.a)), "holds only dates"),
         (lambda f: dcdp.detect_many([f, f], covariates=[Z] * 3), "2 series and covariates has 3"),
         (lambda f: dcdp.detect(f, model=dcdp.models.VAR(lags=100_000)), "lags=100000"),
         (lambda f: dcdp.detect(f.assign(b=np.nan), "a", missing="omit"), "'b' has only missing"),

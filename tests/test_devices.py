@@ -11,15 +11,16 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, MODELS, changes, listed, series, slow_after_first
+from cases import CHANGES, CORE, MODELS, changes, laid_out, listed, series, slow_after_first
 
 import dcdp_jax as dcdp
 from benchmarks.accelerator import stand_in
 from benchmarks.speed.executable import work_of
 from benchmarks.speed.loop_counts import counted, numbered
 from dcdp_jax._calls import compile_cache, compiler, questions, scripts, segment
-from dcdp_jax._input import limits, loading, options, resident
+from dcdp_jax._input import options, resident
 from dcdp_jax._input.stream import Reader
+from dcdp_jax._runtime import limits
 from dcdp_jax._search.dynamic_program import best_partition
 from dcdp_jax._search.refinement import thin
 from dcdp_jax._search.table import Table
@@ -242,10 +243,10 @@ def test_a_series_too_large_for_the_device_is_streamed_or_refused(accelerator_fo
 def test_an_accelerator_pads_a_shape_that_it_meets_often(monkeypatch):
     monkeypatch.setattr(resident, "on_accelerator", lambda _: True)
     X, y, *_ = dcdp.datasets.regression_shift(203, 21, seed=0)
-    X, settings = jnp.asarray(X), options.check_options(True)
+    X = jnp.asarray(X)
     monkeypatch.setattr(resident, "_TRIP_BYTES", X.nbytes)
-    by_host, by_device = (loading.load(X, y + 1e6, settings) for _ in range(2))
-    assert [isinstance(one.source.parts[0].values, jax.Array) for one in (by_host, by_device)] == [
+    by_host, by_device = (laid_out(X, y + 1e6) for _ in range(2))
+    assert [isinstance(one.record.parts[0], jax.Array) for one in (by_host, by_device)] == [
         False,
         True,
     ]

@@ -13,7 +13,8 @@ import xarray
 from cases import CHANGES, N, Sliced, changes, in_child, optional, series, x64
 
 import dcdp_jax as dcdp
-from dcdp_jax._input import limits, stored, stream
+from dcdp_jax._input import stored, stream
+from dcdp_jax._runtime import limits
 
 da, zarr = optional("dask.array"), optional("zarr")
 X = series("mean")[0]

@@ -112,7 +112,7 @@ def test_gaps_and_mixed_offsets_in_dates():
         assert "2020-06-20" in str(result.to_frame(backend("polars"))["first"][2])
         left, right = result.plot().get_xlim()
         assert left > 18_000 and right - left == pytest.approx(N, abs=3)
-    with pytest.raises(TypeError, match="'day' of X mixes dates with other values"):
+    with pytest.raises(ValueError, match="'day' of X mixes dates with other values: row 249"):
         dcdp.detect(FRAME.assign(day=[*DATES[1:], "soon"]))
 
 
@@ -203,10 +203,10 @@ def test_a_long_frame_points_to_by():
         coded.drop(columns="c"),
         coded.drop(columns="c").sort_values(["shop", "day"]),
         frame.set_index(["day", "shop"]),
+        pa.table(frame.set_index(["day", "shop"])),
     ):
-        with pytest.warns(dcdp.DCDPWarning) as caught:
+        with pytest.raises(ValueError, match=r"detect_many\(frame, by='shop'\)"):
             dcdp.detect(held)
-        assert "detect_many(frame, by='shop')" in str(caught[0].message)
 
 
 def test_groups_of_a_long_frame():
@@ -247,8 +247,8 @@ def test_y_by_name_or_in_step_with_the_groups():
 
 def test_errors_and_warnings_name_the_group():
     frame = long_frame()
-    with pytest.warns(dcdp.DCDPWarning, match="Groups 'south', 'east', 'north': .*newest first"):
-        dcdp.detect_many(frame[::-1], by="shop")
+    with pytest.warns(dcdp.DCDPWarning, match="Groups 'north', 'east', 'south': .*a trend"):
+        dcdp.detect_many(frame.assign(a=np.arange(3 * N) / 5, b=0, c=0), by="shop")
     frame.loc[4, "b"] = np.nan
     with pytest.raises(ValueError, match=r"Group 'east': .*row 1 \(2020-01-02.*column 'b'"):
         dcdp.detect_many(frame, by="shop")
@@ -265,7 +265,7 @@ def test_errors_and_warnings_name_the_group():
         (lambda f: dcdp.detect_many([X], by="shop"), "by needs a pandas"),
         (lambda f: dcdp.detect_many(f, by=f["shop"]), "by must be the name"),
         (lambda f: dcdp.detect_many(f.assign(shop=f["shop"][1:]), by="shop"), "Row 0 has no value"),
-        (lambda f: dcdp.detect_many(f, X[:, 0], by="shop"), "one value per row"),
+        (lambda f: dcdp.detect_many(f, X[:, 0], by="shop"), "one value for each of the 750 rows"),
         (lambda f: dcdp.detect_many({"a": X}, {"b": X[:, 0]}), "Only one of Xs and ys has the key"),
         (lambda f: dcdp.detect_many({"a": X}, [X[:, 0]]), "same keys"),
         (lambda f: dcdp.detect_many([FRAME], "a", y="a"), "only one of them"),

@@ -18,7 +18,7 @@ from dcdp_jax._solvers.graphical import sparse_precision
 from dcdp_jax._solvers.lines import Lines
 from dcdp_jax._solvers.moments import Moments
 from dcdp_jax._solvers.ranges import range_join, range_table
-from dcdp_jax.models import VAR, Trend
+from dcdp_jax.models import VAR
 
 T = np.arange(N)
 further = pytest.mark.parametrize("name", FURTHER)
@@ -233,11 +233,9 @@ def test_a_season_leaves_no_echo_of_a_step(period):
     for seed in range(10):
         x = season + 0.05 * T + 12 * (T >= 130) + noise(seed, N)
         x[[20, 21, 70, 200]] = np.nan
-        result = dcdp.detect(x, model=Trend(period), missing="omit")
+        result = dcdp.detect(x, model="trend", seasons=period, missing="omit")
         assert result.change_points.tolist() == [130]
-    cycle = result.extras["season"][0, :, 0]
-    at_rows = cycle[np.round(T % period / period * len(cycle)).astype(int) % len(cycle)]
-    assert np.std(at_rows - season) < 0.4
+    assert np.std(result.extras["season"][:, 0] - season) < 0.4
 
 
 @pytest.mark.parametrize(
@@ -254,13 +252,21 @@ def test_what_lines_do_not_fit_gets_a_warning(path, words):
         dcdp.detect(noise(1) / 2 + np.outer(path, [1, 0, 0]), model="trend")
 
 
+@slow
+def test_a_wide_trend_answers_its_questions():
+    t = np.arange(1000.0)
+    X = noise(0, (1000, 700)) + 0.1 * np.maximum(t - 600, 0)[:, None]
+    result = dcdp.detect(X, model="trend")
+    np.testing.assert_allclose(result.params, np.repeat([[0], [0.1]], 700, axis=1), atol=0.003)
+    assert len(result.to_frame(params=True)) == 2 and result.plot() is not None
+
+
 def test_bad_settings_are_refused():
-    for make, values in (VAR, [0, 1.5, True, "2"]), (Trend, [1, np.nan, "12", True]):
-        for value in values:
-            with pytest.raises(ValueError, match="lags must|period must"):
-                make(value)
+    for value in 0, 1.5, True, "2":
+        with pytest.raises(ValueError, match="lags must"):
+            VAR(value)
     with pytest.raises(ValueError, match="two cycles"):
-        dcdp.detect(noise(0), model=Trend(126))
+        dcdp.detect(noise(0), model="trend", seasons=126)
 
 
 @pytest.mark.parametrize("bend", [np.exp, np.cbrt, lambda x: np.exp(60 * x), lambda x: np.tanh(x)])
@@ -310,7 +316,7 @@ def test_the_costs_gradient_is_that_of_the_loss_at_fixed_params(name):
         ours, fit = brisk_jit(jax.grad(cost, has_aux=True), name)(X)
     assert near(listed(fit), CHANGES, 4)
     model = dcdp._input.options.resolve_model(model, False)
-    more = {"var": (*fit.extras.values(),), "trend": (np.zeros((3, 0, P)),)}.get(name, ())
+    more = fit.extras.values() if name == "var" else ()
     params = fit.params if name == "distribution" else (fit.params, fit.intercepts, *more)
 
     def fixed(X):

@@ -1,6 +1,7 @@
 """Inputs that break change point libraries."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcdp_jax as dcdp
+from dcdp_jax._input.record import Record
 
 pl = optional("polars")
 core = pytest.mark.parametrize("model", CORE)
@@ -216,8 +218,8 @@ X0 = np.zeros((N, P))
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ((X0, np.zeros(N - 1)), {}, r"one value per row of X, shape \(250,\)"),
-        ((X0, X0), {}, "one value per row"),
+        ((X0, np.zeros(N - 1)), {}, "one value for each of the 250 rows of X"),
+        ((X0, X0), {}, r"one value for each .* shape \(250, 3\)"),
         ((pd.DataFrame(X0), pd.Series(X0[:, 0], DATES)), {}, "different indexes"),
         ((np.zeros((4, N, P)),), {}, "detect_many"),
         ((X0 + 1j,), {}, "complex"),
@@ -309,15 +311,6 @@ def test_dates_become_labels(model):
         )
 
 
-def test_dates_out_of_order_warn():
-    frame = pd.DataFrame(series("mean")[0], DATES)
-    with pytest.warns(dcdp.DCDPWarning, match="newest first") as caught:
-        dcdp.detect(frame[::-1])
-    assert caught[0].filename == __file__
-    with pytest.warns(dcdp.DCDPWarning, match="out of order at row 11"):
-        dcdp.detect(frame.set_index(DATES[np.r_[:10, 11, 10, 12:N]]))
-
-
 @pytest.mark.parametrize("kind", ["line", "noisy line", "walk"])
 def test_trends_give_few_changes_and_a_warning(kind):
     for seed in range(5):
@@ -327,3 +320,31 @@ def test_trends_give_few_changes_and_a_warning(kind):
                 {"line": line, "noisy line": line + noise, "walk": noise.cumsum()}[kind]
             )
         assert len(found) <= 5
+
+
+def test_the_advice_to_difference_works_on_a_frame():
+    moves = np.random.default_rng(0).standard_normal((N, P)) + 3 * (np.arange(N) >= 100)[:, None]
+    with pytest.warns(dcdp.DCDPWarning, match="random walk") as caught:
+        dcdp.detect(pd.DataFrame(series("mean", changes=[])[0].cumsum(axis=0), DATES))
+    assert caught[0].filename == __file__
+    advised = re.search(r"(np\.diff\(.*?\)) or in pandas (X\S+\])", str(caught[0].message))
+    for code in advised.groups():
+        assert changes(eval(code, {"np": np, "X": pd.DataFrame(moves.cumsum(0), DATES)})) == [99]
+
+
+def test_arrow_integers_past_the_digits_of_a_float():
+    pa = pytest.importorskip("pyarrow")
+    values = 2**60 + 1 + (series("mean")[0] * 2**20).astype(np.int64)
+    frame = pd.DataFrame(values, columns=list("abc"))
+    expected = dcdp.detect(frame)
+    assert expected.change_points.tolist() == CHANGES
+    for held in pa.table(frame), frame.astype("int64[pyarrow]"):
+        np.testing.assert_array_equal(dcdp.detect(held).params, expected.params)
+
+
+@pytest.mark.parametrize("call", [dcdp.detect, dcdp.segment, dcdp.cost_table, dcdp.Monitor])
+@pytest.mark.parametrize("shape", [(10**6, 10**6), (10**4, 10**8), (100, 10**9)])
+def test_an_array_that_no_machine_holds_is_refused_unread(call, shape, monkeypatch):
+    monkeypatch.setattr(Record, "slices", None)
+    with pytest.raises(ValueError, match="[Ss]plit|fewer columns"):
+        call(np.broadcast_to(0, shape))

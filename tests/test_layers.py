@@ -7,7 +7,7 @@ from pathlib import Path
 import dcdp_jax
 
 ROOT = Path(dcdp_jax.__file__).parent
-LAYERS = "_calls _report _effects _input _online _inference _pipeline".split()
+LAYERS = "_calls _report _effects _monitor _input _runtime _online _inference _pipeline".split()
 LAYERS += "_covariates _search models _noise _solvers".split()
 
 

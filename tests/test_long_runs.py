@@ -14,7 +14,7 @@ from cases import CHANGES, Sliced, changes, in_child, series
 
 import dcdp_jax as dcdp
 from dcdp_jax._calls import compile_cache, segment
-from dcdp_jax._input import limits, progress
+from dcdp_jax._runtime import limits, progress
 
 X = series("mean")[0]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
@@ -74,7 +74,7 @@ def test_detect_frees_the_maps_of_old_programs():
         import jax, numpy as np, dcdp_jax as dcdp
         jax.config.update("jax_platforms", "cpu")
         from dcdp_jax._calls import compile_cache
-        from dcdp_jax._input import limits
+        from dcdp_jax._runtime import limits
         compile_cache._MOST_OF_A_KIND, results = 1, []
         for p in (1, 2, 3):
             print(limits.memory_maps()[0])

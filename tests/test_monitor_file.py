@@ -10,8 +10,8 @@ from cases import MODELS, N, optional, series, slow_after_first
 from test_monitor import LENGTH, POINTS, WATCHED, dated, stepping, watch
 
 import dcdp_jax as dcdp
-from dcdp_jax._input import monitor_file
-from dcdp_jax._input.scope import with_x64
+from dcdp_jax._monitor import file as monitor_file
+from dcdp_jax._runtime.scope import with_x64
 
 pd = optional("pandas")
 STORED = Path(__file__).parent / "stored"

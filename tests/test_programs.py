@@ -12,14 +12,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, CORE, brisk_jit, changes, in_child, listed, series, slow_after_first
+from cases import (
+    CHANGES,
+    CORE,
+    brisk_jit,
+    changes,
+    in_child,
+    laid_out,
+    listed,
+    series,
+    slow_after_first,
+)
 
 import dcdp_jax as dcdp
 from benchmarks.accelerator.series import draw
 from benchmarks.accuracy.scenarios import answer
 from benchmarks.common.workloads import simulate
 from dcdp_jax._calls import compile_cache, detect, programs, scripts
-from dcdp_jax._input import loading, options
 
 
 @contextlib.contextmanager
@@ -37,11 +46,11 @@ def compilations():
 
 
 def test_lengths_share_programs_and_padding_is_never_read():
-    defaults, distinct = options.check_options(False), set()
+    distinct = set()
     for n in range(1000, 2001, 20):
-        distinct.add(loading.load(np.zeros(n), None, defaults).config)
+        distinct.add(laid_out(np.zeros(n)).config)
     assert len(distinct) <= 4
-    loaded, gains = loading.load(series("mean", n=200)[0], None, defaults), []
+    loaded, gains = laid_out(series("mean", n=200)[0]), []
     for filler in (0, 1e9, np.nan):
         loaded.rows[200:] = filler
         gains.append(detect.search(loaded).gains.tobytes())
@@ -230,9 +239,9 @@ def test_columns_of_padding_change_no_answer(model):
         X = X + [0, 2, 0][seed % 3] * rng.standard_normal((500, 1))
         X[1:] += [0, 0.6][seed % 2] * X[:-1]
         X[rng.integers(500, size=seed)] *= 9
-        padded = loading.load(X, y, options.check_options(y is not None, model=model))
+        padded = laid_out(X, y, model=model)
         shortest = padded.options.model.min_size(512, 13)
-        narrow = {"width": padded.source.width, "shortest": shortest, "padded": False}
+        narrow = {"width": padded.record.width, "shortest": shortest, "padded": False}
         plan = dataclasses.replace(padded.config.plan, **narrow)
         rows, config = padded.narrowed(padded.rows).copy(), padded.config._replace(plan=plan)
         assert rows.shape[1] < padded.rows.shape[1]

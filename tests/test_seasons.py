@@ -8,9 +8,8 @@ from cases import CHANGES, N, brisk_jit, listed, optional, series
 
 import dcdp_jax as dcdp
 from benchmarks.accuracy.scenarios import answer
-from dcdp_jax._input.labels import Labels
+from dcdp_jax._input.dates import read_labels
 from dcdp_jax._input.seasons import row_numbers
-from dcdp_jax.models import Trend
 
 pd, pl = optional("pandas"), optional("polars")
 T = np.arange(N)
@@ -31,15 +30,6 @@ def test_two_seasons_are_recovered_with_the_harmonics_that_they_have():
     assert numbers[controls.fit.chosen & (seasons == 1)].tolist() == [1, 3]
 
 
-def test_a_period_of_the_trend_model_is_one_season():
-    X = series("trend")[0] + WEEK[T % 7, None]
-    own, given = dcdp.detect(X, model=Trend(7)), dcdp.detect(X, model="trend", seasons=7)
-    assert own.change_points.tolist() == CHANGES and own.model == Trend(7)
-    np.testing.assert_array_equal(own.params, given.params)
-    assert own.extras["season"].shape == (3, 7, 3)
-    np.testing.assert_allclose(own.extras["season"][0, T % 7], given.extras["season"], atol=1e-4)
-
-
 @pytest.mark.parametrize("period", [7, "7D", "1W", datetime.timedelta(7), np.timedelta64(168, "h")])
 def test_missing_dates_do_no_harm(period):
     kept = np.delete(T, [10, 11, 100, 130, 222])
@@ -49,11 +39,30 @@ def test_missing_dates_do_no_harm(period):
     assert np.std(result.extras["season"] - WEEK[kept % 7, None]) < 0.25
 
 
-def test_regular_gaps_are_no_missing_rows():
+def test_holidays_are_missing_rows_and_weekends_are_not():
+    def numbers(index, period):
+        return row_numbers(read_labels(index, None, "X"), len(index), period)
+
     trading = pd.bdate_range("2024", periods=N).delete([33, 150])
-    np.testing.assert_array_equal(row_numbers(Labels(trading), N - 2), T[:-2])
+    np.testing.assert_array_equal(numbers(trading, 5), np.delete(T, [33, 150]))
+    np.testing.assert_array_equal(numbers(trading, 21), T[:-2])  # a month's rows lack them too
+    hours = pd.date_range("2024-01-01 09:00", periods=N, freq="bh").delete(range(40, 48))
+    np.testing.assert_array_equal(numbers(hours, 8), np.delete(T, range(40, 48)))
     months = pd.date_range("2000", periods=N, freq="MS").delete([33, 34, 150])
-    np.testing.assert_array_equal(row_numbers(Labels(months), N - 3), np.delete(T, [33, 34, 150]))
+    np.testing.assert_array_equal(numbers(months, 12), np.delete(T, [33, 34, 150]))
+
+
+@pytest.mark.parametrize("week", ["Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu Fri"])
+def test_a_weekday_pattern_among_holidays(week):
+    right, period = 0, len(week.split())
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        days = pd.bdate_range("2022-03-02", periods=N + 15, freq="C", weekmask=week)
+        days = days.delete(rng.choice(N, 15, replace=False))
+        x = WEEK[days.weekday] + (T >= 140) + rng.standard_normal(N) / 2
+        found = answer(pd.Series(x, days), seasons=[period])[0].change_points
+        right += len(found) == 1 and abs(found[0] - 140) <= 5
+    assert right >= 18
 
 
 def test_a_day_follows_the_local_clock():
@@ -98,19 +107,23 @@ def test_a_numeric_index_is_time():
     np.testing.assert_allclose(result.intercepts[0], x[140] - x[0], atol=0.6)
 
 
+@pytest.mark.parametrize("each", [2, 10])
+def test_a_numeric_index_whose_values_repeat_is_time(each):
+    x = 2.5 * (T // each)
+    X = series("mean", changes=[])[0] + 4 * np.abs(x - x[140])[:, None]
+    result = dcdp.detect(dated(X, x), model="trend")
+    assert len(result.change_points) == 1 and abs(result.change_points[0] - 140) <= each
+    np.testing.assert_allclose(result.params, [[-4] * 3, [4] * 3], atol=0.05)
+
+
 @pytest.mark.slow
-def test_segment_and_the_stages_take_a_period():
-    X = series("trend")[0] + WEEK[T % 7, None]
-    result = dcdp.detect(X, model=Trend(7))
-    fit = brisk_jit(lambda X: dcdp.segment(X, model=Trend(7), max_changes=3), "trend")(X)
+def test_segment_takes_a_period():
+    X, options = series("trend")[0] + WEEK[T % 7, None], {"model": "trend", "seasons": 7}
+    result = dcdp.detect(X, **options)
+    fit = brisk_jit(lambda X: dcdp.segment(X, **options, max_changes=3), "trend")(X)
     assert listed(fit) == CHANGES and fit.status == 0
-    np.testing.assert_allclose(fit.extras["season"][:3], result.extras["season"], atol=2e-3)
+    np.testing.assert_allclose(fit.extras["season"], result.extras["season"], atol=2e-3)
     np.testing.assert_allclose(fit.intercepts[:3], result.intercepts, atol=5e-3)
-    assert (
-        np.asarray(dcdp.refine(X, change_points=[80, 175], model=Trend(7), zeta=1.0)).tolist()
-        == CHANGES
-    )
-    assert dcdp.penalty_path(X, model=Trend(7)).change_points[2].tolist() == CHANGES
 
 
 @pytest.mark.parametrize(

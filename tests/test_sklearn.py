@@ -5,13 +5,15 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from cases import CHANGES, optional, series
 from sklearn.base import clone
+from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
+from sklearn.utils import estimator_checks, get_tags
 
 import dcdp_jax as dcdp
 from dcdp_jax.sklearn import DCDP
@@ -46,6 +48,31 @@ def test_regression_keeps_y_only_for_the_same_rows():
         pipeline.predict(-X)
     frame = pd.DataFrame(X, columns=list("abc")).assign(y=y)
     assert DCDP().fit(frame, "y").predict(-frame).tolist() == CHANGES
+
+
+def test_the_fitted_rows_are_known_again_in_any_form():
+    X, y = series("regression")
+    fitted = DCDP().fit(X, y)
+    for same in X.copy(), np.asfortranarray(X), X.astype("f"), X.tolist():
+        assert fitted.predict(same).tolist() == CHANGES
+    for other in X[::-1], X[1:], series("regression", 1)[0]:
+        with pytest.raises(ValueError, match="Pass their y"):
+            fitted.predict(other)
+    wide = np.hstack([5 * X, np.random.default_rng(0).standard_normal((len(X), 600))])
+    for solver in "full", "randomized":
+        pipeline = make_pipeline(PCA(3, svd_solver=solver, random_state=0), DCDP()).fit(wide, y)
+        assert pipeline.predict(wide).tolist() == CHANGES
+
+
+def test_column_names_are_checked_before_the_search(monkeypatch):
+    monkeypatch.setattr(dcdp.sklearn, "detect", None)
+    with pytest.raises(TypeError, match="Feature names"):
+        DCDP().fit(pd.DataFrame(series("mean")[0], columns=["a", "b", 7]))
+
+
+def test_skchange_takes_it_for_a_detector():
+    assert optional("skchange.detectors").is_change_detector(DCDP())
+    assert get_tags(DCDP(missing="omit")).input_tags.allow_nan
 
 
 def test_the_metrics_of_skchange_take_its_answers():

@@ -7,18 +7,19 @@ import jax.dlpack
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, MODELS, N, brisk_jit, changes, listed, optional, series
+from cases import CHANGES, MODELS, N, brisk_jit, changes, laid_out, listed, optional, series
 
 import dcdp_jax as dcdp
 from benchmarks.accelerator.stand_in import accelerator_form
-from dcdp_jax._input import loading, options, resident
-from dcdp_jax._input.operands import Operand, centred
+from dcdp_jax._input import resident
+from dcdp_jax._input.placing import placed
+from dcdp_jax._input.reading import read
 
 cupy, torch = optional("cupy"), optional("torch")
 X = series("mean")[0]
 MEANS = np.array([part.mean(axis=0) for part in np.split(X, CHANGES)])
 OFFSET = 1.7e9  # seconds since 1970: float32 steps by 128 there
-MEAN = options.check_options(False)
+MEAN = dcdp.models.Mean()
 
 
 class Tensor:
@@ -64,8 +65,8 @@ def test_a_tensor_on_the_host_is_searched_on_the_default_device():
     with jax.default_device(jax.devices("cpu")[0]):
         tensor = Tensor(jnp.asarray(X, jnp.bfloat16), tracked=False)
     with jax.default_device(device := jax.devices("cpu")[1]):
-        assert loading.load(tensor, None, MEAN).scope.device == device
-        assert centred(Operand(tensor, "X"), None, MEAN.model)[0].device == device
+        assert laid_out(tensor).scope.device == device
+        assert placed(read(tensor, None, MEAN), MEAN)[0].device == device
 
 
 class OnCard:
@@ -115,10 +116,10 @@ FORMS = {  # the values, their offset, and how far they are from X
 @pytest.mark.parametrize("form", FORMS)
 def test_an_array_on_a_card_stays_there_and_keeps_its_digits(form, card):
     values, offset, error = FORMS[form]
-    loaded = loading.load(OnCard(values), None, MEAN)
+    loaded = laid_out(OnCard(values))
     assert loaded.rows.device == loaded.scope.device == card
     np.testing.assert_allclose(loaded.take(np.arange(N)) - offset, X, atol=error)
-    rows, _, lost = centred(Operand(OnCard(values), "X"), None, MEAN.model)
+    rows, _, lost, _ = placed(read(OnCard(values), None, MEAN), MEAN)
     assert rows.device == card and (lost is None) == (not offset)
     np.testing.assert_allclose(np.diff(np.float64(rows).T), np.diff(X.T), atol=2 * error)
 
@@ -127,7 +128,7 @@ def test_a_large_float32_array_never_reaches_the_host(card, monkeypatch):
     monkeypatch.setattr(resident, "on_the_host", None)
     values = np.random.default_rng(0).standard_normal((50_000, 200), np.float32)[1:, ::2]
     with accelerator_form():
-        loaded = loading.load(OnCard(values), None, MEAN)
+        loaded = laid_out(OnCard(values))
     assert loaded.rows.device == card
     np.testing.assert_array_equal(np.asarray(loaded.rows)[: len(values), :100], values)
 

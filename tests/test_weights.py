@@ -1,8 +1,10 @@
 """Rows that stand for unequal numbers of observations."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CHANGES, MODELS, N, P, by_segment, optional, series, slow_after_first
+from cases import CHANGES, MODELS, N, P, brisk_jit, by_segment, optional, series, slow_after_first
 
 import dcdp_jax as dcdp
 from benchmarks.series.kinds.effects import trials
@@ -104,3 +106,21 @@ def test_a_users_model_gets_them_as_a_likelihood_would():
 def test_misuse_gets_one_clear_error(weights, options, words):
     with pytest.raises(ValueError, match=words):
         dcdp.detect(NOISE, weights=weights, **options)
+
+
+@pytest.mark.slow
+def test_a_member_that_fails_leaves_a_shared_gradient_alone():
+    X, weights = np.float32([NOISE + 3 * STEPS] * 4), np.float32([COUNTS] * 4)
+    weights[1], weights[2, 9], X[3, 9, 0] = 0, np.nan, np.nan
+
+    def loss(tilt):
+        def search(X, weights):
+            return dcdp.segment(X + tilt * T[:, None] / N, weights=weights, max_changes=2)
+
+        fits = jax.vmap(search)(X, weights)
+        return jnp.where(fits.status == 0, fits.cost, 0).sum(), fits
+
+    gradient, fits = brisk_jit(jax.grad(loss, has_aux=True), None)(1.0)
+    assert fits.status.tolist() == [0, 2, 2, 1]
+    left = X[0] + T[:, None] / N - fits.params[0][fits.segment_ids[0]]
+    assert gradient == pytest.approx(2 * np.sum(COUNTS * T / N @ left), rel=1e-2)

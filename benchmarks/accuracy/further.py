@@ -6,6 +6,7 @@ case runs in a fresh process for us and for each peer, and lists the peer that s
 """
 
 import argparse
+import functools
 import os
 import statistics
 from typing import Any, NamedTuple
@@ -36,15 +37,12 @@ FOREST = ["changeforest"]
 
 class Case(NamedTuple):
     title: str
-    model: Any
+    model: str
     draw: Any  # a function of a generator, or the name of a folder of labelled runs
     peers: list
     trials: int = 100
     by_index: bool = False
-
-    @property
-    def name(self):
-        return self.model if isinstance(self.model, str) else "trend"
+    seasons: int | None = None
 
 
 def tables():
@@ -64,7 +62,7 @@ CASES = [
     Case("tssb", "var", "tssb", ["fastcpd_ten_lags", "ruptures_rs", *FOREST], by_index=True),
     Case("A V, 200 x 1", "trend", made.vee, ["skchange_trend", "skchange_bends"]),
     Case("A step on a slope, 200 x 1", "trend", made.step_on_a_slope, ["skchange_trend"]),
-    Case("144 months, a step", dcdp.models.Trend(12), made.months, ["skchange_trend"]),
+    Case("144 months, a step", "trend", made.months, ["skchange_trend"], seasons=12),
     *tables(),
     Case("Dirichlet, 1,000 x 20", "distribution", made.dirichlet, FOREST, 20, True),
     Case("Covariance, 600 x 5", "distribution", made.covariance, FOREST, 20, True),
@@ -86,8 +84,8 @@ def score(case, n, true, found):
     return len(true) == len(found) and np.all(np.abs(np.subtract(true, found)) <= max(n / 50, 5))
 
 
-def ours(model, X, y):
-    return dcdp.detect(X, model=model, progress=False).change_points
+def ours(model, X, y, seasons=None):
+    return dcdp.detect(X, model=model, seasons=seasons, progress=False).change_points
 
 
 def trials(number, who):
@@ -95,6 +93,7 @@ def trials(number, who):
     os.environ["DCDP_QUICK_START"] = "off"  # so that a second call is a warm one
     case, seen = CASES[number], set()
     search = ours if who == "ours" else getattr(peers, who)
+    search = functools.partial(search, seasons=case.seasons) if case.seasons else search
     for X, true in draws(case):
         first, found = timed(lambda X=X: np.sort(np.asarray(search(case.model, X, None), int)))
         cold = not seen or who == "ours" and X.shape not in seen  # it may have compiled
@@ -121,7 +120,7 @@ def race(number):
     results, why = runs[best]
     name = best + f" ({len(results)} trials)" * (0 < len(results) < total)
     theirs = cells(case, results) if results else (why, "")
-    model = case.model if isinstance(case.model, str) else "trend, period 12"
+    model = case.model + f", period {case.seasons}" * bool(case.seasons)
     line(model, case.title, total, *cells(case, own), duration(own[0][1]), name, *theirs)
 
 
@@ -150,7 +149,7 @@ def main():
     announce()
     heading("Model", "Series", "Trials", "Score", "Warm", "First call", "Peer", "Score", "Warm")
     for number, case in enumerate(CASES):
-        if case.name in models:
+        if case.model in models:
             race(number)
     if "graph" in models:
         first, wrong = once_in_child(named_pairs)

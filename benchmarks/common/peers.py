@@ -89,13 +89,13 @@ def skchange_gaussian(model, X, y):
     return skchange("precision", X, y)
 
 
-def skchange_trend(model, X, y):
+def skchange_trend(model, X, y, seasons=None):
     """The same with a line in each segment. It is given the noise level, which is 1."""
     from skchange.detectors import SeededBinarySegmentation
     from skchange.interval_scorers import CostChangeScore, LinearTrendCost
 
-    if period := getattr(model, "period", None):  # it has no season, so gets each phase's mean
-        cycles = X.reshape(-1, int(period), X.shape[1])
+    if seasons:  # it has none, so gets each phase's mean
+        cycles = X.reshape(-1, seasons, X.shape[1])
         X = (cycles - cycles.mean(axis=0)).reshape(X.shape)
     return SeededBinarySegmentation(change_score=CostChangeScore(LinearTrendCost())).fit_predict(X)
 

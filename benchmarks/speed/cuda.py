@@ -18,9 +18,9 @@ from jax.experimental import topologies
 
 import dcdp_jax as dcdp
 from dcdp_jax._calls import batches, compile_cache
-from dcdp_jax._input import limits
 from dcdp_jax._input.options import check_options
 from dcdp_jax._pipeline.task import Settings
+from dcdp_jax._runtime import limits
 from dcdp_jax._search.plan import ACCELERATOR_BUDGET
 from dcdp_jax.models._generic import hold
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import dcdp_jax as dcdp
 from dcdp_jax._calls import compile_cache
-from dcdp_jax._input.limits import memory_maps
+from dcdp_jax._runtime.limits import memory_maps
 
 from ..common.harness import announce, heading, line, once_in_child
 

@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._input.arrays import aligned_zeros
-from .._input.limits import threads
 from .._input.problem import Problem
-from .._input.scope import collect_file_handles
 from .._input.stream import Reader
 from .._pipeline.run import Outcome, run
 from .._pipeline.task import Config, Settings, viewed
+from .._runtime.limits import threads
+from .._runtime.scope import collect_file_handles
 from .._solvers.arrays import gather
 from .._solvers.loops import batched_map, tracing
 from .._solvers.series import in_memory

@@ -11,9 +11,9 @@ import time
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from .._input import limits, progress
-from .._input.scope import collect_file_handles
-from .._input.warning import warn
+from .._runtime import limits, progress
+from .._runtime.scope import collect_file_handles
+from .._runtime.warning import warn
 
 T = TypeVar("T")
 

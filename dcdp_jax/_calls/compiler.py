@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._input import limits
+from .._runtime import limits
 from .._search.plan import Plan
 from .._solvers.arrays import barrier
 from .._solvers.loops import staged

@@ -9,9 +9,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from .._input.problem import Problem
-from .._input.progress import watched
-from .._input.scope import on_host
-from .._input.warning import warn
 from .._pipeline.run import default_search
 from .._pipeline.status import Status
 from .._pipeline.steps import Found
@@ -23,6 +20,9 @@ from .._pipeline.validation import (
     half_size,
     held_out_scores,
 )
+from .._runtime.progress import watched
+from .._runtime.scope import on_host
+from .._runtime.warning import warn
 from .._solvers.series import Series
 from ..models import Model
 from ..models._generic import Held

@@ -7,17 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._covariates.fit import MOST_SEARCHES, agree
+from .._covariates.controls import Controls
 from .._input.loading import load
 from .._input.options import check_options, fits
 from .._input.problem import Problem
-from .._input.progress import watched
-from .._input.scope import on_host
-from .._input.warning import warn
+from .._input.reading import read
 from .._pipeline.run import Outcome, find_changes
 from .._pipeline.status import Status
 from .._report import advice
 from .._report.result import Result
+from .._runtime.progress import watched
+from .._runtime.scope import on_host
+from .._runtime.warning import warn
 from ..models import Model
 from .questions import FollowUp
 from .scripts import play
@@ -48,8 +49,9 @@ def detect(
     Args:
         X: (n,) or (n, p), with rows as time: a list, an array or a tensor; a frame or series of
             pandas, polars, pyarrow or xarray; or anything that can be sliced by rows, such as an
-            `np.memmap` or an HDF5 data set, which is streamed if it is large. Beside y, dates
-            alone count as time, in days.
+            `np.memmap` or an HDF5 data set, which is streamed if it is large. Rows with
+            dates are searched in time order, however they come. Beside y, dates alone count as
+            time, in days.
         y: (n,), the response of a regression, or the name of X's column that holds it.
         model: "mean", "trend", "var", "gaussian", "precision", "graph" or "distribution"; with y,
             "regression", "logistic" or "poisson"; or a `models.Model`.
@@ -100,7 +102,7 @@ def detect(
         seasons=seasons,
     )
     with watched("detect", progress):
-        problem = load(X, y, options, missing, covariates, weights)
+        problem = load(read(X, y, options.model, covariates, weights), options, missing)
         result, concerns = conclude(problem, search(problem))
     for concern in concerns:
         warn(concern)
@@ -145,21 +147,20 @@ def _uncrowded(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
 
 def settled(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome]:
     """After a first search, fit any effects and search again, in turn, until they agree."""
-    problem, outcome = _uncrowded(problem, outcome)
-    given: list[np.ndarray] = []  # to the present fit, and heeded by it
-    for number in range(1, MOST_SEARCHES + 1):
-        if (old := problem.controls) is None:
-            break
-        points = np.asarray(outcome.points)[: outcome.facts[0]]
-        alike = (a for a in given if len(a) == len(points))
-        if old.allows(points) or any(agree(points, a, old.fit, problem.n) for a in alike):
-            break
-        new = old.given(points)
-        if number == MOST_SEARCHES or not new.differs_from(old):
-            return dataclasses.replace(problem, controls=new), outcome
-        given, problem = [points, new.fit.points], problem.under(new)
-        problem, outcome = _uncrowded(problem, search(problem))
-    return problem, outcome
+    first = _uncrowded(problem, outcome)
+    if problem.controls is None:
+        return first
+
+    def again(controls: Controls, last: Any) -> tuple[Any, np.ndarray]:
+        own, found = first
+        if last is not None:
+            own = last[0].under(controls)
+            own, found = _uncrowded(own, search(own))
+        return (own, found), np.asarray(found.points)[: found.facts[0]]
+
+    nothing: Any = None
+    controls, (problem, outcome) = problem.controls.alternate(again, nothing)
+    return dataclasses.replace(problem, controls=controls), outcome
 
 
 def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, list[str]]:
@@ -168,7 +169,7 @@ def settle_grid(problem: Problem, outcome: Outcome) -> tuple[Problem, Outcome, l
     status = int(outcome.facts[1])
     # Changes that the user's own grid cannot hold would pass for a drift.
     too_coarse = status == Status.CROWDED_GRID and problem.options.grid_size is not None
-    concerns = problem.notes + ([] if too_coarse else advice.concerns(problem, outcome))
+    concerns = advice.left_out(problem) + ([] if too_coarse else advice.concerns(problem, outcome))
     if status == Status.CROWDED_GRID:
         concerns.append(advice.crowding(problem))
     elif status:

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._input.problem import Problem
-from .._input.scope import Scope
 from .._input.stream import Reader, Stream, Visit, open_series
 from .._pipeline.run import on_mesh
 from .._pipeline.task import Config, Settings, viewed
+from .._runtime.scope import Scope
 from .._solvers.loops import tracing
 from ..models._generic import Held, hold
 from .compile_cache import kept

@@ -9,10 +9,10 @@ import jax
 from .._input.groups import Batch, read_batch
 from .._input.loading import load
 from .._input.options import check_options, plain_mesh
-from .._input.progress import watched
-from .._input.scope import on_host
-from .._input.warning import warn
 from .._report.result import Result
+from .._runtime.progress import watched
+from .._runtime.scope import on_host
+from .._runtime.warning import warn
 from ..models import Model
 from .batches import searches
 from .detect import conclude
@@ -58,7 +58,7 @@ def detect_many(
         ys: their responses, for a regression, held in the same way; or the name of the column that
             has the response in each.
         by: the column or index level of the frame that says which series each row belongs to, or a
-            list of them. Each group keeps the order of its rows.
+            list of them. Each group is searched in the order of its dates, or else of its rows.
         y: another name for `ys`.
         covariates, weights: names of columns; values for each series, held like `Xs`; or one array
             or frame that all series share. With `by`, values have a row for each of the frame's.
@@ -94,11 +94,11 @@ def detect_many(
     mesh, results = plain_mesh(mesh), {}
     concerned = collections.defaultdict(list)
     with watched("detect_many", progress) as task:
-        batch = read_batch(Xs, ys, by, covariates, weights)
+        batch = read_batch(Xs, ys, options.model, by, covariates, weights)
         task.series = (0, batch.size) if batch.size else None
         problems = (
-            _naming(batch, k, load, X, response, options, missing, *beside)
-            for k, (X, response, *beside) in enumerate(batch.members)
+            _naming(batch, k, lambda k: load(batch.read(k), options, missing), k)
+            for k in range(batch.size)
         )
         for k, problem, outcome in searches(problems, batch.size, mesh):
             results[k], concerns = _naming(batch, k, conclude, problem, outcome)

@@ -7,18 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._input import monitor_file
-from .._input.arrivals import check_patience, check_watchable
 from .._input.loading import load
 from .._input.options import check_options, named_model
-from .._input.progress import watched
-from .._input.scope import on_host, with_x64
-from .._input.source import Source, read_source
-from .._input.warning import warn
-from .._input.watched import Watched, checked_rows
+from .._input.reading import read
+from .._input.record import Record
+from .._monitor import file as monitor_file
+from .._monitor.watched import Watched, check_patience, check_watchable, checked_rows
 from .._online.state import MOST_LEARNED, State, begin
 from .._pipeline.penalty import REFERENCE_LEVEL
 from .._report.columns import clear_moves
+from .._runtime import limits
+from .._runtime.progress import watched
+from .._runtime.scope import on_host, with_x64
+from .._runtime.warning import warn
 from .._search.plan import on_accelerator
 from .._solvers.loops import tracing
 from ..models import Model
@@ -77,19 +78,21 @@ class Monitor:
         self._patience = check_patience(patience)
         options = check_options(y is not None, model=model)
         check_watchable(model := options.model)
-        source = read_source(reference, y, model)
-        options.shortest(source.n, source.width, source.labels is not None)
-        first = max(source.n - MOST_LEARNED, 0)
-        rows = checked_rows(source, model, first, source.n)
+        record = read(reference, y, model)
+        record.need_values()
+        options.shortest(record.n, record.width, record.labels is not None)
+        first = max(record.n - MOST_LEARNED, 0)
+        options.config(record.n - first, record.width, 8, False, limits.allowance(False))
+        rows = checked_rows(record, model, first, record.n)
         with watched("Monitor", True):
-            problem = load(rows[:, : source.p], rows[:, -1] if model.needs_y else None, options)
-            stream = Watched.of(source, y, model, problem.offset, problem.unit)
-            stream.check_dates(source)
+            parts = np.split(rows, [record.p], axis=1)[: len(record.parts)]
+            problem = load(Record(parts, len(rows), record.p), options)
+            stream = Watched.of(record, model, problem.offset, problem.unit)
             problem, outcome = settled(problem, search(problem))
             rows = problem.held(np.minimum(np.arange(problem.config.plan.rows), problem.n - 1))
             given = rows, np.int32(problem.n), outcome.points, np.int32(first), np.int32(0)
             state = call(_begun, hold(model), *given, 0 * rows[0], accelerated=on_accelerator())
-        self._settle(stream, source, state)
+        self._settle(stream, record, state)
         if outcome.facts[3]:
             warn(
                 "The reference drifts or has a cycle. The monitor takes that for noise, so it will "
@@ -97,10 +100,10 @@ class Monitor:
                 "any trend or season first."
             )
 
-    def _settle(self, stream: Watched, source: Source, state: State) -> None:
-        labelled = source.labels is not None or stream.labels
+    def _settle(self, stream: Watched, record: Record, state: State) -> None:
+        labelled = record.labels is not None or stream.labels
         rows = np.append(state.numbers, state.anchors).tolist() if labelled else []
-        self._stream, self._state = stream.after(source, (k for k in rows if k >= 0)), state
+        self._stream, self._state = stream.after(record, (k for k in rows if k >= 0)), state
 
     @property
     def model(self) -> Model:
@@ -120,39 +123,39 @@ class Monitor:
     def __repr__(self) -> str:
         return f"Monitor(model={self.model!r}, patience={self.patience:g}, n_rows={self.n_rows})"
 
-    def _alert(self, source: Source, row: int, change_point: int, z: np.ndarray) -> Alert:
+    def _alert(self, record: Record, row: int, change_point: int, z: np.ndarray) -> Alert:
         names, moved = self._stream.names, clear_moves(z, REFERENCE_LEVEL)
         if names and self.model._by_column:
             moved = np.array(names, dtype=object)[moved]
         features = [tuple(a) if z.ndim > 1 else a for a in moved.tolist()]
-        return Alert(row, change_point, self._stream.label(source, change_point), features)
+        return Alert(row, change_point, self._stream.label(record, change_point), features)
 
     @on_host
     def update(self, X: Any, y: Any = None) -> list[Alert]:
         """Take any number of new rows, or a single one, and return the alerts that they raise.
 
-        If y was the name of a column, it need not be given again. Rows that are refused leave
-        the monitor as it was.
+        If y was the name of a column, it need not be given again. Rows with dates are taken in
+        time order. Rows that are refused leave the monitor as it was.
 
         Raises:
             ValueError: the columns are not the reference's, a value is missing or infinite, or a
                 date is no later than one that has been seen.
         """
         stream, state, alerts = self._stream, self._state, []
-        source, dtype = stream.read(X, y), state.recent.dtype
+        record, dtype = stream.read(X, y), state.recent.dtype
         size = int(np.clip(_CELLS // len(state.regime.noise.center), *_ROWS))
         fixed, limit = (hold(self.model), np.float32(self._patience)), np.finfo(dtype).max
         with with_x64(dtype == np.float64):
-            for start in range(0, source.n, size):
-                new = checked_rows(source, self.model, start, min(start + size, source.n))
-                rows = np.zeros((size, source.width), dtype)
+            for start in range(0, record.n, size):
+                new = checked_rows(record, self.model, start, min(start + size, record.n))
+                rows = np.zeros((size, record.width), dtype)
                 rows[: len(new)] = np.clip((new - stream.offset) / stream.unit, -limit, limit)
                 given = *fixed, state, rows, np.int32(len(new))
                 state, signal = call(advanced, *given, one_core=True, accelerated=on_accelerator())
                 for k in np.flatnonzero(signal.alert).tolist():
                     point, z = (np.asarray(a)[k] for a in (signal.change_point, signal.z_scores))
-                    alerts.append(self._alert(source, stream.count + start + k, int(point), z))
-        self._settle(stream, source, state)
+                    alerts.append(self._alert(record, stream.count + start + k, int(point), z))
+        self._settle(stream, record, state)
         return alerts
 
     @on_host

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._input import limits
-from .._input.arrivals import check_patience, check_watchable, traced_rows
 from .._input.options import check_options
-from .._input.scope import is_traced, refuse_if_forked
+from .._input.placing import stacked
+from .._input.reading import as_rows, gathered, read, recorded
+from .._monitor.watched import check_columns, check_patience, check_watchable
 from .._online.state import MOST_LEARNED, State, begin
 from .._online.stream import Signal, advance, statuses
 from .._pipeline.penalty import REFERENCE_LEVEL
@@ -22,6 +22,8 @@ from .._pipeline.run import run
 from .._pipeline.segment import opened
 from .._pipeline.status import Status
 from .._pipeline.task import Config, Settings, Sizes
+from .._runtime import limits
+from .._runtime.scope import is_traced, refuse_if_forked
 from .._search.plan import on_accelerator
 from .._solvers.lanes import seldom
 from .._solvers.loops import tracing
@@ -131,7 +133,9 @@ def online(model: str | Model | None = None, *, patience: float = 10_000) -> Onl
     def init(reference: ArrayLike, y: ArrayLike | None = None) -> State:
         refuse_if_forked()
         options = check_options(y is not None, model=model)
-        rows, origin, total = traced_rows(reference, y, options.model, most=MOST_LEARNED)
+        record = read(reference, y, options.model)
+        total, last = record.n, [part[-MOST_LEARNED:] for part in record.parts]
+        rows, origin = stacked(record._replace(parts=last, n=len(last[0])), options.model)
         (n, width), accelerated = rows.shape, on_accelerator(rows)
         allowance = limits.allowance(accelerated, rows, None)
         config = options.config(n, width, rows.dtype.itemsize, accelerated, allowance)
@@ -144,8 +148,12 @@ def online(model: str | Model | None = None, *, patience: float = 10_000) -> Onl
         if state.origin.ndim != 1:
             raise ValueError("This is the state of several streams. Use jax.vmap(update).")
         chosen = check_options(y is not None, model=model).model
-        rows = traced_rows(X, y, chosen, origin=state.origin)[0]
-        given = hold(chosen), np.float32(patience), state, rows
-        return _run(_update, *given, accelerated=on_accelerator(state.recent))
+        X, single = as_rows(X, p := len(state.origin) - chosen.needs_y)
+        record = recorded(gathered(X, {"y": [y] if single and y is not None else y}), chosen)
+        check_columns(record, p)
+        rows = stacked(record, chosen, state.origin)[0]
+        given = hold(chosen), np.float32(patience), state, rows[0] if single else rows
+        state, signal = _run(_update, *given, accelerated=on_accelerator(state.recent))
+        return state, jax.tree.map(record.as_given, signal)
 
     return Online(init, update)

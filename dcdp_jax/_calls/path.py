@@ -10,13 +10,14 @@ from jax import Array
 from .._input.loading import load
 from .._input.options import MOST_GRID_POINTS, check_integer, check_options
 from .._input.problem import Problem
-from .._input.progress import watched
-from .._input.scope import on_host
-from .._input.warning import warn
+from .._input.reading import read
 from .._pipeline.chosen import every_count
 from .._pipeline.run import default_search
 from .._pipeline.task import Runner
 from .._report.path import PenaltyPath
+from .._runtime.progress import watched
+from .._runtime.scope import on_host
+from .._runtime.warning import warn
 from .._search.dynamic_program import by_count, with_count
 from .._search.table import Table
 from .._solvers.loops import mapped, tracing
@@ -90,7 +91,7 @@ def penalty_path(
         if not isinstance(X, CostTable):
             sizes = {"min_size": min_size, "grid_size": grid_size, "memory_budget": memory_budget}
             options = check_options(y is not None, model=model, robust=robust, **sizes)
-            return _path_of(load(X, y, options, missing), most)
+            return _path_of(load(read(X, y, options.model), options, missing), most)
         if any(given is not None for given in (y, model, min_size, grid_size)):
             raise ValueError(
                 "A CostTable has fixed y, model, min_size and grid_size. Leave them out."

@@ -13,13 +13,13 @@ from .._inference.intervals import draws_at_once, error_draws, held_out_steps
 from .._inference.outliers import wildness
 from .._inference.profile import Profiled, profile_draws
 from .._input.problem import Problem
-from .._input.scope import on_host
 from .._pipeline import penalty
 from .._pipeline.chosen import at_count, without_changes
 from .._pipeline.estimates import segment_params
 from .._pipeline.run import Outcome
 from .._pipeline.steps import Found
 from .._pipeline.task import Runner, Task, weighed
+from .._runtime.scope import on_host
 from .._solvers.loops import tracing
 from ..models._engine import Engine
 from .launch import call
@@ -118,7 +118,7 @@ class FollowUp:
         if without is not None:
             problem, points = problem.without(without), points - np.searchsorted(without, points)
         params = self._run("params", _params, _padded(points, problem.n), problem=problem)
-        params = problem.options.model._trimmed(params, problem.source.p)
+        params = problem.options.model._trimmed(params, problem.record.p)
         return jax.tree.map(lambda a: a[: self._count + 1], params)
 
     @on_host
@@ -140,7 +140,7 @@ class FollowUp:
         moves = self._about_changes("changed_features", _scores)
         if not self.problem.config.plan.padded:
             return moves
-        return moves[:, *[slice(self.problem.source.p)] * (moves.ndim - 1)]
+        return moves[:, *[slice(self.problem.record.p)] * (moves.ndim - 1)]
 
     def wildness(self) -> np.ndarray:
         n = self.problem.n

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.stages import Lowered
 
-from .._input import limits, progress
 from .._pipeline.task import Config, Settings, Task
+from .._runtime import limits, progress
 from .._solvers.series import Series
 from ..models._generic import Held
 from .compiler import cpu_options

@@ -18,12 +18,12 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from .._input import progress
 from .._input.options import Options
 from .._input.problem import Problem
-from .._input.scope import collect_file_handles
 from .._pipeline import rounds
 from .._pipeline.task import Config, Runner
+from .._runtime import progress
+from .._runtime.scope import collect_file_handles
 from . import compile_cache
 from .disk import is_off
 from .launch import Signature, perform

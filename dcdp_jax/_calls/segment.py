@@ -1,5 +1,6 @@
 """`segment`: the shell for JAX programs."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._input import limits
-from .._input.operands import Operand, as_values, beside_rows, centred
-from .._input.options import check_integer, check_options, check_response_alone, check_shapes
-from .._input.scope import is_traced, refuse_if_forked
+from .._input.options import check_integer, check_options
+from .._input.placing import placed
+from .._input.reading import read
 from .._input.seasons import in_rows
 from .._pipeline.segment import Fixed, Segmentation, segmentation, working_dtype
+from .._runtime import limits
+from .._runtime.scope import is_traced, refuse_if_forked
 from .._search.plan import on_accelerator
 from ..models import Model
 from ..models._generic import hold
@@ -74,25 +76,17 @@ def segment(
         seasons=seasons,
     )
     max_changes = check_integer("max_changes", max_changes, options.n_changes)
-    X, covariates, weights = as_values(X, covariates, weights)
-    given = Operand(X, "X")
-    accelerated = on_accelerator(given.home) if platform is None else _is_accelerator(platform)
-    allowance = limits.allowance(accelerated, given.home, options.mesh)
-    if accelerated and isinstance(given.values, np.ndarray):
-        _check_room(given.values.size * working_dtype(given.values).itemsize, 2 * allowance)
-    response = None if y is None else Operand(y, "y")
-    if bare := options.model.needs_y and y is None:
-        n, p = check_shapes(given.values.shape, None)
-        check_response_alone(options.model, p)
-        given, response = Operand(np.zeros(n, np.float32), "X"), given
-    X, y, offset = centred(given, response, options.model)
-    n, p = check_shapes(X.shape, None)
-    beside = beside_rows(covariates, weights, n, options.model, p + (y is not None))
+    record = read(X, y, options.model, covariates, weights)
+    home, n, width, dtype = record.parts[0], record.n, record.width, working_dtype(*record.parts)
+    accelerated = on_accelerator(home) if platform is None else _is_accelerator(platform)
+    allowance = limits.allowance(accelerated, home, options.mesh)
+    if not isinstance(home, Array):
+        _check_room(n * width * dtype.itemsize, 2 * allowance)
     periods = tuple(in_rows(period, n) for period in options.seasons)
-    width, dtype = p + (y is not None), working_dtype(X, y)
     sizes = options.sizes(n, width)
     config = options.config(n, width, dtype.itemsize, accelerated, allowance)
     config = config._replace(plan=config.plan.holding(max_changes))
+    X, y, offset, beside = placed(record, options.model)
     small = jax.tree.map(
         functools.partial(_place, dtype=dtype),
         (offset, hold(options.model), options.false_alarm, options.gamma, beside),
@@ -103,12 +97,16 @@ def segment(
     axes = next((m for m in meshes if jax.sharding.AxisType.Explicit in m.axis_types), None)
     traced = is_traced(leaves)
     alone = not traced and axes is None and accelerated == on_accelerator(X)
-    form = Fixed(sizes, config, max_changes, periods, options.tabulates, bare)
+    form = Fixed(sizes, config, max_changes, periods, record.bare)
     fixed = form, axes, next(iter(X.devices())).platform if alone else None
     work = compile_cache.kept("segment", (fixed, tree, kinds), functools.partial(_jitted, *fixed))
     if traced:
         compile_cache.watch_maps()
-    return work(X, y, *small)
+    fit = work(X, y, *small)
+    if record.order is None:
+        return fit
+    extras = {name: record.as_given(a) if name == "season" else a for name, a in fit.extras.items()}
+    return dataclasses.replace(fit, segment_ids=record.as_given(fit.segment_ids), extras=extras)
 
 
 def _is_accelerator(platform: Any) -> bool:

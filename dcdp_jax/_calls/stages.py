@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from .._input.loading import load
 from .._input.options import check_integer, check_number, check_options
 from .._input.problem import Problem
-from .._input.progress import watched
-from .._input.scope import on_host
-from .._input.warning import warn
+from .._input.reading import read
 from .._pipeline.status import Status
 from .._pipeline.task import Config, Settings
+from .._runtime.progress import watched
+from .._runtime.scope import on_host
+from .._runtime.warning import warn
 from .._search.dynamic_program import best_partition
 from .._search.plan import on_accelerator
 from .._search.refinement import local_refinement
@@ -26,7 +27,6 @@ from .._solvers.series import Series, draw_sample
 from ..models import Model
 from ..models._engine import Engine, Mode
 from ..models._generic import Held
-from .detect import search, settled
 from .launch import call, launch
 
 
@@ -65,15 +65,9 @@ def _refined(
 
 def load_literal(X: Any, y: Any, **options: Any) -> Problem:
     """The problem for a stage, with every value checked."""
-    problem = load(X, y, check_options(y is not None, **options), literal=True)
-    problem.source.gaps(allowed=False)
-    if problem.controls is not None:  # a season is fitted given the changes of the default search
-        found = load(X, y, problem.options._replace(grid_size=None))
-        found, outcome = settled(found, search(found))
-        points = np.asarray(outcome.points)[: outcome.facts[0]]
-        problem = problem.under(problem.controls.given(points))
-    for note in problem.notes:
-        warn(note)
+    checked = check_options(y is not None, **options)
+    problem = load(read(X, y, checked.model), checked, literal=True)
+    problem.record.gaps(allowed=False)
     plan = problem.config.plan
     plan = dataclasses.replace(plan, grid=plan.bare_grid).holding(plan.bare_grid // 2)
     problem.config = problem.config._replace(plan=plan)

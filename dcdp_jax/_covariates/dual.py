@@ -51,7 +51,7 @@ def frozen(values: S) -> S:
 
 def repeat(going: Callable[[S], Any], step: Callable[[S], S], state: S) -> S:
     """Take steps while `going`."""
-    if any(space(leaf) is jnp for leaf in jax.tree.leaves(state)):
+    if space(going(state)) is jnp:
         return loops.loop(going, step, state)
     while going(state):
         state = step(state)

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.scale import REACH
-from ..models._trend import phases
 from .dual import Parts, root, space
 from .known import Form, Known, Units
 from .partial import Basis
 
-MOST_SEARCHES = 5
 _BLOCKS = 32
 _SLIGHT = 0.03  # the share of the noise that the effects may take up unheeded
 
@@ -56,13 +54,11 @@ class Fit(NamedTuple):
         """(c,): what adjusted values still hold of the effects, as the covariates were centred."""
         return (units.center / units.scale) @ self.coefficients[: len(units.scale)]
 
-    def extras(self, form: Form, units: Units, turns: Any, table: bool) -> dict[str, Any]:
-        """What users see. The season is that at these `turns`, or else a `table` of one cycle."""
+    def extras(self, form: Form, units: Units, turns: Any) -> dict[str, Any]:
+        """What users see. The season is that at these `turns`."""
         found = {}
         if len(units.scale):
             found["covariates"] = self.coefficients[: len(units.scale)] / units.scale[:, None]
-        if table:
-            turns = space(turns).asarray(phases(form.periods[0])[None], turns.dtype)
         if form.periods:
             found["season"] = self.season(form, turns).T
         return {name: a[:, 0] if form.supervised else a for name, a in found.items()}
@@ -101,7 +97,9 @@ def evened(values: Any, fit: Fit, weights: Any) -> Any:
 
 
 def agree(first: Any, second: Any, fit: Fit, n: int) -> Any:
-    """Whether two lists of changes of one length differ in too few rows to move the effects."""
+    """Whether two lists of changes differ in too few rows to move the effects."""
+    if len(first) != len(second):
+        return False
     xp = space(first)
     rows = xp.sum(abs(first - second).astype(fit.reach.dtype))
     return ((REACH * rows) ** 2 * xp.sum(fit.live) <= n) & (xp.sum(first < n) == xp.sum(second < n))

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..models._trend import most_harmonics
 from .dual import folded, in_chunks, slots, space
 
+_MOST_HARMONICS = 128
 _MOST_MEMORY = 0.95
 _SLOW = (4, 24)
 _BINS = 8  # of phase in a wave of the highest harmonic, at least
@@ -47,7 +47,7 @@ def harmonics_of(periods: tuple[float, ...]) -> Harmonics:
     """Those of seasons of so many rows. One that two seasons share is the shorter one's."""
     known: dict[float, tuple[int, int, float]] = {}
     for season in np.argsort(periods).tolist():
-        for number in range(1, most_harmonics(periods[season]) + 1):
+        for number in range(1, min(int(periods[season] / 2), _MOST_HARMONICS) + 1):
             frequency = number / periods[season]
             known.setdefault(round(math.log(frequency), 9), (season, number, frequency))
     seasons, numbers, frequencies = np.array(list(known.values())).reshape(-1, 3).T

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._covariates.fit import design_of
-from .._input import progress
 from .._input.problem import Problem
 from .._input.ranks import decoded
+from .._runtime import progress
 
 CELLS = 2**23  # that are held at once, where the work can be split
 
@@ -28,7 +28,7 @@ class Sample:
         problem = self.problem
         self.n, self.model, self.robust = problem.n, problem.options.model, problem.options.robust
         self.offset = problem.offset - (0 if self.raw else problem.shift())
-        self.unit, self.bare = problem.unit, problem.source.bare
+        self.unit, self.bare = problem.unit, problem.record.bare
         self._controls = problem.controls if self.raw else None
 
     def adjusted(self) -> "Sample":
@@ -66,7 +66,7 @@ class Sample:
     def columns(self, chosen: np.ndarray) -> np.ndarray:
         """These columns, of which y is the last."""
         problem, found = self.problem, np.empty((len(chosen), self.n))
-        step = max(CELLS // problem.source.width, 1)
+        step = max(CELLS // problem.record.width, 1)
         for start in range(0, self.n, step):
             progress.report("reading the rows", start / self.n)
             index = np.arange(start, min(start + step, self.n))

@@ -1,17 +1,18 @@
-"""Whatever holds the user's numbers, as a `Table`."""
+"""Whatever holds the user's values, as `Columns`."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .addresses import is_hdf5
-from .arrays import as_array, as_numbers, check_kind, on_one_device
+from .arrays import as_numbers, check_kind
+from .columns import Columns
 from .dimensions import is_xarray, read_xarray
-from .frames import Frame, assemble, take_apart
-from .labels import Labels
+from .frames import Cells, assemble, is_frame, read_frame
 from .stored import Stored, is_lazy
-from .table import Table
 from .tensors import from_tensor, is_tensor
 
 
@@ -35,32 +36,29 @@ def refuse_unreadable(data: Any, name: str) -> None:
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
 
 
-def _of_array(data: Any, name: str) -> Table:
-    values = as_array(data, name)
-    one_column = values.ndim and values.shape[1:] in ((), (1,))
-    if one_column and values.dtype.kind in "MmO" and not np.ma.isMaskedArray(values):
-        if (labels := Labels(values.flatten())).times is not None:
-            return Table(np.empty((len(values), 0)), [], labels)
-    return Table(as_numbers(values, name))
+def _of_list(rows: list[Any] | tuple[Any, ...], name: str) -> Any:
+    if rows and is_tensor(rows[0]):
+        rows = [from_tensor(row, name) if is_tensor(row) else row for row in rows]
+    try:
+        return np.asarray(rows)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(rows)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} must all have the same length: {error}") from None
 
 
-def as_table(data: Any, name: str) -> Table:
-    """Read a list, an array, a tensor, a frame or a file's array. Dates alone give no column."""
-    if isinstance(data, Table):
-        return data
-    if isinstance(data, jax.core.Tracer):
-        raise TypeError(
-            f"{name} is being traced by jit, vmap or grad, and this function needs its values. "
-            "Use dcdp_jax.segment inside JAX transformations."
-        )
-    if isinstance(data, Frame):
-        return assemble(data, name)
-    if not isinstance(data, np.ndarray | jax.Array | list | tuple):
+def as_columns(
+    data: Any, name: str, text: Collection[str] = (), keys: Collection[str] = ()
+) -> Columns:
+    """Read a list, an array, a tensor, a frame or a file's array. The rest is for `assemble`."""
+    if isinstance(data, list | tuple):
+        data = _of_list(data, name)
+    elif not isinstance(data, np.ndarray | jax.Array):
         refuse_unreadable(data, name)
         if is_xarray(data):
             return read_xarray(data, name)
-        if (frame := take_apart(data, name)) is not None:
-            return assemble(frame, name)
+        if is_frame(data):
+            return read_frame(data, name, text, keys)
         if is_mapping(data):
             raise TypeError(
                 f"{name} is a {type(data).__name__} of several arrays. Pass one of them, make a "
@@ -70,7 +68,12 @@ def as_table(data: Any, name: str) -> Table:
             data = from_tensor(data, name)
     if isinstance(data, jax.Array):
         check_kind(data.dtype, name)
-        return Table(on_one_device(data))
+        return Columns(data)
     if is_lazy(data) and getattr(getattr(data, "dtype", None), "kind", "f") not in "Mm":
-        return Table(Stored(data, name))
-    return _of_array(data, name)
+        return Columns(Stored(data, name))
+    values = np.asanyarray(data)
+    if values.dtype.kind not in "OUTMm" or values.ndim not in (1, 2) or np.ma.is_masked(values):
+        return Columns(as_numbers(values, name))
+    cells = [Cells(None, column) for column in np.atleast_2d(values.T)]
+    found = assemble(cells, [], len(values), name)
+    return found._replace(names=None) if found.names else found

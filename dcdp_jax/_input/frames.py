@@ -1,141 +1,189 @@
-"""Frames and series of any library that narwhals knows, such as pandas, polars and pyarrow."""
+"""Frames and series: those of pandas, and of any library that narwhals knows."""
 
+import dataclasses
+import itertools
+import numbers
 import re
+import sys
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from .arrays import as_numbers
-from .labels import Labels, holds_dates
-from .table import Table
+from .columns import Columns
+from .dates import holds_dates, read_labels
+from .labels import Labels, is_absent
 
-_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
-
-
-class Frame(NamedTuple):
-    """A frame taken apart, with its values still as they were."""
-
-    columns: list[tuple[str, Any]]  # names and narwhals series
-    n: int
-    index: Any = None  # a pandas index
-    levels: tuple[tuple[str, Any], ...] = ()  # the columns in which Arrow keeps a pandas index
+# What pandas, polars and Arrow call a column that has no heading.
+_UNNAMED = re.compile(r"\s*|Unnamed: [\d.]+|_duplicated_\d+|__index_level_\d+__")
 
 
-def take_apart(data: Any, name: str) -> Frame | None:
-    """The columns and index of a frame or a series, or None if `data` is neither."""
-    names = None
-    if isinstance(data, Frame):
-        return data
-    if nw.dependencies.is_pandas_like_dataframe(data):  # its names may repeat, or not be text
-        names = [str(column) for column in data.columns]
-        data = data.set_axis([str(k) for k in range(len(names))], axis=1)
-    elif nw.dependencies.is_pandas_like_index(data):
-        data = data.to_series(index=range(len(data)))
-        return Frame([(str(data.name or name), nw.from_native(data, series_only=True))], len(data))
-    elif (arrow := nw.dependencies.get_pyarrow()) is not None:
-        data = arrow.table(data) if isinstance(data, arrow.RecordBatch) else data
-        data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else data
-    frame = nw.from_native(data, allow_series=True, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        raise TypeError(f"{name} is a lazy frame. Collect it first.")
-    if isinstance(frame, nw.Series):
-        return Frame([(str(frame.name or name), frame)], len(frame), nw.maybe_get_index(frame))
-    if not isinstance(frame, nw.DataFrame):
-        return None
-    pairs = list(zip(names or frame.columns, frame.iter_columns(), strict=True))
-    stored: list[Any] = []
-    if nw.dependencies.is_pyarrow_table(data):
-        stored = (data.schema.pandas_metadata or {}).get("index_columns", [])
-    stored = [key for key, _ in pairs if key in stored or _UNNAMED_LEVEL.fullmatch(key)]
-    columns = [pair for pair in pairs if pair[0] not in stored]
-    levels = tuple(pair for pair in pairs if pair[0] in stored)
-    return Frame(columns, len(frame), nw.maybe_get_index(frame), levels)
+class Cells(NamedTuple):
+    """A column, or a level of an index, with its values as they were."""
+
+    name: str | None
+    values: Any  # a NumPy array, or a pandas series or index
+    zone: str | None = None
+    categories: Any = None  # if its type has some in an order
+
+    def labels(self, owner: str) -> Labels:
+        """The values as those of rows."""
+        return read_labels(self.values, self.name, owner, self.zone)
 
 
-def _holds_dates(column: Any) -> bool:
-    if column.dtype in (nw.Date, nw.Datetime):
-        return True
-    return column.dtype in (nw.Object, nw.Unknown) and holds_dates(column)
-
-
-def _as_labels(name: str, column: Any) -> Labels:
-    """A copy of a column."""
-    title = None if _UNNAMED_LEVEL.fullmatch(name) else name
-    kind = getattr(getattr(column.to_native(), "type", None), "extension_name", "")
-    if column.implementation.is_pyarrow() and kind.startswith("pandas."):  # periods, say
-        column = nw.from_native(column.to_native().to_pandas(), series_only=True)
-    if column.implementation.is_pandas_like():
-        index = nw.get_native_namespace(column).Index(column.to_native(), copy=True)
-        return Labels(index, name=title)
-    return Labels(np.array(column.to_numpy()), getattr(column.dtype, "time_zone", None), title)
-
-
-def _index_labels(frame: Frame) -> Labels | None:
-    labels = None
-    dated = [level for level in frame.levels if _holds_dates(level[1])]
-    if dated or len(frame.levels) == 1:
-        labels = _as_labels(*(dated or frame.levels)[0])
-    elif frame.levels:
-        rows = zip(*(column.to_list() for _, column in frame.levels), strict=True)
-        labels = Labels(np.fromiter(rows, object, frame.n))
-    elif frame.index is not None:
-        labels = Labels(frame.index, name=frame.index.name and str(frame.index.name))
-    if labels is None or labels.values.dtype.kind not in "iu":
-        return labels
-    return None if np.array_equal(labels.values, np.arange(frame.n)) else labels
-
-
-def holds_numbers(column: Any) -> bool:
-    """Whether a column has neither text nor categories."""
-    if column.dtype in (nw.Object, nw.Unknown):
-        return not any(isinstance(value, str) for value in column.to_list())
-    return column.dtype not in (nw.String, nw.Categorical, nw.Enum)
-
-
-def _numbers(column: Any, name: str) -> np.ndarray:
-    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
-        return as_numbers(column.cast(nw.Float64).to_numpy(), name)
-    if column.dtype in (nw.Object, nw.Unknown):
-        return as_numbers(column.to_numpy(), name)
-    raise TypeError(
-        f"{name} holds {column.dtype}, not numbers. Convert it to numbers or dates, or drop it."
-    )
-
-
-def _may_name_units(column: Any) -> bool:
+def _coded(cells: Cells, is_key: bool) -> tuple[np.ndarray, list[Any] | None]:
+    """A column's numbers; or else each row's place among its levels, and those."""
+    values = cells.values
+    if values.dtype.kind in "biuf" and not is_key:
+        plain = isinstance(values.dtype, np.dtype)
+        return np.asarray(values) if plain else values.to_numpy(float, na_value=np.nan), None
+    items = values.tolist()
     try:
-        return 1 < column.n_unique() <= len(column) // 2
-    except Exception:  # each library has its own error for values that it cannot compare
-        return False
+        seen = {item for item in set(items) if not is_absent(item)}
+    except TypeError as error:
+        raise TypeError(f"Column {cells.name!r} is nested ({error}). Flatten or drop it.") from None
+    if cells.categories is not None:
+        levels = [level for level in cells.categories if level in seen]
+    elif is_key or not all(isinstance(a, numbers.Number | np.bool_) and not a.imag for a in seen):  # type: ignore[union-attr]
+        levels = sorted(seen, key=str)
+    else:
+        return np.array([item if item in seen else np.nan for item in items], float), None
+    places = {level: place for place, level in enumerate(levels)}
+    return np.array([places.get(item, np.nan) for item in items], float), levels or None
 
 
-def assemble(frame: Frame, name: str) -> Table:
-    """A frame's numbers. Its date column, or else its index, labels the rows."""
-    dated = [_holds_dates(column) for _, column in frame.columns]
-    if len(dated) == 1 and frame.columns[0][1].dtype == nw.Duration:
-        dated = [True]
-    dates, columns = (
-        [pair for pair, flag in zip(frame.columns, dated, strict=True) if flag is wanted]
-        for wanted in (True, False)
-    )
-    if len(dates) > 1:
-        listed = ", ".join(repr(key) for key, _ in dates)
+def _of_index(levels: list[Cells], owner: str) -> Labels | None:
+    """The labels that an index gives, unless they only count the rows."""
+    read = [level.labels(owner) for level in levels]
+    if len(read) < 2:
+        return next((labels for labels in read if not labels.only_count), None)
+    lead = next((level for level in read if level.times is not None), read[0])
+    unit = next(level.name or "unit" for level in read if level is not lead)
+    lead = dataclasses.replace(lead, counts=True, unit=unit)
+    arrays = [level.values for level in read]
+    if not isinstance(lead.values, np.ndarray):
+        return dataclasses.replace(
+            lead, values=sys.modules["pandas"].MultiIndex.from_arrays(arrays)
+        )
+    if lead.times is not None:
+        return lead
+    tuples = zip(*(array.tolist() for array in arrays), strict=True)
+    return dataclasses.replace(lead, values=np.fromiter(tuples, object))
+
+
+def _row_labels(dates: list[Cells], index: Labels | None, owner: str) -> Labels | None:
+    """Those of the date column, or else of the index."""
+    if not dates:
+        return index
+    labels, names = dates[0].labels(owner), [repr(cells.name) for cells in dates]
+    if index is not None and index.times is not None and labels.times is not None:
+        first, second = (np.argsort(one.times, kind="stable") for one in (index, labels))
+        names += ["the index"] * bool(np.any(first != second))
+    if len(names) > 1:
         raise ValueError(
-            f"{name} has several date columns ({listed}). Keep one, to label the rows."
+            f"{owner} has several date columns ({', '.join(names)}). Keep one, to order the rows."
         )
-    labels = _as_labels(*dates[0]) if dates else _index_labels(frame)
-    if dates and labels is not None and labels.times is None:
-        raise TypeError(
-            f"Column {dates[0][0]!r} of {name} mixes dates with other values. Convert it to dates."
+    return labels
+
+
+def assemble(
+    columns: list[Cells],
+    index: list[Cells],
+    n: int,
+    owner: str,
+    text: Collection[str] = (),
+    keys: Collection[str] = (),
+) -> Columns:
+    """Columns as numbers, with the dates apart. Text of these names is no date; `keys` are text."""
+    names = [cells.name for cells in columns]
+    columns = columns + [level for level in index if level.name in keys and level.name not in names]
+    alone = len(columns) == 1
+
+    def is_time(cells: Cells) -> bool:
+        is_text = (
+            cells.name in text or cells.categories is not None or alone and owner == "covariates"
         )
-    values = np.empty((frame.n, len(columns)), order="F")
-    for k, (key, column) in enumerate(columns):
-        try:
-            values[:, k] = _numbers(column, f"Column {key!r} of {name}")
-        except TypeError as error:
-            if not _may_name_units(column):
-                raise
-            hint = f"If it tells several series apart, pass by={key!r} to detect_many."
-            raise TypeError(f"{error} {hint}") from None
-    return Table(values, [key for key, _ in columns], labels, frame.index)
+        timed = holds_dates(cells.values, not is_text) or alone and cells.values.dtype.kind == "m"
+        return timed and cells.name not in keys
+
+    timed = list(map(is_time, columns))
+    kept = [cells for cells, flag in zip(columns, timed, strict=True) if not flag]
+    labels = _of_index([level for level in index if level.name not in keys], owner)
+    labels = _row_labels(list(itertools.compress(columns, timed)), labels, owner)
+    found = Columns(np.empty((len(kept), n)).T, [a.name or "" for a in kept], labels, None, {})
+    for k, cells in enumerate(kept):
+        found.values[:, k], levels = _coded(cells, cells.name in keys)
+        if levels:
+            found.levels[k] = levels
+    return found
+
+
+def _of_pandas(name: Any, values: Any) -> Cells:
+    categories = getattr(values.dtype, "categories", None)
+    return Cells(None if name is None else str(name), values, None, categories)
+
+
+def _of_narwhals(name: str, column: Any, is_key: bool) -> Cells:
+    native, dtype = column.to_native(), column.dtype
+    if getattr(getattr(native, "type", None), "extension_name", "").startswith("pandas."):
+        return _of_pandas(name, native.to_pandas())  # periods, say
+    if not is_key and (
+        dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration)
+    ):
+        return Cells(name, column.to_numpy(), getattr(dtype, "time_zone", None))
+    categories = dtype.categories if dtype == nw.Enum else None
+    return Cells(name, np.fromiter(column.to_list(), object), None, categories)
+
+
+def _taken_apart(data: Any, owner: str, keys: Collection[str]) -> tuple[list[Cells], list[Cells]]:
+    """The columns, and the levels of the index."""
+    if nw.dependencies.is_pandas_index(data):
+        return [_of_pandas(data.name or owner, data)], []
+    if nw.dependencies.is_pandas_dataframe(data) or nw.dependencies.is_pandas_series(data):
+        pairs = data.items() if data.ndim == 2 else [(data.name or owner, data)]
+        levels = map(data.index.get_level_values, range(data.index.nlevels))
+        return [_of_pandas(*pair) for pair in pairs], [_of_pandas(a.name, a) for a in levels]
+    names, stored = None, []
+    if (arrow := nw.dependencies.get_pyarrow()) is not None:
+        data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else data
+        if isinstance(data, arrow.Table | arrow.RecordBatch):  # whose names may repeat
+            names, stored = (
+                data.column_names,
+                (data.schema.pandas_metadata or {}).get("index_columns", []),
+            )
+            data = arrow.table(data.columns, list(map(str, range(len(names)))))
+    frame = nw.from_native(data, allow_series=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError(f"{owner} is a lazy frame. Collect it first.")
+    if isinstance(frame, nw.Series):
+        return [_of_narwhals(frame.name or owner, frame, False)], []
+    pairs = zip(names or frame.columns, frame.iter_columns(), strict=True)
+    columns = [_of_narwhals(name, column, name in keys) for name, column in pairs]
+    stored = [
+        a.name for a in columns if a.name in stored or str(a.name).startswith("__index_level")
+    ]
+    return [a for a in columns if a.name not in stored], [a for a in columns if a.name in stored]
+
+
+def is_frame(data: Any) -> bool:
+    """Whether this is a frame or a series."""
+    library = type(data).__module__.partition(".")[0]
+    known = nw.dependencies.is_into_dataframe(data) or nw.dependencies.is_into_series(data)
+    return known or library in ("pandas", "polars", "pyarrow") or hasattr(data, "collect_schema")
+
+
+def read_frame(data: Any, owner: str, text: Collection[str], keys: Collection[str]) -> Columns:
+    """A frame, without what saving it as text may have added.
+
+    That is empty columns with no heading, and in front the index that it had.
+    """
+    columns, index = (
+        [a._replace(name=None) if _UNNAMED.fullmatch(a.name or "") else a for a in part]
+        for part in _taken_apart(data, owner, keys)
+    )
+    columns = [a for a in columns if a.name or not all(map(is_absent, a.values))]
+    saved = list(itertools.takewhile(lambda a: not (a.name or holds_dates(a.values)), columns[:-1]))
+    found = assemble(columns[len(saved) :], index, len(data), owner, text, keys)
+    labels = _of_index(saved[:1], owner) if found.labels is None else found.labels
+    return found._replace(labels=labels, pandas_index=data.index if hasattr(data, "iloc") else None)

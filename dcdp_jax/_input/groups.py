@@ -1,17 +1,19 @@
 """The series in a batch: a list's items, a mapping's values, or the groups of a long frame."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .beside import Beside, names_in, split_off
-from .containers import as_table, is_mapping, refuse_unreadable
-from .frames import Frame, assemble, take_apart
-from .labels import Labels, is_absent
-from .source import is_name, read_tables
-from .table import Table, refuse_name
+from ..models import Model
+from .containers import is_mapping, refuse_unreadable
+from .frames import is_frame
+from .labels import Labels
+from .order import blank_rows
+from .reading import gathered, is_name, names_in, read, recorded, without_y
+from .record import Record
+from .resident import on_one_device
 
 
 class Batch(NamedTuple):
@@ -19,7 +21,7 @@ class Batch(NamedTuple):
 
     size: int
     keys: list[Any] | None  # None if they are known by their places
-    members: Iterator[tuple[Any, ...]]  # X, y, covariates and weights
+    read: Callable[[int], Record]
 
     def describe(self, members: list[int], most: int = 10) -> str:
         """What a message calls these series."""
@@ -39,129 +41,79 @@ def _as_list(batch: Any, name: str) -> list[Any]:
             'For one series use detect; for the groups of a frame pass by="column"; and for each '
             "of its columns, pass a dict of them."
         )
-    return list(as_table(batch, name).values if isinstance(batch, jax.Array) else batch)
+    return list(on_one_device(batch))
 
 
-def _for_each(given: Any, role: str, keys: list[Any], by_key: bool) -> list[Any]:
-    """Covariates or weights for each series, whether all share them or not."""
-    if given is None or names_in(given) is not None or take_apart(given, role) is not None:
-        return [given] * len(keys)
-    if is_mapping(given):
-        if lacking := [key for key in keys if key not in given.keys()]:
-            raise ValueError(f"{role} has no key {lacking[0]!r}. Pass one entry for each series.")
-        return [given[key] for key in keys]
-    several = bool(np.iterable(given)) and len(given) and np.ndim(given[0]) > 0
-    if several and not by_key and (len(given) == len(keys) or np.ndim(given[0]) > 1):
-        if len(given) != len(keys):
+def _for_each(given: Any, role: str, size: int, keys: list[Any] | None) -> list[Any]:
+    """ys, covariates or weights for each series. All may share names, or the last two values."""
+    if given is None or (is_name(given) if role == "ys" else names_in(given) is not None):
+        return [given] * size
+    if is_mapping(given) and not is_frame(given):
+        own, theirs = list(range(size)) if keys is None else keys, set(given.keys())
+        if strays := set(own) ^ theirs if role == "ys" else set(own) - theirs:
             raise ValueError(
-                f"Xs has {len(keys)} series and {role} has {len(given)}. Pass one each."
+                f"Only one of Xs and {role} has the key {min(strays, key=repr)!r}. Pass one entry "
+                "for each series."
             )
-        return list(given)
-    return [given] * len(keys)
-
-
-def _of_list(Xs: Any, ys: Any, **beside: Any) -> Batch:
-    Xs = _as_list(Xs, "Xs")
-    ys = [ys] * len(Xs) if ys is None or is_name(ys) else _as_list(ys, "ys")
-    if len(ys) != len(Xs):
-        raise ValueError(f"Xs has {len(Xs)} series and ys has {len(ys)}. Pass one y for each X.")
-    more = (_for_each(given, role, list(range(len(Xs))), False) for role, given in beside.items())
-    return Batch(len(Xs), None, zip(Xs, ys, *more, strict=True))
-
-
-def _of_mapping(Xs: Any, ys: Any, **beside: Any) -> Batch:
-    refuse_unreadable(Xs, "Xs")
-    keys = list(Xs.keys())
-    if ys is None or is_name(ys):
-        ys = dict.fromkeys(keys, ys)
-    if not is_mapping(ys):
+        return [given[key] for key in own]
+    if role != "ys":
+        listed = keys is None and not is_frame(given) and bool(np.iterable(given)) and len(given)
+        if not listed or np.ndim(given[0]) < (1 if len(given) == size else 2):
+            return [given] * size
+    if keys is not None:
         raise TypeError(
             "Xs is a mapping, so ys must be one with the same keys, or a column's name."
         )
-    if strays := set(keys) ^ set(ys.keys()):
-        raise ValueError(
-            f"Only one of Xs and ys has the key {min(strays, key=repr)!r}. Pass one y for each X."
-        )
-    more = (_for_each(given, role, keys, True) for role, given in beside.items())
-    members = ((Xs[key], ys[key], *rest) for key, *rest in zip(keys, *more, strict=True))
-    return Batch(len(keys), keys, members)
+    if len(each := _as_list(given, role)) != size:
+        raise ValueError(f"Xs has {size} series and {role} has {len(each)}. Pass one each.")
+    return each
 
 
-def _pop_key(frame: Frame, by: Any) -> tuple[Frame, list[Any]]:
-    """The frame without this column or level of its index, and the values that it had."""
-    index = frame.index
-    places = [] if index is None else [str(level) for level in index.names if level is not None]
-    names = [key for key, _ in (*frame.columns, *frame.levels)]
-    if names.count(str(by)) == 1:
-        column = dict([*frame.columns, *frame.levels])[str(by)]
-        columns, levels = (
-            [pair for pair in pairs if pair[0] != str(by)]
-            for pairs in (frame.columns, frame.levels)
-        )
-        rest = frame._replace(columns=columns, levels=tuple(levels))
-        return rest, column.to_list()
-    if str(by) in names or places.count(str(by)) != 1:
-        refuse_name(by, names + places, "by", "the frame")
-    level = next(level for level in index.names if str(level) == str(by))
-    rest = frame._replace(index=index.droplevel(level) if index.nlevels > 1 else None)
-    return rest, index.get_level_values(level).tolist()
-
-
-def _members(values: list[Any], by: Any) -> tuple[list[Any], np.ndarray]:
-    """The distinct values in the order in which they appear, and each row's place among them."""
-    try:
-        places = {value: place for place, value in enumerate(dict.fromkeys(values))}
-    except TypeError as error:
-        raise TypeError(f"The values of {by!r} cannot be keys ({error}). Make them text.") from None
-    codes = np.fromiter(map(places.__getitem__, values), np.int64, len(values))
-    for key, place in places.items():
-        if any(map(is_absent, key if isinstance(key, tuple) else [key])):
-            raise ValueError(
-                f"Row {np.argmax(codes == place)} has no value for {by!r}, so it belongs to no "
-                "group. Fill it in, or drop such rows."
-            )
-    return list(places), codes
-
-
-def _of_frame(data: Any, y: Any, by: Any, covariates: Any, weights: Any) -> Batch:
-    refuse_unreadable(data, "The frame")
-    frame = take_apart(data, "The frame")
-    if frame is None:
+def _of_frame(frame: Any, given: dict[str, Any], by: Any, model: Model) -> Batch:
+    if not is_frame(frame):
         raise TypeError(
-            f"by needs a pandas, polars or pyarrow frame; got {type(data).__name__}. "
+            f"by needs a pandas, polars or pyarrow frame; got {type(frame).__name__}. "
             "Leave it out for a list or a dict of series."
         )
-    several, index = isinstance(by, list | tuple), frame.index
+    several = isinstance(by, list | tuple)
     if not (names := list(by) if several else [by]) or not all(map(is_name, names)):
         raise TypeError(f"by must be the name of a column, or a list of names; got {by!r:.60}.")
-    columns = []
-    for name in names:
-        frame, values = _pop_key(frame, name)
-        columns.append(values)
-    inner = frame.index  # without the levels that name the groups
-    keys, codes = _members(list(zip(*columns, strict=True)) if several else columns[0], by)
-    frame, covariates, weights = split_off(frame._replace(index=index), covariates, weights)
-    beside = Beside.read(covariates, weights, frame.n, index)
-    frame = frame._replace(index=inner)
-    parts = read_tables(assemble(frame, "the frame")._replace(row_index=index), y)
-    labels = parts[0].labels
-    labels = Labels(np.arange(frame.n), counts=True) if labels is None else labels
-    if labels.values.dtype.kind in "iu" and labels.name is None:
-        labels = Labels(labels.values, counts=True)
+    parts = without_y(gathered(frame, given, names))
+    keyless = np.flatnonzero(np.isnan(parts["by"].values).any(axis=1))
+    if (strays := np.setdiff1d(keyless, blank_rows(list(parts.values()), keyless))).size:
+        raise ValueError(
+            f"Row {strays[0]} has no value for {by!r}, so it belongs to no group. Fill it in, or "
+            "drop such rows."
+        )
+    (codes, *_, levels), X = parts.pop("by"), parts["X"]
+    if X.labels is None:
+        parts["X"] = X._replace(labels=Labels(np.arange(len(codes))))
+    elif X.labels.name is None and X.labels.values.dtype.kind in "iu":
+        parts["X"] = X._replace(labels=Labels(X.labels.values))
+    parts = {role: part._replace(values=part.values[:]) for role, part in parts.items()}
+    rows = np.lexsort(codes.T)
+    rows = rows[~np.isin(rows, keyless)]
+    starts = np.flatnonzero(np.diff(codes[rows], axis=0, prepend=-1).any(axis=1))
+    groups = sorted(np.split(rows, starts)[1:], key=lambda own: own[0])
+    keys = [tuple(levels[k][int(a)] for k, a in enumerate(codes[own[0]])) for own in groups]
 
-    def group(rows: np.ndarray) -> tuple[Any, ...]:
-        X, *y = (Table(whole[rows], part.names) for whole, part in zip(wholes, parts, strict=True))
-        return X._replace(labels=labels[rows]), y[0] if y else None, *beside.at(rows)
+    def group(k: int) -> Record:
+        return recorded({role: part.at(groups[k]) for role, part in parts.items()}, model)
 
-    wholes = [part.values[:] for part in parts]
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes)))[:-1]
-    return Batch(len(keys), keys, map(group, rows))
+    return Batch(len(keys), keys if several else [key for (key,) in keys], group)
 
 
-def read_batch(Xs: Any, ys: Any, by: Any, covariates: Any, weights: Any) -> Batch:
+def read_batch(Xs: Any, ys: Any, model: Model, by: Any, covariates: Any, weights: Any) -> Batch:
     """The series that `detect_many` was given."""
+    refuse_unreadable(Xs, "Xs")
     if by is not None:
-        return _of_frame(Xs, ys, by, covariates, weights)
-    return (_of_mapping if is_mapping(Xs) else _of_list)(
-        Xs, ys, covariates=covariates, weights=weights
-    )
+        return _of_frame(Xs, {"y": ys, "covariates": covariates, "weights": weights}, by, model)
+    keys = list(Xs.keys()) if is_mapping(Xs) else None
+    Xs = _as_list(Xs, "Xs") if keys is None else Xs
+    given = {"ys": ys, "covariates": covariates, "weights": weights}
+    ys, *beside = (_for_each(value, role, len(Xs), keys) for role, value in given.items())
+
+    def member(k: int) -> Record:
+        return read(Xs[k if keys is None else keys[k]], ys[k], model, *(own[k] for own in beside))
+
+    return Batch(len(Xs), keys, member)

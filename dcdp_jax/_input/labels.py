@@ -2,8 +2,6 @@
 
 import dataclasses
 import datetime
-import functools
-import re
 import zoneinfo
 from typing import Any
 
@@ -19,25 +17,18 @@ def is_date(value: Any) -> bool:
 
 def is_absent(value: Any) -> bool:
     """Whether this is None, NaN, NaT or pandas' NA."""
-    if value is None or type(value).__name__ == "NAType":
-        return True
-    return np.ndim(value) == 0 and bool(value != value)
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
-def holds_dates(values: Any) -> bool:
-    """Whether the first of these objects that is present is a date."""
-    return is_date(next((value for value in values if not is_absent(value)), None))
-
-
-def time_zone(name: str) -> datetime.tzinfo:
+def time_zone(name: str) -> datetime.tzinfo | None:
     """The zone for one of Arrow's names: a place, or an offset such as +05:30."""
-    if re.fullmatch(r"[+-]\d\d:?\d\d", name):
-        offset = datetime.timedelta(hours=int(name[1:3]), minutes=int(name[-2:]))
-        return datetime.timezone(-offset if name[0] == "-" else offset)
+    if name[0] in "+-":
+        return datetime.datetime.strptime(name, "%z").tzinfo
     return datetime.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
 
 
-def _instant(value: Any) -> np.datetime64:
+def instant(value: Any) -> np.datetime64:
+    """A date in UTC, or the start of a period."""
     if is_absent(value):
         return np.datetime64("NaT", "us")
     if hasattr(value, "asfreq"):
@@ -47,21 +38,8 @@ def _instant(value: Any) -> np.datetime64:
     return np.datetime64(value, "us")
 
 
-def _times(values: Any) -> np.ndarray | None:
-    if getattr(values, "nlevels", 1) > 1:
-        levels = (_times(values.get_level_values(k)) for k in range(values.nlevels))
-        return next((times for times in levels if times is not None), None)
-    if hasattr(values, "asfreq"):  # pandas 2 has no timestamp before 1677, but has such periods
-        return np.asarray(values.asfreq("us", "start").asi8).view("datetime64[us]")
-    if hasattr(values.dtype, "pyarrow_dtype") and values.dtype.kind in "Mm":
-        return values.array.__arrow_array__().to_numpy()
-    if getattr(values, "tz", None) is not None:
-        return np.asarray(values.tz_convert(None))
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "Mm":
-        return np.asarray(values)
-    if holds_dates(values) and all(is_date(value) or is_absent(value) for value in values):
-        return np.array([_instant(value) for value in values])
-    return None
+def _date_in(label: Any) -> Any:
+    return next(filter(is_date, label if isinstance(label, tuple) else [label]), None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,15 +47,18 @@ class Labels:
     """One label for each row."""
 
     values: Any  # a pandas index or a NumPy array; with a `zone`, datetime64 in UTC
-    zone: str | None = None
+    marks: np.ndarray | None = None  # what orders them: their `times`, or numbers
     name: str | None = None
-    counts: bool = False  # whether they only number the rows of a larger frame
+    zone: str | None = None
+    counts: bool = False  # whether such numbers say nothing of the time between rows
+    unit: str | None = None  # the name of a level of the index beside its dates
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Labels":
-        return dataclasses.replace(self, values=self.values[rows])
+        marks = None if self.marks is None else self.marks[rows]
+        return dataclasses.replace(self, values=self.values[rows], marks=marks)
 
     def shown(self) -> Any:
         """The labels as users get them. NumPy has no time zones, so zoned dates are objects."""
@@ -87,64 +68,53 @@ class Labels:
         local = [at and at.replace(tzinfo=datetime.UTC).astimezone(zone) for at in moments]
         return np.array(local, dtype=object)
 
-    @functools.cached_property
-    def times(self) -> np.ndarray | None:
+    def at(self, row: int) -> Any:
+        """That of one row, as users get it."""
+        return self[row : row + 1].shown()[0]
+
+    @property
+    def times(self) -> Any:
         """datetime64, in UTC if there is a zone, or timedelta64; None for other labels."""
-        return _times(self.values)
+        return self.marks if self.marks is not None and self.marks.dtype.kind in "Mm" else None
+
+    @property
+    def only_count(self) -> bool:
+        """Whether they are 0, 1, 2 and so on."""
+        return self.times is None and np.array_equal(self.marks, np.arange(len(self)))  # type: ignore[arg-type]
 
     @property
     def tzinfo(self) -> datetime.tzinfo | None:
-        """The zone in which the dates are read. Of mixed offsets, the first."""
-        if self.zone is not None:
-            return time_zone(self.zone)
-        first = next((value for value in self.values if not is_absent(value)), None)
-        parts: Any = first if isinstance(first, tuple) else [first]
-        return next((part.tzinfo for part in parts if getattr(part, "tzinfo", None)), None)
+        """The zone in which the `times` are read. Of mixed offsets, the first."""
+        return getattr(_date_in(self.at(np.isnat(self.times).argmin())), "tzinfo", None)
 
     def clock(self) -> np.ndarray | None:
-        """Each row's time or numeric label, if those ascend. Some may be NaT."""
-        if (times := self.times) is not None:
-            known = times[~np.isnat(times)]
-            return times if known.size and np.all(known[1:] >= known[:-1]) else None
-        if self.counts or self.values.dtype.kind not in "iuf":
-            return None
-        numbers = np.asarray(self.values)
-        return numbers if numbers.dtype != object and np.all(numbers[1:] > numbers[:-1]) else None
+        """The `times`, of which some may be NaT; or numeric labels, if they never fall."""
+        if (marks := self.marks) is None or self.times is not None:
+            return marks
+        rises = not self.counts and np.all(marks[1:] >= marks[:-1]) and marks[-1] > marks[0]
+        return marks if rises else None
 
     def days(self) -> np.ndarray:
         """The days from the earliest of the `times` to each. NaT gives NaN."""
-        assert self.times is not None
-        times = self.times
-        if np.datetime_data(times.dtype)[0] in "YM":
-            times = times.astype(f"{times.dtype.kind}8[D]")
-        known = times[~np.isnat(times)]
-        if not known.size:
-            return np.full(len(times), np.nan)
-        if np.datetime_data(times.dtype)[0] == "ns" and np.ptp(known.astype(float)) > 2**62:
+        times, unit = self.times, np.datetime_data(self.times.dtype)[0]
+        if unit in "YM" or unit == "ns" and np.ptp(times[times == times].astype(float)) > 2**62:
             times = times.astype(f"{times.dtype.kind}8[us]")  # or the differences would overflow
-        return (times - known.min().astype(times.dtype)) / _DAY
+        return (times - np.fmin.reduce(times)) / _DAY
 
     def elapsed(self) -> np.ndarray:
         """`days`, or for a numeric `clock` the distance of each label from the first."""
-        if self.times is not None:
-            return self.days()
-        numbers = np.asarray(self.values)
-        return (numbers - numbers[:1]).astype(float)
+        marks: Any = self.marks
+        return (marks - marks[0]).astype(float) if self.times is None else self.days()
 
     def local_days(self) -> np.ndarray:
         """`days` as the clocks of their time zone show them, which people's habits follow."""
         days = self.days()
-        if self.times is None or self.tzinfo is None or np.isnan(days).any():
+        if self.tzinfo is None or np.isnan(days).any():
             return days
         # Offsets change on the quarter hour, and looking one up is slow.
         _, first, place = np.unique(self.times.astype("M8[15m]"), True, True)
-        moments = [at[0] if isinstance(at, tuple) else at for at in self[first].shown()]
-        shifts = [at.utcoffset() if is_date(at) else None for at in moments]
-        return (
-            days
-            + np.array([(a or datetime.timedelta()).total_seconds() for a in shifts])[place]
-            / 86_400
-        )
+        shifts = [_date_in(label).utcoffset().total_seconds() for label in self[first].shown()]
+        return days + np.array(shifts)[place] / 86_400
 
     def durations(self, starts: np.ndarray) -> np.ndarray | None:
         """The time from each of these rows to the next of them, and from the last to the end.
@@ -153,14 +123,11 @@ class Labels:
         """
         if (clock := self.clock()) is None:
             return None
-        steps = np.diff(clock[clock == clock])
-        zero, one = np.arange(2).astype(steps.dtype)  # NumPy deprecates times with no unit
-        if clock.dtype.kind in "Mm" and np.datetime_data(clock.dtype)[0] in "YM":
-            ends = np.append(clock[starts], clock[-1] + one).astype(f"{clock.dtype.kind}8[D]")
-            return np.diff(ends)
+        steps = np.diff(np.unique(clock[clock == clock]))
         if hasattr(self.values, "asfreq"):
-            end = _instant(self.values[-1] + 1) if not np.isnat(clock[-1]) else clock[-1]
+            end = instant(self.values[-1] + 1)
         else:
-            steps = np.sort(steps[steps > zero])
-            end = clock[-1] + (steps[len(steps) // 2] if steps.size else zero)
-        return np.diff(np.append(clock[starts], end))
+            end = clock[-1] + np.sort(steps)[len(steps) // 2] if steps.size else clock[-1]
+        ends = np.append(clock[starts], end)
+        by_month = ends.dtype.kind == "M" and np.datetime_data(ends.dtype)[0] in "YM"
+        return np.diff(ends.astype("M8[D]") if by_month else ends)

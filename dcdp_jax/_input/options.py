@@ -11,6 +11,7 @@ import numpy as np
 
 from .._pipeline.task import Config, Sizes
 from .._search.plan import Plan, bucket, make_plan
+from .._solvers.series import RUN
 from ..models import (
     VAR,
     Distribution,
@@ -82,32 +83,6 @@ def resolve_model(model: str | Model | None, has_y: bool) -> Model:
     return chosen
 
 
-def check_response(model: Model, y: Any, usable: Any = True, first: int = 0) -> None:
-    """Raise unless the model accepts all usable values of y, whose rows count from `first`."""
-    if (bad := np.flatnonzero(~model._accepts(y) & usable)).size:
-        raise ValueError(
-            f"The {type(model).__name__} model needs y {model._response}, and row {first + bad[0]} "
-            f"has {y[bad[0]]:g}. Recode y, or choose another model."
-        )
-
-
-def check_response_alone(model: Model, columns: int) -> None:
-    """Without y, a logistic or Poisson model takes the one column of X for it."""
-    if columns != 1:
-        raise ValueError(
-            f"The {type(model).__name__} model needs y: pass it after X, or choose another model."
-        )
-
-
-def check_weighted(model: Model) -> None:
-    """Raise unless weights have a meaning under this model."""
-    if not model._weighs:
-        raise ValueError(
-            f"The {type(model).__name__} model takes no weights: it says nothing of how an average "
-            'of several observations behaves. Leave them out, or pass model="gaussian".'
-        )
-
-
 def check_integer(name: str, value: Any, least: int) -> int:
     """`value` as an int of at least `least`."""
     scalar = isinstance(value, np.ndarray | jax.Array) and not value.ndim
@@ -143,15 +118,21 @@ def plain_mesh(mesh: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
+def _needed(plan: Plan, itemsize: int) -> int:
+    """The bytes beside the data, however small the batches: a sample and a block of rows too."""
+    rows = plan.sample[0] * RUN * plan.columns + plan.mark_work
+    return plan.fixed_bytes(itemsize) + itemsize * rows
+
+
 def fits(plan: Plan, itemsize: int, allowance: int) -> bool:
     """Whether a plan is within the size limits, with so many bytes to take."""
-    return plan.grid <= MOST_GRID_POINTS and plan.fixed_bytes(itemsize) <= allowance
+    return plan.grid <= MOST_GRID_POINTS and _needed(plan, itemsize) <= allowance
 
 
 class Options(NamedTuple):
     """The checked arguments of one call."""
 
-    model: Model  # without any season of its own
+    model: Model
     rule: str
     gamma: Any
     n_changes: int
@@ -162,12 +143,6 @@ class Options(NamedTuple):
     memory_budget: int | None
     mesh: Any
     seasons: tuple[Period, ...]
-    given: Model  # as the user gave it
-
-    @property
-    def tabulates(self) -> bool:
-        """Whether the one season is the model's own, which is reported as a table of a cycle."""
-        return self.seasons == (self.given._cycle,)
 
     def shortest(self, n: int, width: int, labelled: bool = False) -> int:
         """`min_size` for n rows, checked against them. `labelled` ones are known to be time."""
@@ -229,18 +204,16 @@ class Options(NamedTuple):
             mesh=self.mesh,
             exact=exact,
         )
-        if not plan.shape.sums and not fits(dataclasses.replace(plan, grid=1), itemsize, allowance):
-            raise ValueError(
-                f"The {type(self.model).__name__} model holds all {n:,} rows in memory, which "
-                f"needs about {plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limit is "
-                f"{allowance / 2**30:.1f} GiB. Split the series, or use fewer columns."
-            )
         if not fits(plan, itemsize, allowance):
+            work, remedy = f"A grid of {plan.grid:,} points", "Lower grid_size (or n_changes)"
+            if not fits(dataclasses.replace(plan, grid=1), itemsize, allowance):
+                held = "reads {:,} rows" if plan.shape.sums else "holds all {:,} rows in memory"
+                work, remedy = f"A search that {held.format(n)}", "Split the series"
             raise ValueError(
-                f"A grid of {plan.grid:,} points over {width:,} column(s) needs about "
-                f"{plan.fixed_bytes(itemsize) / 2**30:,.1f} GiB. The limits are "
-                f"{allowance / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} points. "
-                "Lower grid_size (or n_changes), or use fewer columns."
+                f"{work} over {width:,} column(s) needs about "
+                f"{_needed(plan, itemsize) / 2**30:,.1f} GiB. The limits are "
+                f"{allowance / 2**30:.1f} GiB and {MOST_GRID_POINTS:,} grid points. {remedy}, or "
+                "use fewer columns."
             )
         if self.n_changes > plan.room:
             raise ValueError(
@@ -283,10 +256,8 @@ def check_options(
     def optional(name: str, value: Any, least: int) -> int | None:
         return None if value is None else check_integer(name, value, least)
 
-    model = resolve_model(model, has_y)
-    periods = (*check_seasons(model._cycle or None), *check_seasons(seasons))
     return Options(
-        model._without_cycle(),
+        resolve_model(model, has_y),
         rule,
         gamma,
         optional("n_changes", n_changes, 0) or 0,
@@ -296,21 +267,5 @@ def check_options(
         bool(robust),
         optional("memory_budget (in bytes)", memory_budget, 1024),
         plain_mesh(mesh),
-        tuple(dict.fromkeys(periods)),
-        model,
+        check_seasons(seasons),
     )
-
-
-def check_shapes(x_shape: tuple[int, ...], y_shape: tuple[int, ...] | None) -> tuple[int, int]:
-    """The rows and columns of X."""
-    if len(x_shape) not in (1, 2):
-        batch = " For a batch of series, use detect_many or jax.vmap." if len(x_shape) > 2 else ""
-        raise ValueError(
-            f"X must have shape (n,) or (n, p), with rows as time; got {x_shape}.{batch}"
-        )
-    n, p = (*x_shape, 1)[:2]
-    if p == 0:
-        raise ValueError("X has no columns of numbers. Pass at least one.")
-    if y_shape is not None and y_shape not in ((n,), (n, 1)):
-        raise ValueError(f"y must have one value per row of X, shape ({n},); got {y_shape}.")
-    return n, p

@@ -8,16 +8,17 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from .._covariates.controls import Controls
 from .._pipeline.task import Config, Settings
+from .._runtime import progress
+from .._runtime.scope import Scope
 from .._solvers.columns import narrowed
-from . import progress, resident
+from . import resident
 from .arrays import aligned_zeros
-from .controls import Controls
 from .labels import Labels
 from .options import Options
 from .ranks import decoded
-from .scope import Scope
-from .source import Source
+from .record import Record
 from .stream import Reader
 
 
@@ -37,20 +38,20 @@ class Problem:
     With `controls`, they have also lost the effects, or else the settings hold those as offsets.
     """
 
-    source: Source
+    record: Record
     options: Options
     config: Config
     settings: Settings
     rows: Any  # a padded array of our own, or a `Reader`
     offset: np.ndarray
     unit: np.ndarray
-    kept: np.ndarray | None  # the input's index of each row, if some were dropped
+    kept: np.ndarray | None  # the record's index of each row, if some were dropped
     allowance: int  # the bytes that a search may take
-    notes: list[str]  # what to warn about
     scope: Scope  # under which it is searched, and its result answers questions
     shows_progress: bool
     ranks: dict[int, np.ndarray]  # for each column that is held as its ranks, their values
     controls: Controls | None = None
+    turns: Any = None  # with those: as in `Known`, for all rows of the record
 
     @property
     def n(self) -> int:
@@ -59,11 +60,11 @@ class Problem:
 
     @property
     def labels(self) -> Labels | None:
-        """Those of the input's rows."""
-        return self.source.labels
+        """Those of the record's rows."""
+        return self.record.labels
 
     def original(self, points: np.ndarray) -> np.ndarray:
-        """Row indices of the search as row indices of the input."""
+        """Row indices of the search as those of the record."""
         return (points if self.kept is None else self.kept[points]).astype(np.int64)
 
     def held(self, index: np.ndarray) -> np.ndarray:
@@ -78,7 +79,7 @@ class Problem:
 
     def narrowed(self, values: Any) -> np.ndarray:
         """Values for each column of the search, without those for its padding."""
-        return narrowed(values, self.source.p, self.options.model.needs_y)
+        return narrowed(values, self.record.p, self.options.model.needs_y)
 
     def clock(self, index: np.ndarray) -> np.ndarray:
         """The times of these rows of the search."""
@@ -97,28 +98,25 @@ class Problem:
             rows = padded(rows, len(rows)) if form.supervised else aligned_zeros(rows.shape, dtype)
             form.targets(rows)[: len(controls.values), : self.n] = controls.values
         if not form.link:
-            lift = controls.fit.lift(len(controls.names), self.n).astype(dtype)
+            lift = controls.lift(self.n).astype(dtype)
             settings = settings._replace(lift=lift if lift > 1 else None)
         return dataclasses.replace(self, rows=rows, settings=settings, controls=controls)
 
     def shift(self) -> np.ndarray:
         """`Fit.shift` for each column, in the input's units."""
-        if (controls := self.controls) is None:
-            return np.zeros_like(self.unit)
-        shift = controls.fit.shift(controls.units)
-        return np.pad(shift, (len(self.unit) - len(shift), 0)) * self.unit
+        return self.unit * (0 if self.controls is None else self.controls.shift(len(self.unit)))
 
     def extras(self) -> dict[str, np.ndarray]:
         """`Fit.extras`, in the input's units and for its rows."""
         if (own := self.controls) is None:
             return {}
-        extras = own.fit.extras(own.form, own.units, own.turns, self.options.tabulates)
+        extras = own.fit.extras(own.form, own.units, self.record.as_given(self.turns.T).T)
         unit = self.unit[-1] if own.form.supervised else self.unit
         return {name: values * unit for name, values in extras.items()}
 
     def refuse_values(self) -> NoReturn:
         """Raise the error for rows in which the device met a NaN or an infinity."""
-        self.source.gaps(self.config.mode.missing, self.kept)
+        self.record.gaps(self.config.mode.missing, self.kept)
         raise ValueError(
             f"Some values lie too far from the others to sum in {self.settings.levels.dtype}. "
             "Remove them, transform the column, or turn on jax_enable_x64."
@@ -126,18 +124,19 @@ class Problem:
 
     def _release(self) -> None:
         if isinstance(self.rows, Reader):
-            self.rows.source.parts[0].values.release()
+            self.rows.record.parts[0].release()
 
     def searched(self) -> "Problem":
         """What a result keeps: no mesh, and nothing of the user's but an array that is streamed."""
         self._release()
         if isinstance(self.rows, Reader):
             self.rows.searched = (self.controls.raw if self.controls else self.rows).searched = True
-        plan = self.config.plan
+        plan, emptied = self.config.plan, [None] * len(self.record.parts)
         plan = plan if plan.mesh is None else dataclasses.replace(plan, mesh=None)
         return dataclasses.replace(
             self,
-            source=self.source.holding(*[None] * len(self.source.parts)),
+            record=self.record._replace(parts=emptied, covariates=None, weights=None),
+            controls=self.controls and self.controls._replace(values=None),
             options=self.options._replace(mesh=None),
             config=self.config._replace(plan=plan, rule="auto"),
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .source import Source
+from .record import Record
 
 _LOOKED_AT = 2048
 _MOST_MERGED = 0.002  # the share of distinct values that may become ties
@@ -19,22 +19,22 @@ def _fragile(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return (left < (1 - _MOST_MERGED) * distinct) | (largest > np.finfo(dtype).max)
 
 
-def ranked(source: Source, dtype: np.dtype) -> tuple[Source, dict[int, np.ndarray]]:
-    """The source with such columns as ranks, and for each of them the value of every rank."""
-    values = source.parts[0].values
+def ranked(record: Record, dtype: np.dtype) -> tuple[Record, dict[int, np.ndarray]]:
+    """The record with such columns as ranks, and for each of them the value of every rank."""
+    values = record.parts[0]
     if not isinstance(values, np.ndarray) or np.can_cast(values.dtype, dtype):
-        return source, {}
-    values, tables = values.reshape(source.n, -1), {}
+        return record, {}
+    values, tables = values.reshape(record.n, -1), {}
     fragile = np.flatnonzero(_fragile(values, dtype)).tolist()
     coded = values.astype(float) if fragile else values
     for k in fragile:
         known = np.isfinite(values[:, k])
         tables[k], coded[known, k] = np.unique(values[known, k], return_inverse=True)
-    return source.holding(coded), tables
+    return record._replace(parts=[coded]), tables
 
 
 def decoded(values: np.ndarray, tables: dict[int, np.ndarray]) -> np.ndarray:
-    """Values (..., p) of a `ranked` source, as the input had them."""
+    """Values (..., p) of a `ranked` record, as the input had them."""
     values = values.astype(float) if tables else values
     for k, table in tables.items():
         values[..., k] = table.take(np.rint(values[..., k]).astype(np.int64), mode="clip")

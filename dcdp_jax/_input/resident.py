@@ -38,9 +38,18 @@ def on_the_host(X: Any) -> Any:
     return np.asarray(X) if isinstance(X, jax.Array) else X
 
 
-def beside(X: jax.Array, rows: np.ndarray) -> jax.Array:
-    """The rows on X's device, which must be the default one."""
-    return jax.device_put(rows, X.sharding if X.committed else None)
+def on_one_device(X: Any) -> Any:
+    """A JAX array that is spread over several devices, on the first of them; else X as it is."""
+    if not isinstance(X, jax.Array):
+        return X
+    if getattr(mesh := getattr(X.sharding, "mesh", None), "axis_names", None):
+        return jax.device_put(X, jax.NamedSharding(mesh, jax.P())).addressable_data(0)  # type: ignore[arg-type]
+    return X
+
+
+def beside(X: Any, rows: np.ndarray) -> jax.Array:
+    """The rows where X is bound to be, or else on the default device."""
+    return jax.device_put(rows, X.sharding if getattr(X, "committed", False) else None)
 
 
 @functools.lru_cache(maxsize=16)

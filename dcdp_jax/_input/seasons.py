@@ -17,6 +17,7 @@ _UNITS = {"Y": 365.25, "W": 7, "D": 1, "h": 1 / 24, "min": 1 / 1440, "s": 1 / 86
 _UNITS |= {"ms": _UNITS["s"] / 1000, "d": 1, "H": _UNITS["h"]}
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)?\s*([a-zA-Z]+)\s*")
 _UNEVEN = 0.25  # of a step, by which labels may be off their lattice, as months are
+_WEEKS = 4  # a time of the week is worked if it has a row in more than one of so many
 
 
 def _period(value: Any) -> Period:
@@ -60,22 +61,31 @@ def usual_step(times: np.ndarray) -> float:
     return float(np.mean(steps, where=np.abs(steps - middle) < _UNEVEN * middle))
 
 
-def row_numbers(labels: Labels | None, n: int) -> np.ndarray:
-    """The rows' numbers, which skip those that are missing from evenly spaced labels.
+def row_numbers(labels: Labels | None, n: int, period: float) -> np.ndarray:
+    """The rows' numbers for a season of so many, which skip those missing from even labels.
 
-    Gaps that come regularly, as weekends do among trading days, are no missing rows.
+    Gaps that come regularly, as weekends do among trading days, are no missing rows. Holidays
+    among those are, for a season that keeps step with the week.
     """
     plain = np.arange(n, dtype=float)
     if labels is None or labels.clock() is None:
         return plain
     times = labels.elapsed()
-    steps = np.diff(times) / usual_step(times)
+    steps = np.diff(times) / (step := usual_step(times))
     whole = np.round(steps)
     if not np.all((whole > 0) & (np.abs(steps - whole) < _UNEVEN)):
         return plain
+    slots, week = np.append(0, np.cumsum(whole)).astype(int), max(round(7 / step), 1)
+    weekly = labels.times is not None and abs(week * step - 7) < 0.01 and week < 7 * n
+    if weekly and slots[-1] >= _WEEKS * week:
+        weeks, phase = np.divmod(slots, week)
+        worked = np.bincount(phase, minlength=week) > weeks[-1] / _WEEKS
+        if 0 < 7 * (rows := worked.sum()) <= 6 * week:
+            in_step = rows % period == 0 or period == 2 * rows
+            return weeks * rows + np.cumsum(worked)[phase] - 1.0 if in_step else plain
     runs = np.diff(np.flatnonzero(whole > 1))
     regular = len(runs) > 1 and 2 * np.bincount(runs).max() > len(runs)
-    return plain if regular else np.append(0, np.cumsum(whole))
+    return plain if regular else slots.astype(float)
 
 
 def _too_long(period: Period, span: str) -> ValueError:
@@ -122,14 +132,12 @@ def cycles(
 ) -> tuple[tuple[float, ...], np.ndarray]:
     """The rows in each season's cycle, and (seasons, n): the share of it that each row is at."""
     periods, turns = [], np.empty((len(seasons), n))
-    durations = [isinstance(period, datetime.timedelta) for period in seasons]
-    days = labels.local_days() if any(durations) and labels and labels.times is not None else None
-    numbers = np.empty(0) if all(durations) else row_numbers(labels, n)
     for period, own in zip(seasons, turns, strict=True):
-        if isinstance(period, datetime.timedelta) and days is not None:
-            periods.append(_on_dates(period, days))
+        if isinstance(period, datetime.timedelta) and labels and labels.times is not None:
+            periods.append(_on_dates(period, days := labels.local_days()))
             own[:] = days / (period / _DAY)
         else:
-            periods.append(in_rows(period, numbers[-1:].sum() + 1))
+            numbers = row_numbers(labels, n, in_rows(period, math.inf))
+            periods.append(in_rows(period, numbers[-1] + 1))
             own[:] = numbers / periods[-1]
     return tuple(periods), turns - np.floor(turns)

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from . import limits, progress
+from .._runtime import limits, progress
 from .addresses import address_of, is_hdf5, mapping_of
 from .arrays import as_numbers, check_kind
 
@@ -110,6 +110,11 @@ class Stored:
 
     def load(self) -> np.ndarray:
         """A copy of all of it."""
+        if self.nbytes > (room := limits.host_memory()):
+            raise ValueError(
+                f"{self._name} takes {self.nbytes / 2**30:,.1f} GiB, and there are "
+                f"{room / 2**30:,.1f}. Only detect streams it, and only if it is in time order."
+            )
         out = np.empty(self.shape, float if self.dtype == object else self.dtype)
         for start, stop in itertools.pairwise(self._cut(_SMALL_CELLS).tolist()):
             progress.report(f"reading {self._name}", start / len(self))
@@ -130,6 +135,8 @@ class Stored:
         return bands[start]
 
     def __getitem__(self, rows: slice) -> np.ndarray:
+        if rows == slice(None):
+            return self.load()
         start, stop, _ = rows.indices(len(self))
         with self._lock:
             if self._ends is None:

@@ -19,11 +19,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._runtime import progress
+from .._runtime.scope import Scope, collect_file_handles
 from .._solvers.series import Series, in_memory
 from ..models._engine import static
-from . import progress
-from .scope import Scope, collect_file_handles
-from .source import Source
+from .record import Record
 
 T = TypeVar("T")
 
@@ -59,34 +59,35 @@ def _checksums(rows: np.ndarray) -> np.ndarray:
 
 
 class Reader:
-    """Serves rows of (source - offset) / unit by index, and notices if they change afterwards."""
+    """Serves rows of (record - offset) / unit by index, and notices if they change afterwards."""
 
     def __init__(
-        self, source: Source, offset: np.ndarray, unit: np.ndarray, dtype: np.dtype, kept: Any
+        self, record: Record, offset: np.ndarray, unit: np.ndarray, dtype: np.dtype, kept: Any
     ) -> None:
-        self.source, self._offset, self._unit, self.dtype = source, offset, unit, dtype
+        self.record, self._offset, self._unit, self.dtype = record, offset, unit, dtype
         self._kept = kept
-        self._seen = np.zeros(source.n, np.uint16)
+        self._seen = np.zeros(record.n, np.uint16)
         self.searched = False
         self._take_out: Callable[[np.ndarray, np.ndarray], None] | None = None
+        self._numbering = kept  # the rows by which that function counts
 
     def __len__(self) -> int:
-        return self.source.n if self._kept is None else len(self._kept)
+        return self.record.n if self._kept is None else len(self._kept)
 
     def keeping(self, kept: np.ndarray) -> "Reader":
-        """A reader of these rows of the source."""
+        """A reader of these rows of the record."""
         other = copy.copy(self)
         other._kept = kept
         return other
 
     def less(self, take_out: Callable[[np.ndarray, np.ndarray], None]) -> "Reader":
-        """A reader whose rows pass through this function, with their indices in the source."""
+        """A reader whose rows pass through this function, with their indices in this one."""
         other = copy.copy(self)
         other._take_out = take_out
         return other
 
     def _fetch(self, wanted: np.ndarray) -> np.ndarray:
-        width = self.source.width
+        width = self.record.width
         rows = np.empty((len(wanted), width), self.dtype)
         longest = int(np.clip(_SLICE_BYTES // (8 * width), 1, _SLICE_ROWS))
         breaks = np.flatnonzero((np.diff(wanted) > _GAP) | (np.diff(wanted // longest) > 0)) + 1
@@ -94,7 +95,7 @@ class Reader:
             start, stop = int(wanted[first]), int(wanted[last - 1]) + 1
             whole = stop - start == last - first
             block = rows[first:last] if whole else np.empty((stop - start, width), self.dtype)
-            self.source.convert(self._offset, self._unit, start, stop, block)
+            self.record.convert(self._offset, self._unit, start, stop, block)
             if not whole:
                 rows[first:last] = block[wanted[first:last] - start]
         return rows
@@ -114,14 +115,15 @@ class Reader:
         index = index if self._kept is None else self._kept[index]
         flat = index.ravel()
         if not flat.size:
-            return np.empty((*index.shape, self.source.width), self.dtype)
+            return np.empty((*index.shape, self.record.width), self.dtype)
         ascending = np.all(flat[1:] > flat[:-1])
         wanted, place = (flat, None) if ascending else np.unique(flat, return_inverse=True)
         rows = self._fetch_again(wanted) if self.searched else self._fetch(wanted)
         if not self.searched and not self._seen[wanted].all():
             self._seen[wanted] = _checksums(rows)
         if self._take_out is not None:
-            self._take_out(rows, wanted)
+            own = wanted if self._numbering is None else np.searchsorted(self._numbering, wanted)
+            self._take_out(rows, own)
         return (rows if place is None else rows[place]).reshape(*index.shape, -1)
 
 
@@ -135,7 +137,7 @@ class Visit:
         self._passes, self._reached = 0, len(reader)
         handle = next(_handles) % 2**31
         _visits[handle] = self
-        self.stream = Stream(np.int32(handle), reader.source.width, reader.dtype)
+        self.stream = Stream(np.int32(handle), reader.record.width, reader.dtype)
 
     def ask(self, index: np.ndarray) -> np.ndarray:
         """Rows for the running program, as 32-bit words, which JAX passes on unchanged."""

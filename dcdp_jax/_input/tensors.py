@@ -8,7 +8,7 @@ import jax
 import jax.dlpack
 import numpy as np
 
-from .scope import on_host, with_x64
+from .._runtime.scope import on_host, with_x64
 
 _GPUS = 2, 10  # DLPack's numbers for CUDA and ROCm
 _REFUSALS = TypeError, ValueError, RuntimeError, BufferError

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._covariates.fit import Fit
+from .._covariates.controls import Controls
 from .._search.plan import Plan
 from .._solvers.arrays import indices, on_rows
 from .._solvers.columns import widened
-from .._solvers.loops import tracing
+from .._solvers.loops import traced_once, tracing
 from .._solvers.points import rank
 from .._solvers.series import Series, in_memory
 from ..models._generic import Held
-from .alternate import alternate
 from .estimates import segment_params
 from .run import Outcome, on_mesh, run
 from .status import Status
@@ -60,7 +59,8 @@ def stack_rows(X: Array, y: Array | None) -> Array:
 
 
 def _resize(values: Array, size: int, filler: int) -> Array:
-    return jnp.pad(values[:size], (0, max(size - len(values), 0)), constant_values=filler)
+    spare = [(0, max(size - len(values), 0))] + [(0, 0)] * (values.ndim - 1)
+    return jnp.pad(values[:size], spare, constant_values=filler)
 
 
 class Fixed(NamedTuple):
@@ -70,8 +70,7 @@ class Fixed(NamedTuple):
     config: Config
     max_changes: int
     periods: tuple[float, ...]  # of the seasons
-    tabulates: bool  # as in `Options`
-    bare: bool  # as in `Source`
+    bare: bool  # as in `Record`
 
 
 def opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: bool) -> Series:
@@ -82,32 +81,53 @@ def opened(data: Array, held: Held, settings: Settings, plan: Plan, all_rows: bo
 
 
 def _search(fixed: Fixed, data: Array, held: Held, levels: Array, beside: TracedBeside) -> Any:
-    """The outcome, with its points as rows of the data; and the fit of any effects."""
+    """The outcome, with its points as rows of the data; any fit; and `TracedRows.usable`."""
     sizes, config, most = fixed[:3]
     with tracing(data, held, levels, beside, accelerated=config.plan.accelerated):
+        given = TracedRows.of(data, beside, held.model, fixed.periods, config.mode.robust)
 
-        def search(values: Array | None, fit: Fit | None) -> Outcome:
-            rows, settings = given.searched(
-                values, fit, Settings(jnp.array(sizes, jnp.int32), levels)
-            )
-            outcome = run(
-                opened(rows, held, settings, config.plan, given.order is None),
-                held,
-                settings,
-                config,
-            )
+        def search(controls: Controls | None) -> Outcome:
+            settings = Settings(jnp.array(sizes, jnp.int32), levels)
+            rows, settings = given._replace(controls=controls).searched(settings)
+            series = opened(rows, held, settings, config.plan, given.order is None)
+            outcome = run(series, held, settings, config)
             return outcome._replace(points=given.original(outcome.points))
 
-        given = TracedRows.of(data, beside, held.model, fixed.periods, config.mode.robust)
-        if given.known is None:
-            return search(None, None), None
-        return alternate(given.form, given.data, given.known, search, most)
+        if given.controls is None:
+            return search(None), None, given.usable(sizes)
+        first = given.controls.piloted()
+        points, own = (
+            _resize(first.fit.points, most, sizes.n),
+            _resize(first.fit.levels, most + 1, 0),
+        )
+        first = first._replace(fit=first.fit._replace(points=points, levels=own))
+        once, shapes = traced_once(
+            lambda fit, values: search(first._replace(fit=fit, values=values))
+        )
+
+        def again(controls: Controls, _: Outcome) -> tuple[Outcome, Array]:
+            outcome = once(controls.fit, controls.values)
+            return outcome, _resize(outcome.points, most, sizes.n)
+
+        blank = jax.tree.map(jnp.zeros_like, shapes(first.fit, first.values))
+        last, outcome = first.alternate(again, blank)
+        return outcome, last.fit, given.usable(sizes)
 
 
-def _status(fixed: Fixed, outcome: Outcome, usable: Array | bool) -> tuple[Array, Array]:
+def _cut_off(failed: Array, inputs: Any) -> Any:
+    """The inputs, which get a derivative of zero if the search has failed, whatever it gave."""
+
+    def cut(leaf: Array) -> Array:
+        smooth = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return jnp.where(failed, lax.stop_gradient(leaf), leaf) if smooth else leaf
+
+    return jax.tree.map(cut, inputs)
+
+
+def _status(fixed: Fixed, outcome: Outcome, usable: Array) -> tuple[Array, Array]:
     """The status, and whether it voids the changes."""
     count, status, detailed, _ = outcome.facts
-    status = status if usable is True else jnp.where(usable, status, Status.INVALID_INPUT.value)
+    status = jnp.where(usable, status, Status.INVALID_INPUT.value)
     failed = (status == Status.NOT_FINITE) | (status == Status.INVALID_INPUT)
     status = jnp.where(~failed & (detailed > 0), Status.CROWDED_GRID.value, status)
     status = jnp.where(~failed & (count > fixed.max_changes), Status.TOO_MANY_CHANGES.value, status)
@@ -128,36 +148,39 @@ def segmentation(
 
     The columns may have lost an `offset` that the model leaves free. The estimates get it back.
     """
-    (sizes, config, most), model = fixed[:3], held.model
+    sizes, config, most = fixed[:3]
     n, plan = sizes.n, config.plan
     with tracing():
         data = stack_rows(X, y)
         levels = jnp.stack([false_alarm.astype(data.dtype), gamma.astype(data.dtype)])
     # The outer stop is for values that a user's loss closes over.
     search = on_mesh(functools.partial(_search, fixed), plan)
-    outcome, fit = lax.stop_gradient(search(*lax.stop_gradient((data, held, levels, beside))))
+    found = search(*lax.stop_gradient((data, held, levels, beside)))
+    outcome, fit, usable = lax.stop_gradient(found)
 
     with tracing(data, held, levels, beside, accelerated=plan.accelerated):
-        given = TracedRows.of(data, beside, model, fixed.periods, config.mode.robust)
-        status, failed = _status(fixed, outcome, given.usable(sizes))
+        status, failed = _status(fixed, outcome, usable)
+        data, held, beside = _cut_off(failed, (data, held, beside))
+        model = held.model
         count = jnp.where(failed, 0, jnp.minimum(outcome.facts[0], most))
         points = jnp.where(failed, n, _resize(outcome.points, most, n))
         segment_ids = rank(points, indices(n), count)
 
-        values, fit = given.reported(fit, points)
-        rows, settings = given.searched(values, fit, Settings(np.array(sizes, np.int32), None))
+        given = TracedRows.of(data, beside, model, fixed.periods, config.mode.robust)
+        given = given.reported(fit, points)
+        rows, settings = given.searched(Settings(np.array(sizes, np.int32), None))
         engine = weighed(outcome.engine.following(held), settings)
         series = opened(rows, held, settings, plan, given.order is None)
         params = segment_params(series, engine, plan, given.counted(points))
         params = model._trimmed(params, sizes.p)
-        cost = given.cost(values, params, segment_ids, plan)
-        if (offset := given.offset(offset, fit)) is not None:
+        cost, effects = given.cost(params, segment_ids, plan), {}
+        if (own := given.controls) is not None:
+            offset = (0 if offset is None else offset) - own.shift(data.shape[1])
+            effects = own.fit.extras(own.form, own.units, own.known.turns)
+        if offset is not None:
             params = model._restore(params, offset, np.ones(offset.shape, offset.dtype))
         live = indices(most + 1) <= count
         params, intercepts, extras = model._report(jax.tree.map(lambda a: on_rows(live, a), params))
-        extras |= given.extras(fit, fixed.tabulates)
-        if fixed.tabulates:
-            extras["season"] = on_rows(live, jnp.repeat(extras["season"][None], most + 1, axis=0))
         return Segmentation(
             points,
             count,
@@ -169,5 +192,5 @@ def segmentation(
             jnp.where(live[1:], _resize(outcome.gains, most, 0), 0),
             outcome.gamma,
             (outcome.facts[3] > 0) & ~failed,
-            extras,
+            extras | effects,
         )

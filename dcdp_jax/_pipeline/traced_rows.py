@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._covariates.fit import Fit, adjusted, evened
-from .._covariates.fitting import report
-from .._covariates.known import Form, Known, Units, may_centre
+from .._covariates.controls import Controls
+from .._covariates.fit import Fit
+from .._covariates.known import Form, Known, may_centre
 from .._search.plan import Plan
 from .._solvers.arrays import gather, indices
 from ..models import Model
@@ -41,8 +41,7 @@ class TracedRows(NamedTuple):
     form: Form
     weights: Array | None
     order: Array | None  # the input's index of each row of the search, padded with n
-    known: Known | None  # these two if there are effects to fit
-    units: Units | None
+    controls: Controls | None  # if there are effects to fit
 
     @classmethod
     def of(
@@ -62,7 +61,7 @@ class TracedRows(NamedTuple):
             own = jnp.where(weights > 0, indices(n), order[0])
             data, covariates = gather((data, covariates), own)
         if covariates is None and not (periods or form.rescales):
-            return cls(data, model, form, weights, order, None, None)
+            return cls(data, model, form, weights, order, None)
         known, units = Known.of(
             form,
             None if covariates is None else covariates.T.astype(data.dtype),
@@ -72,11 +71,13 @@ class TracedRows(NamedTuple):
             may_centre(model, data.shape[1]),
         )
         units = units if origin is None else units._replace(center=units.center + origin)
-        return cls(data, model, form, weights, order, known, units)
+        return cls(
+            data, model, form, weights, order, Controls.of(form, known, units, data, data.shape[1])
+        )
 
-    def usable(self, sizes: Sizes) -> Array | bool:
+    def usable(self, sizes: Sizes) -> Array:
         """Whether y suits the model, and the weights are sound and leave enough rows."""
-        usable: Array | bool = True
+        usable = jnp.array(True)
         if self.model._response:
             usable = jnp.all(self.model._accepts(y := self.data[:, -1]) | ~jnp.isfinite(y))
         if (weights := self.weights) is None:
@@ -94,18 +95,19 @@ class TracedRows(NamedTuple):
         """The inverse of `original`."""
         return points if self.order is None else jnp.searchsorted(self.order, points)
 
-    def _holding(self, values: Array | None) -> Array:
-        if values is None or self.form.link:
+    @property
+    def _holding(self) -> Array:
+        """The data with the values that the controls have adjusted."""
+        if self.controls is None or self.form.link:
             return self.data
+        values = self.controls.values
         return self.data.at[:, -1].set(values[0]) if self.form.supervised else values.T
 
-    def searched(
-        self, values: Array | None, fit: Fit | None, settings: Settings
-    ) -> tuple[Array, Settings]:
-        """The rows and the settings of a search, given the values that a fit has `adjusted`."""
-        rows = self._holding(values)
+    def searched(self, settings: Settings) -> tuple[Array, Settings]:
+        """The rows and the settings of a search."""
+        rows, controls = self._holding, self.controls
         n: Any = len(rows)
-        offsets = values[0] if values is not None and self.form.link else None
+        offsets = controls.values[0] if controls is not None and self.form.link else None
         if self.order is not None and self.weights is not None:
             n = jnp.maximum(jnp.sum(self.order < n, dtype=jnp.int32), 1)
             rows, offsets, weights = gather((rows, offsets, self.weights), self.order)
@@ -114,38 +116,22 @@ class TracedRows(NamedTuple):
                 clock=self.order.astype(rows.dtype) if self.form.timed else None,
                 weights=None if self.form.rescales else jnp.where(weights > 0, weights, 1),
             )
-        if fit is not None and self.units is not None and not self.form.link:
-            settings = settings._replace(lift=fit.lift(len(self.units.scale), n))
+        if controls is not None and not self.form.link:
+            settings = settings._replace(lift=controls.lift(n))
         return rows, settings._replace(offsets=offsets)
 
-    def reported(self, fit: Fit | None, points: Array) -> tuple[Array | None, Fit | None]:
-        """The `adjusted` values and the fit that users see, given these changes."""
-        if fit is None or (known := self.known) is None:
-            return None, None
-        fit = report(self.form, self.data, known, fit._replace(points=points))
-        values = adjusted(self.form, self.data, known, fit, indices(len(self.data)))
-        return evened(values, fit, known.weights) if self.form.rescales else values, fit
+    def reported(self, fit: Fit | None, points: Array) -> "TracedRows":
+        """Under the fit that users see, given these changes."""
+        if fit is None or self.controls is None:
+            return self
+        return self._replace(controls=self.controls._replace(fit=fit).reported(points))
 
-    def cost(self, values: Array | None, params: Any, segment_ids: Array, plan: Plan) -> Array:
+    def cost(self, params: Any, segment_ids: Array, plan: Plan) -> Array:
         """The `total_cost` under the effects and the weights."""
-        rows, weights = self._holding(values), self.weights
-        if values is not None and self.form.link:  # an offset is a predictor with a slope of one
-            rows = jnp.hstack([values.T, rows])
+        rows, weights = self._holding, self.weights
+        if self.controls is not None and self.form.link:  # an offset has a slope of one
+            rows = jnp.hstack([self.controls.values.T, rows])
             params = jnp.pad(params, ((0, 0), (1, 0)), constant_values=1)
         if weights is not None and self.form.rescales:
             weights = (weights > 0).astype(rows.dtype)
         return total_cost(self.model, rows, params, segment_ids, plan, weights)
-
-    def offset(self, lost: Array | None, fit: Fit | None) -> Array | None:
-        """What the estimates must get back, of which the columns had `lost` this before."""
-        if fit is None or self.units is None:
-            return lost
-        shift = fit.shift(self.units)
-        shift = jnp.pad(shift, (self.data.shape[1] - len(shift), 0))
-        return -shift if lost is None else lost - shift
-
-    def extras(self, fit: Fit | None, table: bool) -> dict[str, Array]:
-        """`Fit.extras`."""
-        if fit is None or self.known is None or self.units is None:
-            return {}
-        return fit.extras(self.form, self.units, self.known.turns, table)

@@ -1,8 +1,9 @@
 """Warnings that a series does not fit its model: which columns, why, and what to do."""
 
+import re
+
 import numpy as np
 
-from .._input.layout import may_be_transposed, transposed
 from .._input.problem import Problem
 from .._pipeline.penalty import CLEAR
 from .._pipeline.run import Outcome
@@ -21,6 +22,8 @@ _MOST_JUMPS = 0.025  # the share of the rows at which a level may jump unreporte
 _SLOW = 8.0  # such jumps leave a noise variance at least this many times that of the usual moves
 
 _CLUSTERING = 2.5  # standard errors, beyond those that pay for the number of columns
+
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?")
 
 _HELD = (
     "held readings: most rows repeat the one before, so there is less evidence than there are "
@@ -105,7 +108,7 @@ def _restless(problem: Problem, outcome: Outcome) -> list[str]:
     guarded = problem.options.model._levels and problem.options.robust
     if not guarded or np.max(np.asarray(engine.noise)) < _SLOW:
         return []
-    suspects = np.argsort(-np.asarray(engine.noise)[: problem.source.p])[: 2 * MOST_COLUMNS]
+    suspects = np.argsort(-np.asarray(engine.noise)[: problem.record.p])[: 2 * MOST_COLUMNS]
     columns, names = problem.take(np.arange(n))[:, suspects].T, column_names(problem)
     missed = [len(np.setdiff1d(causes.lasting_jumps(x), outcome.points)) for x in columns]
     least = max(n * _MOST_JUMPS, 10)
@@ -137,7 +140,7 @@ def _volatile(problem: Problem, outcome: Outcome) -> list[str]:
 
 def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     """Whether a change was dated so near another, or an end, that the rows between fit no model."""
-    fewest = problem.options.model._fewest_rows(problem.source.p)
+    fewest = problem.options.model._fewest_rows(problem.record.p)
     if fewest == 1:
         return []
     lengths, default = segment_lengths(problem, outcome), problem.settings.size("min_size")
@@ -147,17 +150,37 @@ def _unfittable(problem: Problem, outcome: Outcome) -> list[str]:
     ] * bool(lengths.min() < fewest)
 
 
-def _sideways(problem: Problem, outcome: Outcome) -> list[str]:
-    """Whether a short, wide table has no change, and runs smoothly along its columns."""
-    source = problem.source
-    if outcome.facts[0] or not may_be_transposed(source) or transposed(source) in problem.notes:
-        return []
+def _runs_sideways(problem: Problem) -> bool:
+    """Whether the values run smoothly along the columns."""
     rows = np.nan_to_num(problem.take(np.arange(problem.n)).astype(float))
     rows -= rows.mean(axis=1, keepdims=True)
     rows /= np.abs(rows).max(axis=1, keepdims=True) + 1e-300
     views = rows, rows.mean(axis=0, keepdims=True)
     alike = max(np.sum(a[:, 1:] * a[:, :-1]) / (np.sum(a**2) + 1e-300) for a in views)
-    return [transposed(source)] * bool(alike > 0.2 + 3 / np.sqrt(source.p))
+    return bool(alike > 0.2 + 3 / np.sqrt(rows.shape[1]))
+
+
+def _transposed(problem: Problem, outcome: Outcome) -> list[str]:
+    """Whether a table without dates has them as its headings, or is short, wide and smooth."""
+    record, n, p = problem.record, problem.record.n, problem.record.p
+    if record.times is not None or p <= n:
+        return []
+    wide = record.width == p >= max(5 * n, 50) and n <= 100
+    sideways = wide and (
+        n <= 10 and p >= 10 * n or not outcome.facts[0] and _runs_sideways(problem)
+    )
+    return [
+        f"X has {n:,} rows and {p:,} columns, and rows are time. If time runs along the columns, "
+        "pass the transpose, X.T."
+    ] * bool(sideways or record.names and all(map(_DATE.fullmatch, record.names)))
+
+
+def left_out(problem: Problem) -> list[str]:
+    """Whether most rows were dropped for their missing values."""
+    record, n = problem.record, problem.n
+    offered = record.n if record.weights is None else np.count_nonzero(record.weights)
+    most = 2 * n < offered and not problem.options.model._skips_cells
+    return [f"{offered - n} of {offered} rows have a missing value and are left out."] * bool(most)
 
 
 def crowding(problem: Problem) -> str:
@@ -172,7 +195,7 @@ def crowding(problem: Problem) -> str:
 def concerns(problem: Problem, outcome: Outcome) -> list[str]:
     """What to tell the user about the data."""
     held = np.flatnonzero(problem.narrowed(outcome.repeating))
-    texts = _sideways(problem, outcome) + _unfittable(problem, outcome) + doubts(problem, outcome)
+    texts = _transposed(problem, outcome) + _unfittable(problem, outcome) + doubts(problem, outcome)
     if held.size:
         names = column_names(problem)
         texts.append(f"In {listed([names[k] for k in held])} there are {_HELD}")

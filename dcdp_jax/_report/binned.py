@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._input import progress
 from .._input.problem import Problem
+from .._runtime import progress
 from ..models._protocol import Estimates
 
 _READ_CELLS = 2**22
@@ -57,7 +57,9 @@ def _with_effects(
     if controls.form.rescales:
         rows = controls.raw[index] * problem.unit + problem.offset - effect
         deviation = deviation / np.sqrt(controls.known.weights[index, None])
-    apart = bool(controls.names or controls.form.periods) and not controls.form.supervised
+    apart = (
+        bool(len(controls.units.scale) or controls.form.periods) and not controls.form.supervised
+    )
     return rows + effect, base + effect, base if apart else np.nan, deviation
 
 
@@ -66,7 +68,7 @@ def binned(problem: Problem, findings: Findings, columns: list[int], bins: int) 
     points, outliers, model = findings.points, findings.outliers, problem.options.model
     bounds = np.union1d(np.linspace(0, problem.n, bins + 1).astype(np.int64), points)
     segments = np.searchsorted(points, bounds[:-1], side="right")
-    step = max(_READ_CELLS // (problem.source.width * int(np.diff(bounds).max())), 1)
+    step = max(_READ_CELLS // (problem.record.width * int(np.diff(bounds).max())), 1)
     firsts = np.union1d(np.arange(0, len(segments), step), np.searchsorted(bounds, points))
     parts, cells = [], []
     for first, last in itertools.pairwise([*firsts, len(segments)]):

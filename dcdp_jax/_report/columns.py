@@ -20,16 +20,16 @@ def listed(names: list[str], more: int = 0) -> str:
 
 def column_names(problem: Problem) -> list[str]:
     """What a message calls each column, y included."""
-    source = problem.source
-    given = source.parts[0].names
-    names = [f"column {given[k]!r}" if given else f"column {k}" for k in range(source.p)]
-    return names + ["y"] * (source.width - source.p)
+    record = problem.record
+    given = record.names
+    names = [f"column {given[k]!r}" if given else f"column {k}" for k in range(record.p)]
+    return names + ["y"] * (record.width - record.p)
 
 
 def row_name(problem: Problem, row: int) -> str:
     """What a message calls a row of the search."""
     rows, labels = problem.original(np.array([row])), problem.labels
-    label = "" if labels is None else f" ({display.label(labels[rows].shown()[0])})"
+    label = "" if labels is None else f" ({display.label(labels.at(rows[0]))})"
     return f"row {rows[0]:,}{label}"
 
 

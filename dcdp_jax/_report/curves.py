@@ -10,6 +10,7 @@ from .._input.problem import Problem
 from .._pipeline.run import Outcome
 from . import causes
 from .columns import MOST_COLUMNS, MOST_ROWS, column_names, listed, tamed_rows
+from .drifts import DIFFERENCES
 from .seasons import remedy
 
 _DEGREES = (2, 3, 5)  # of the polynomials that stand for a smooth curve
@@ -20,11 +21,11 @@ _MARGIN = 2  # parameters' worth, by which a curve or a cycle must beat the line
 _DOUBT = "Lines do not fit that, so a reported change may be only part of it."
 _CURVE = (
     f"A smooth curve explains {{names}} better than the reported bends. {_DOUBT} If it grows by a "
-    "share, take logarithms; for changes in its curvature, pass np.diff(x)."
+    f"share, take logarithms; for changes in its curvature, pass {DIFFERENCES}."
 )
 _WANDER = (
     f"There is a curve, or a slow wander like a random walk, in {{names}}. {_DOUBT} To look for "
-    'changes in its rate of drift, pass np.diff(x) or model="var".'
+    f'changes in its rate of drift, pass model="var" or {DIFFERENCES}.'
 )
 _CYCLE = f"There is a cycle of about {{length:.4g}} rows in {{names}}. {_DOUBT} {{remedy}}"
 

@@ -14,6 +14,7 @@ from .seasons import remedy
 _INFLATED = 2.0  # noise with this many times the variance that its steps show may hide a cycle
 _MOST_STEPS = 8  # more than these are likelier to be stairs on the drift
 
+DIFFERENCES = "the differences between rows, np.diff(X, axis=0) or in pandas X.diff()[1:]"
 CAUSES = {
     "trend": "a trend",
     "walk": "a slow wander like a random walk",
@@ -24,8 +25,8 @@ CAUSES = {
 REMEDIES = {
     "level": {
         "trend": 'Pass model="trend", which finds the breaks in a line, or subtract the trend.',
-        "walk": "To look for changes in its rate of drift, pass np.diff(x) or "
-        'model="var"; otherwise use a longer series.',
+        "walk": f'To look for changes in its rate of drift, pass model="var" or {DIFFERENCES}; '
+        "otherwise use a longer series.",
         "swing": "If each swing may itself be a faint step, pass robust=False to list them.",
     },
     "spread": dict.fromkeys(
@@ -110,7 +111,7 @@ def drifts(problem: Problem, outcome: Outcome) -> list[str]:
     if not problem.options.model._levels:  # the search says only that something drifts
         order, supervised = order[slow[order] >= min(1, slow.max())], problem.options.model.needs_y
         first, second = ("residual", "effect") if supervised else ("level", "spread")
-        levels = order[order < (1 if supervised else len(names) - problem.source.p)]
+        levels = order[order < (1 if supervised else len(names) - problem.record.p)]
         order, subject = (np.sort(levels), first) if len(levels) else (np.sort(order), second)
 
     def cause(k: int) -> tuple[str, float]:
@@ -150,7 +151,7 @@ def _message(problem: Problem, subject: str, kind: str, length: float, names: st
 
 def cycles(problem: Problem, outcome: Outcome) -> list[str]:
     """A cycle or a swing that the search has not flagged, but has taken for persistent noise."""
-    model, noise, p = problem.options.model, np.asarray(outcome.engine.noise), problem.source.p
+    model, noise, p = problem.options.model, np.asarray(outcome.engine.noise), problem.record.p
     inflated = noise[:p] >= _INFLATED if model._levels else np.full(p, noise.max() >= _INFLATED)
     if model.needs_y or not model._by_column or not inflated.any():
         return []

@@ -79,10 +79,10 @@ class Result:
 
     Attributes:
         change_points: (K,) integers. Each is the first row of a new segment, so that
-            `np.split(X, change_points)` gives the segments.
+            `np.split(X, change_points)` gives the segments. Rows with dates count in time order.
         gains: (K,). How much the cost would rise without each change, in noise variances.
         penalty: the gain that a change had to exceed. Under `n_changes`, the default's value.
-        n_rows: the rows of the input.
+        n_rows: the rows of the input, but for blank ones.
         feature_names: the names of X's columns, or None.
         covariate_names: those of the covariates, with one such as "day[Mon]" for each indicator.
         model: the model object.
@@ -103,12 +103,13 @@ class Result:
         self.change_points: np.ndarray = problem.original(np.asarray(outcome.points)[: self._count])
         self.gains: np.ndarray = np.asarray(outcome.gains, np.float64)[: self._count]
         self.penalty: float = float(outcome.gamma)
-        self.n_rows: int = problem.source.n
-        self.feature_names: list[str] | None = (
-            [] if problem.source.bare else problem.source.parts[0].names
-        )
-        self.model: Model = problem.options.given
-        self.covariate_names: list[str] = problem.controls.names if problem.controls else []
+        self.n_rows: int = problem.record.n
+        self.feature_names: list[str] | None = [] if problem.record.bare else problem.record.names
+        self.model: Model = problem.options.model
+        count = 0 if problem.controls is None else len(problem.controls.units.scale)
+        self.covariate_names: list[str] = problem.record.covariate_names or [
+            *map(str, range(count))
+        ]
         self._lengths = segment_lengths(problem, outcome)
         self.min_size: int = int(min(problem.settings.size("min_size"), self._lengths.min()))
         self.grid_size: int = min(problem.config.plan.grid, problem.n - 1)
@@ -131,7 +132,7 @@ class Result:
     def segment_ids(self) -> np.ndarray:
         """(n,): the segment of each row of the input, from 0 to K. Omitted rows have one too."""
         lengths = np.diff(self.change_points, prepend=0, append=self.n_rows)
-        return np.repeat(np.arange(self._count + 1), lengths)
+        return self._problem.record.as_given(np.repeat(np.arange(self._count + 1), lengths))
 
     def _in_units(self, params: Any, offset: np.ndarray) -> Estimates:
         params = jax.tree.map(lambda a: a.astype(np.float64), params)
@@ -143,9 +144,7 @@ class Result:
         """As users get them: where all covariates are zero, and with the effects."""
         problem, params = self._ask.reported, self._ask.params()
         fits, extras = self._in_units(params, problem.offset - problem.shift()), problem.extras()
-        if problem.options.tabulates:
-            extras["season"] = np.repeat(extras["season"][None], self._count + 1, axis=0)
-        params = fits.params[:, :0] if problem.source.bare else fits.params
+        params = fits.params[:, :0] if problem.record.bare else fits.params
         return Estimates(params, fits.intercepts, fits.extras | extras)
 
     @functools.cached_property
@@ -181,12 +180,12 @@ class Result:
 
     @functools.cached_property
     def outliers(self) -> np.ndarray:
-        """The rows that the guards set aside as wild, ascending; computed on first use.
+        """The input's rows that the guards set aside as wild, ascending; computed on first use.
 
         Ordinary tails of the noise are not listed. Under the mean model only a row's wild cells
         are set aside. With `robust=False` there are none.
         """
-        return self._problem.original(self._wild)
+        return np.sort(self._problem.record.numbered(self._problem.original(self._wild)))
 
     def confidence_intervals(self, level: float = 0.95, *, seed: int = 0) -> np.ndarray:
         """(K, 2): the first and last row, both included, at which each change may lie.
@@ -233,7 +232,7 @@ class Result:
         for z in self._ask.moves():
             clear = clear_moves(z, false_alarm)
             if names:
-                known = self.feature_names if len(z) == self._problem.source.p else None
+                known = self.feature_names if len(z) == self._problem.record.p else None
                 clear = np.array(known or [str(k) for k in range(len(z))], dtype=object)[clear]
             moved.append(clear)
         return moved
@@ -264,7 +263,7 @@ class Result:
 
     @property
     def _names(self) -> list[str]:
-        return tables.distinct(self.feature_names or [*map(str, range(self._problem.source.p))])
+        return tables.distinct(self.feature_names or [*map(str, range(self._problem.record.p))])
 
     def _segments(self) -> dict[str, Any]:
         """The columns of `to_frame`."""
@@ -298,7 +297,7 @@ class Result:
         """The outliers in each segment that has enough other rows."""
         holders = np.searchsorted(self._outcome.points[: self._count], self._wild, side="right")
         wild = np.bincount(holders, minlength=self._count + 1)
-        fewest = self.model._fewest_rows(self._problem.source.p)
+        fewest = self.model._fewest_rows(self._problem.record.p)
         return self._wild[(self._lengths - wild >= np.maximum(wild, fewest))[holders]]
 
     def _plain_fit(self) -> Estimates:
@@ -325,7 +324,7 @@ class Result:
         from . import series_plot
 
         problem = self._problem
-        chosen = None if columns is None else series_plot.pick_columns(problem.source, columns)
+        chosen = None if columns is None else series_plot.pick_columns(problem.record, columns)
         with problem.revisited("plot"):
             intervals = None if level is None else self.confidence_intervals(level)
             findings = Findings(
@@ -350,9 +349,10 @@ class Result:
 
     def _title(self) -> str:
         changes = f"{self._count} change{'s' * (self._count != 1)}"
-        p = self._problem.source.p
+        n, p = self._problem.n, self._problem.record.p
+        share = f"{n:,} of " * (n < self.n_rows)
         return (
-            f"{changes} in {self.n_rows:,} rows of {p:,} column{'s' * (p != 1)} "
+            f"{changes} in {share}{self.n_rows:,} rows of {p:,} column{'s' * (p != 1)} "
             f"({type(self.model).__name__} model, penalty {self.penalty:.4g})"
         )
 

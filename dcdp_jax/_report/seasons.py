@@ -4,8 +4,8 @@ import datetime
 
 import numpy as np
 
+from .._covariates.controls import Controls
 from .._covariates.harmonics import clearness
-from .._input.controls import Controls
 from .._input.problem import Problem
 from .._input.seasons import Period, spelled, usual_step
 from .._pipeline.run import Outcome
@@ -27,7 +27,7 @@ def _period(problem: Problem, length: float, seen: int) -> Period:
     """The likely period behind a cycle of this length, as measured on so many rows."""
     labels, slip = problem.labels, _SLIP * length / seen
     rows = problem.original(np.array([0, problem.n - 1]))
-    if labels is None or labels.times is None or labels.clock() is None:
+    if labels is None or labels.times is None:
         length *= np.ptp(rows) / (problem.n - 1)
         whole = [k * length for k in range(1, _OVERTONES + 1) if k * length * slip < 0.05]
         return next(
@@ -119,21 +119,20 @@ def doubts(problem: Problem, outcome: Outcome) -> list[str]:
     if (controls := problem.controls) is None:
         return []
     points = np.asarray(outcome.points)[: outcome.facts[0]]
-    spent = len(controls.names) + 2 * controls.fit.chosen.sum()
-    if controls.names and 2 * spent > problem.n:
+    covariates = len(controls.units.scale)
+    spent = covariates + 2 * controls.fit.chosen.sum()
+    if covariates and 2 * spent > problem.n:
         return [
             f"The covariates and seasons have {spent} coefficients for {problem.n} rows, so they "
             "can pass for most changes. Pass fewer of them, or more rows."
         ]
     heeded = controls.fit.points
     unheeded = ~np.isin(points, heeded) & (len(heeded) < len(points)) | controls.gaps
-    if not (controls.form.periods or controls.names and unheeded.any()):
+    if not (controls.form.periods or covariates and unheeded.any()):
         return []
     index, seen = controls.examined(points, MOST_ROWS)
     shared = unheeded & (seen.joint < 1) & (seen.alone > _SHARED * seen.joint)
-    effects = ["the seasons"] * bool(controls.form.periods) + ["the covariates"] * bool(
-        controls.names
-    )
+    effects = ["the seasons"] * bool(controls.form.periods) + ["the covariates"] * bool(covariates)
     places = listed([row_name(problem, row) for row in points[shared]])
     confounded = [
         f"The data cannot tell a change at {places} "

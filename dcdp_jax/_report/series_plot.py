@@ -10,9 +10,9 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._input.columns import refuse_name
 from .._input.problem import Problem
-from .._input.source import Source
-from .._input.table import refuse_name
+from .._input.record import Record
 from .binned import Binned, Findings, binned
 from .columns import listed
 from .plots import COLORS, MARK, MOST_LINES, add_legend, axes_for, name_ticks
@@ -34,26 +34,26 @@ _SIDES = {0: ("x", "outlier"), 1: ("^", "outlier, far above"), -1: ("v", "outlie
 Entries = list[tuple[Any, str]]  # of the legend
 
 
-def pick_columns(source: Source, columns: Any) -> list[int]:
+def pick_columns(record: Record, columns: Any) -> list[int]:
     """The indices of the columns that the user asked for. A name comes before an index."""
-    names, chosen = source.parts[0].names, []
+    names, chosen = record.names, []
     for column in [columns] if isinstance(columns, str | numbers.Integral) else columns:
         if names is not None and str(column) in names:
             chosen.append(names.index(str(column)))
         elif not isinstance(column, numbers.Integral):
-            refuse_name(column, names, "columns", "X")
-        elif -source.p <= int(column) < source.p:
-            chosen.append(int(column) % source.p)
+            refuse_name(column, names, "columns")
+        elif -record.p <= int(column) < record.p:
+            chosen.append(int(column) % record.p)
         else:
-            raise ValueError(f"columns must be indices below {source.p}; got {column}.")
+            raise ValueError(f"columns must be indices below {record.p}; got {column}.")
     if not chosen:
         raise ValueError("columns is empty. Name at least one, or leave it out.")
     return list(dict.fromkeys(chosen))
 
 
-def _names(source: Source) -> list[str]:
-    names = source.parts[0].names or [f"column {k}" for k in range(source.p)]
-    return names + (source.parts[-1].names or ["y"]) * (source.width - source.p)
+def _names(record: Record) -> list[str]:
+    names = record.names or [f"column {k}" for k in range(record.p)]
+    return names + [record.y_name or "y"] * (record.width - record.p)
 
 
 def _changed(problem: Problem, moved: list[np.ndarray]) -> list[int]:
@@ -66,7 +66,7 @@ def _changed(problem: Problem, moved: list[np.ndarray]) -> list[int]:
 
 def _positions(problem: Problem, ax: Axes) -> np.ndarray:
     """Each input row's place on the x axis: its date or numeric label if those ascend."""
-    labels, rows = problem.labels, np.arange(problem.source.n, dtype=float)
+    labels, rows = problem.labels, np.arange(problem.record.n, dtype=float)
     if labels is None or (clock := labels.clock()) is None:
         ax.set_xlabel("row")
         return rows
@@ -196,20 +196,20 @@ def _choose(
     problem: Problem, chosen: list[int] | None, moved: Callable[[], list[np.ndarray]]
 ) -> tuple[list[int] | None, str]:
     """The columns to draw as lines, or None for a heat map of all; and a caption."""
-    source = problem.source
-    response = list(range(source.p, source.width))
+    record = problem.record
+    response = list(range(record.p, record.width))
     if chosen is not None:
         return response + chosen, ""
-    if not response and source.p <= MOST_LINES:
-        return list(range(source.p)), ""
-    changed = [] if source.p == 1 else _changed(problem, moved())
+    if not response and record.p <= MOST_LINES:
+        return list(range(record.p)), ""
+    changed = [] if record.p == 1 else _changed(problem, moved())
     if response:
-        names = _names(source)
+        names = _names(record)
         return response, f"changed effects: {listed([names[k] for k in changed])}" * bool(changed)
     if not changed:
         return None, ""
     cut = f"; the clearest {_MOST_LANES} are shown" * (len(changed) > _MOST_LANES)
-    return sorted(changed[:_MOST_LANES]), f"{len(changed):,} of {source.p:,} columns changed{cut}"
+    return sorted(changed[:_MOST_LANES]), f"{len(changed):,} of {record.p:,} columns changed{cut}"
 
 
 def draw(
@@ -220,24 +220,22 @@ def draw(
     ax: Axes | None,
 ) -> Axes:
     """The data, with a line at each change and a band over its interval."""
-    source, (columns, caption) = problem.source, _choose(problem, chosen, moved)
+    record, (columns, caption) = problem.record, _choose(problem, chosen, moved)
     bins = _MAP_BINS if columns is None else _LINE_BINS
-    view = binned(problem, findings, columns or list(range(source.p)), bins)
-    names = [_names(source)[k] for k in columns or ()]
-    picked = len(names) > 1 and source.p > MOST_LINES
+    view = binned(problem, findings, columns or list(range(record.p)), bins)
+    names = [_names(record)[k] for k in columns or ()]
+    picked = len(names) > 1 and record.p > MOST_LINES
     lanes = picked or bool(names) and not _are_comparable(view)
     ax = axes_for(ax, 4.6 if columns is None else min(max(3.6, 1.2 + 0.4 * len(names) * lanes), 12))
     x = _positions(problem, ax)
     starts, wild_x = (x[problem.original(rows)] for rows in (view.bounds[:-1], findings.outliers))
     if columns is None:
         entries, unmarked = [], wild_x
-        _heat_map(
-            ax, view, np.append(starts, x[-1] + (x[-1] - x[0]) / len(x)), source.parts[0].names
-        )
+        _heat_map(ax, view, np.append(starts, x[-1] + (x[-1] - x[0]) / len(x)), record.names)
     else:
         entries = _lines(ax, view, starts, wild_x, names, lanes)
         unmarked = wild_x[np.isnan(view.wild).all(axis=1)]
-        if len(names) == 1 and (source.parts[-1].names or source.width > 1):
+        if len(names) == 1 and (record.names or record.width > 1):
             ax.set_ylabel(names[0], parse_math=False)
     if unmarked.size:  # no cell that is drawn stands out, so the row is marked at the top
         limits, top = ax.get_ylim(), np.ones(len(unmarked))

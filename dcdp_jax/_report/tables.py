@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._input.labels import Labels, is_absent
+from .._input.dates import read_labels
+from .._input.labels import Labels, is_absent, time_zone
 
 
 def _for_pandas(pandas: Any, column: Any) -> Any:
@@ -16,7 +17,7 @@ def _for_pandas(pandas: Any, column: Any) -> Any:
         return column
     if column.zone is None:
         return column.values
-    return pandas.DatetimeIndex(column.values, tz="UTC").tz_convert(column.tzinfo)
+    return pandas.DatetimeIndex(column.values, tz="UTC").tz_convert(time_zone(column.zone))
 
 
 def _as_text(polars: Any, values: Any) -> Any:
@@ -40,7 +41,7 @@ def _for_polars(polars: Any, column: Any) -> Any:
         names = distinct(
             [str(f"level_{k}" if n is None else n) for k, n in enumerate(values.names)]
         )
-        levels = (Labels(values.get_level_values(k)) for k in range(len(names)))
+        levels = (read_labels(values.get_level_values(k), None, "X") for k in range(len(names)))
         parts = (_for_polars(polars, level) for level in levels)
         return polars.DataFrame(dict(zip(names, parts, strict=True))).to_struct()
     if column.zone is None and isinstance(values.dtype, np.dtype) and values.dtype != object:

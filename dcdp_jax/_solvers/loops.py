@@ -237,4 +237,4 @@ def mapped(work: Callable[[Array], S], count: int, batch: int) -> S:
     if rounds == 1:
         return jax.vmap(work)(lanes)
     stacked = staged(lax.map)(jax.vmap(work), lanes.reshape(rounds, -1))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], stacked)
+    return jax.tree.map(lambda a: a.reshape(len(lanes), *a.shape[2:])[:count], stacked)

@@ -148,15 +148,6 @@ class Model(abc.ABC):
         """Whether its engine runs none of a user's code."""
         return type(self)._engine is not Model._engine
 
-    @property
-    def _cycle(self) -> float:
-        """The rows in a cycle of its season, or 0."""
-        return 0
-
-    def _without_cycle(self) -> "Model":
-        """The model for rows that have lost that season."""
-        return self
-
     def _view(self, series: Series) -> Series:
         """The raw rows that the engine gets, each followed by whatever else it needs."""
         return series

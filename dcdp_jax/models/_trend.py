@@ -1,8 +1,6 @@
-"""Changes in the level and the slope of each column, beneath an optional season."""
+"""Changes in the level and the slope of each column."""
 
 import dataclasses
-import math
-import numbers
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -27,34 +25,13 @@ from ._protocol import Estimates, Model, Picture, Shape, flattened
 # Lines that meet have one parameter fewer. A split gains up to this for being where they do.
 # An interval must also hold a change at which they only nearly do, so it allows less.
 _MEETING = (8.0, 3.0)
-_MOST_HARMONICS = 128
-_PHASES = (512, 2048)  # in a table that is not simply one for each row of a cycle
-
-
-def most_harmonics(period: float) -> int:
-    """Those that a season of so many rows may have."""
-    return min(int(period / 2), _MOST_HARMONICS)
-
-
-def phases(period: float) -> np.ndarray:
-    """The shares of a cycle at which the table of a season has its values."""
-    whole = period == int(period) and period <= _PHASES[1]
-    count = int(period if whole else np.clip(8 * math.ceil(period), *_PHASES))
-    return np.arange(count) / count
-
-
-def _waves(turns: Array, period: float) -> Array:
-    numbers = 1 + indices(most_harmonics(period)).astype(turns.dtype)
-    angles = 2 * np.pi * (turns[:, None] * numbers[None] % 1)
-    return jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=1)
 
 
 class Line(NamedTuple):
-    """The parameters of `Trend`: x = intercept + slope * time + season."""
+    """The parameters of `Trend`: x = intercept + slope * time."""
 
     slope: Array  # (p,)
     intercept: Array  # (p,)
-    season: Array  # (phases, p), with no rows if there is no period
 
 
 @jax.tree_util.register_dataclass
@@ -63,14 +40,9 @@ class Trend(Model):
     """Changes in the level or the slope of the columns: steps, bends, or both at once.
 
     Time runs from the first row: in days if the rows have dates, in the units of a numeric index
-    that ascends, and otherwise in rows.
+    that never falls, and otherwise in rows.
 
-    Args:
-        period: the rows in one cycle of a season. It means `seasons=[period]`.
-
-    `params` are the slopes (K + 1, p), and `intercepts` the lines' values at time 0. With a period
-    and no other `seasons`, `extras["season"]` is (K + 1, phases, p): one cycle from row 0 on, the
-    same for every segment. It has a phase for each row if the period is a whole number up to 2,048.
+    `params` are the slopes (K + 1, p), and `intercepts` the lines' values at time 0.
 
     >>> import numpy as np, dcdp_jax as dcdp
     >>> X = np.random.default_rng(0).normal(size=(240, 3))
@@ -79,45 +51,23 @@ class Trend(Model):
     [100]
     """
 
-    period: float | None = static(None)
-
     _by_column: ClassVar[bool] = True
     _in_order: ClassVar[bool] = True
     _timed: ClassVar[bool] = True
     _unwatched: ClassVar[str] = 'Watch the differences of the rows under "mean".'
 
-    def __post_init__(self) -> None:
-        period = self.period
-        real = isinstance(period, numbers.Real) and not isinstance(period, bool)
-        if period is not None and not (real and 2 <= period < math.inf):
-            raise ValueError(
-                f"period must be the rows in one cycle, 2 or more, or None; got {period!r}."
-            )
-        object.__setattr__(self, "period", period and float(period))
-
     def fit(self, X: Array, y: Array | None, weights: Array) -> Line:
-        """Weighted least squares on the row number, and on the season's harmonics."""
+        """Weighted least squares on the row number."""
         times, root = indices(len(X)).astype(X.dtype), jnp.sqrt(weights)[:, None]
-        middle, period = weights @ times / jnp.sum(weights), self.period
-        cycle = table = X[:, :0]
-        if period:
-            cycle = _waves(times % period / period, period)
-            table = _waves(jnp.asarray(phases(period), X.dtype), period)
-        design = jnp.column_stack([(times - middle) / len(X), jnp.ones_like(times), cycle])
-        solution = jnp.linalg.lstsq(root * design, root * X)[0]
-        slope = solution[0] / len(X)
-        return Line(slope, solution[1] - slope * middle, table @ solution[2:] if period else X[:0])
+        middle = weights @ times / jnp.sum(weights)
+        design = jnp.column_stack([(times - middle) / len(X), jnp.ones_like(times)])
+        rise, level = jnp.linalg.lstsq(root * design, root * X)[0]
+        return Line(rise / len(X), level - rise / len(X) * middle)
 
     def loss(self, params: Line, X: Array, y: Array | None) -> Array:
-        """Each row's squared distance to the lines and the season, with time as its number."""
-        times, (slope, intercept, season) = indices(len(X)).astype(X.dtype), params
-        path = intercept[None] + slope[None] * times[:, None]
-        if self.period:
-            place = times % self.period * (len(season) / self.period)
-            low = jnp.floor(place).astype(jnp.int32)
-            before, after = season[low % len(season)], season[(low + 1) % len(season)]
-            path += before + (place - jnp.floor(place))[:, None] * (after - before)
-        return jnp.sum((X - path) ** 2, axis=1)
+        """Each row's squared distance to the lines, with time as its number."""
+        times, (slope, intercept) = indices(len(X)).astype(X.dtype), params
+        return jnp.sum((X - intercept[None] - slope[None] * times[:, None]) ** 2, axis=1)
 
     def min_size(self, n: int, p: int) -> int:
         """Five rows, or fewer in a very short series."""
@@ -125,13 +75,6 @@ class Trend(Model):
 
     def _fewest_rows(self, p: int) -> int:
         return 2
-
-    @property
-    def _cycle(self) -> float:
-        return self.period or 0
-
-    def _without_cycle(self) -> Model:
-        return dataclasses.replace(self, period=None)
 
     def _shape(self, rows: int, width: int) -> Shape:
         shape = Mean()._shape(rows, 2 * width)
@@ -164,7 +107,7 @@ class Trend(Model):
         return np.ones(width, bool), np.ones(width, bool)
 
     def _restore(self, params: Any, offset: Any, unit: np.ndarray) -> Any:
-        return Line(params.slope * unit, params.intercept * unit + offset, params.season * unit)
+        return Line(params.slope * unit, params.intercept * unit + offset)
 
     def _report(self, params: Any) -> Estimates:
         return Estimates(params.slope, params.intercept, {})
@@ -400,7 +343,7 @@ class TrendEngine(ColumnEngine):
         lines = interval.lines
         intercept = self.center + self.scale * lines.at(jnp.zeros_like(self.pace))
         slope = (self.scale * lines.slope + self.drift) * self.pace
-        return Line(slope, intercept, slope[None][:0])
+        return Line(slope, intercept)
 
     def z_scores(self, left: _Sums, right: _Sums) -> Array:
         """For each column, the larger move of its level and its slope."""

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from dcdp_jax.models import Trend
-
 from .case import Case, after, autoregressive, kind, length, place
 
 PART = "effects"
@@ -54,7 +52,7 @@ def week_and_year(rng):
 def step_in_two_years(rng):
     t = np.arange(731)
     x = 0.02 * t + 5 * np.sin(2 * np.pi * t / YEAR) + 5 * (t >= 110) + rng.standard_normal(731)
-    return Case(x, [110], options={"model": Trend(YEAR)})
+    return Case(x, [110], options=TREND | {"seasons": [YEAR]})
 
 
 @kind(PART)

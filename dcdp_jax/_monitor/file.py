@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from .._input.labels import is_absent
+from .._input.options import MODELS
 from .._noise.factors import Factors
 from .._noise.null import Null
 from .._online.noise import Noise
@@ -23,8 +25,6 @@ from .._online.scores import Fit
 from .._online.state import Regime, State
 from .._online.windows import Windows, lengths_at
 from ..models import Model
-from .labels import is_absent
-from .options import MODELS
 from .watched import Watched
 
 FORMAT, VERSION = "dcdp_jax monitor", 1

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
-import jax.experimental
 import numpy as np
 
 P = ParamSpec("P")
@@ -75,8 +74,7 @@ def with_x64(on: bool) -> contextlib.AbstractContextManager[Any]:
     """A block with float64 on or off, for this thread alone."""
     if on == _has_x64():
         return contextlib.nullcontext()
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(on)
+    return jax.enable_x64(on)
 
 
 class Scope(NamedTuple):

@@ -1,0 +1,119 @@
+"""What an index or a column says about time. ISO text is a date, and other text is not guessed."""
+
+import copy
+import datetime
+import numbers
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from .labels import Labels, instant, is_absent, is_date
+
+_YEAR = r"(1[5-9]|2[01])\d\d"
+_ISO = r"\d{4}-(0[1-9]|1[0-2])(-\d\d([T ]\d\d[\d:.,]*)?)?"
+_MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
+_PLAIN, _ZONED, _NUMBERS = "dates", "dates with a time zone", "numbers"
+_SORTABLE, _UNCLEAR = "years or periods", "dates as text"
+_TEXTS = {
+    _PLAIN: _ISO,
+    _ZONED: rf"{_ISO}(?<=[:.,\d]{{5}})(Z|[+-]\d\d(:?\d\d)?)",
+    _SORTABLE: rf"{_YEAR}(\d\d|\d{{4}}|[ -]?[QWM]\d\d?)?",
+    _UNCLEAR: rf"(\d\d?[./-]\d\d?[./-](\d\d){{1,2}}|{_YEAR}[./-]\d\d?([./-]\d\d?)?)([T ,].*)?"
+    rf"|(\d\d?[./-]|Q[1-4].?){_YEAR}|(?=.*{_MONTH})(?=.*({_YEAR}|\d\D+\d|-\d\d$)).*",
+}
+_PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _TEXTS.items()}
+
+
+def _kind(value: Any) -> str | None:
+    """What a cell holds: None if nothing, and "" if it says nothing of time."""
+    if isinstance(value, str):
+        text = value.strip()
+        kinds = (kind for kind, pattern in _PATTERNS.items() if pattern.fullmatch(text))
+        return next(kinds, "") if text else None
+    if np.ndim(value) == 0 and is_absent(value):
+        return None
+    if is_date(value):
+        return _ZONED if getattr(value, "tzinfo", None) else _PLAIN
+    return _NUMBERS if isinstance(value, numbers.Real) else ""
+
+
+def _usual_kind(values: Any) -> str:
+    """That of a cell in the middle, where there is no heading and no total."""
+    cells = np.roll(np.asarray(values, object), len(values) // 2)
+    return next((kind for kind in map(_kind, cells) if kind is not None), "")
+
+
+def holds_dates(values: Any, text: bool = True) -> bool:
+    """Whether an array or a pandas series is meant as dates. Without `text`, its type must say."""
+    if values.dtype.kind == "M" or hasattr(values.dtype, "freq"):
+        return True
+    return text and values.dtype.kind in "OUT" and _usual_kind(values) in (_PLAIN, _ZONED, _UNCLEAR)
+
+
+def _from_iso(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    text = cell.strip()
+    return datetime.datetime.fromisoformat(text + "-01" * (len(text) == 7)) if text else None
+
+
+def _as_dates(values: Any, title: str) -> Any:
+    """Text or objects as dates, or None if they are labels of another kind."""
+    if not (usual := _usual_kind(values)):
+        return None
+    cells = values.tolist()
+    strays = [row for row, kind in enumerate(map(_kind, cells)) if kind not in (usual, None)]
+    if usual in (_NUMBERS, _SORTABLE) and len(strays) > max(len(cells) // 10, 1):
+        return None
+    if strays:
+        raise ValueError(
+            f"{title} mixes {usual} with other values: row {strays[0]} has {cells[strays[0]]!r}. "
+            "Drop that row if it is a total or a note, or else correct it."
+        )
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if usual == _UNCLEAR or usual == _SORTABLE and texts != sorted(texts):
+        raise ValueError(
+            f"{title} holds dates as text, such as {texts[0]!r}, whose order could be misread. "
+            "Parse them first, as with pd.to_datetime(..., format=...) or polars' str.to_date. "
+            "If they are no dates, drop them."
+        )
+    if usual not in (_PLAIN, _ZONED):
+        return None
+    try:
+        dates = list(map(_from_iso, cells))
+    except ValueError as error:
+        raise ValueError(
+            f"{title} holds a date that does not exist: {error}. Correct it."
+        ) from None
+    if not isinstance(values, np.ndarray):
+        return sys.modules["pandas"].Index(dates, name=values.name) if texts else values
+    return np.array(dates, "M8[us]" if texts and usual == _PLAIN else object)
+
+
+def _marks(values: Any) -> np.ndarray | None:
+    """The times or the numbers in an array or an index, if its type says that it holds some."""
+    if hasattr(values, "asfreq"):  # pandas 2 has no timestamp before 1677, but has such periods
+        return np.asarray(values.asfreq("us", "start").asi8).view("datetime64[us]")
+    if hasattr(values.dtype, "pyarrow_dtype") and values.dtype.kind in "Mm":
+        return values.array.__arrow_array__().to_numpy()
+    if getattr(values, "tz", None) is not None:
+        values = values.tz_convert(None)
+    marks = np.asarray(values) if values.dtype.kind in "Mmiuf" else None
+    return None if marks is None or marks.dtype == object else marks
+
+
+def read_labels(values: Any, name: str | None, owner: str, zone: str | None = None) -> Labels:
+    """A copy of a NumPy array, or of a pandas series or index of one level."""
+    values = copy.deepcopy(values) if values.dtype.kind in "Mmiuf" else values.copy()
+    if not isinstance(values, np.ndarray):
+        values = sys.modules["pandas"].Index(values, name=name)
+    marks = _marks(values)
+    title = f"The index of {owner}" if name is None else f"{name!r} of {owner}"
+    if marks is None and (dates := _as_dates(values, title)) is not None:
+        if (marks := _marks(values := dates)) is None:
+            marks = np.array([instant(date) for date in dates])
+    if marks is not None and not np.any(marks == marks):
+        marks = None
+    return Labels(values, marks, name, zone)

@@ -1,0 +1,1 @@
+"""What a `Monitor` keeps on the host, and its file."""

@@ -1,0 +1,1 @@
+"""The process that a call runs in: its limits, its JAX settings, its progress and its warnings."""
