@@ -1,8 +1,11 @@
-"""Print pip constraints that pin every package to the lowest version in pyproject.toml."""
+"""Print the lowest declared version of each package that the library imports."""
 
-import re
+import tomllib
 from pathlib import Path
 
-declared = (Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8")
-for name, version in sorted(set(re.findall(r'"([\w-]+)>=([\d.]+)"', declared))):
-    print(f"{name}=={version}")
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))[
+    "project"
+]
+extras = project["optional-dependencies"]
+for requirement in *project["dependencies"], *extras["plot"], *extras["sklearn"]:
+    print(requirement.replace(">=", "=="))

@@ -62,9 +62,7 @@ def test_params_fit_each_segment_as_well_as_the_models_own_fit(name):
     if name == "var":
         model = dcdp.models.VAR(lags=len(first))
         first = first, result.intercepts[0], result.extras["covariance"][0], len(first)
-    elif name == "trend":
-        first = first, result.intercepts[0], X[:0]
-    elif name in ("precision", "gaussian", "graph"):
+    elif name in ("trend", "precision", "gaussian", "graph"):
         first = first, result.intercepts[0]
     elif result.intercepts is not None:
         first = np.append(first, result.intercepts[0])

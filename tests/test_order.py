@@ -76,6 +76,8 @@ def test_the_nile_falls_however_it_is_listed():
     for held in flow.set_index("year"), flow.set_index("year").sample(frac=1, random_state=0):
         with pytest.raises(ValueError, match=r"'year' (descends|is out of order).*sort_index"):
             dcdp.detect(held)
+    with pytest.raises(ValueError, match="column 'year' descends"):
+        dcdp.detect(pl.from_pandas(flow))
     effects = dcdp.detect(flow.assign(year=flow["year"].astype(str) + "-01-01")).effects()
     assert effects["label"][0].year == 1899 and round(effects["difference"][0]) == -248
 
@@ -94,6 +96,7 @@ def test_a_monitor_sorts_each_call_and_knows_text_for_dates():
     monitor = dcdp.Monitor(frame[:N].iloc[SHUFFLED], patience=1e6)
     (alert,) = monitor.update(frame[N:][::-1])
     assert (alert.change_point, alert.label) == (400, pd.Timestamp(frame.index[400]))
+    assert monitor.update(frame[:0].reset_index()) == []
     with pytest.raises(ValueError, match="already seen"):
         monitor.update(frame[-1:])
 
@@ -128,6 +131,10 @@ def test_iso_text_is_a_date(dates, form):
         "%d/%m/%Y %H:%M",
         "%m/%Y",
         "%b-%y",
+        "%d%b%Y",
+        "%a %d. %m. %Y",
+        "%Y年%m月%d日",
+        "%b %Y",
     ],
 )
 def test_other_text_must_be_parsed(form):
@@ -139,8 +146,8 @@ def test_other_text_must_be_parsed(form):
 
 def test_other_labels_stay_as_they_are_and_in_the_users_order():
     quarters = pd.period_range("1950", periods=N, freq="Q").astype(str)
-    codes, versions = [f"{7 * k:04}" for k in SHUFFLED], [f"v{k}" for k in SHUFFLED]
-    for index in quarters, codes, versions, np.arange(N)[::-1], pd.Index(SHUFFLED, name="id"):
+    codes, names = [f"{7 * k:04}" for k in SHUFFLED], [f"market {1900 + k}" for k in SHUFFLED]
+    for index in quarters, codes, names, np.arange(N)[::-1], pd.Index(SHUFFLED, name="id"):
         assert list(dcdp.detect(FRAME.set_axis(index)).labels) == list(pd.Index(index)[CHANGES])
     with pytest.raises(ValueError, match="Parse them"):
         dcdp.detect(FRAME.set_axis(quarters[::-1]))
@@ -263,7 +270,7 @@ def test_a_file_saved_in_the_usual_ways(reader):
 
 
 def test_a_total_under_years_and_blank_rows_among_groups():
-    for index in np.arange(N) + 1750, (np.arange(N) + 1750).astype(str), DATES:
+    for index in np.arange(N) + 1750, (np.arange(N) + 1750).astype(str), DATES, [*"ab"] * 125:
         frame = FRAME.set_axis(index)
         with pytest.raises(ValueError, match="row 250 has 'Total'"):
             dcdp.detect(pd.concat([frame, frame.sum().to_frame("Total").T]))

@@ -13,17 +13,24 @@ from .labels import Labels, instant, is_absent, is_date
 
 _YEAR = r"(1[5-9]|2[01])\d\d"
 _ISO = r"\d{4}-(0[1-9]|1[0-2])(-\d\d([T ]\d\d[\d:.,]*)?)?"
-_MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(t|r?uary|ch|il|e|y|ust|[teo]*m?ber)?"
+_OTHER_DATES = [
+    rf"\D*(\d\d?\D+\d\d?\D+{_YEAR}|{_YEAR}\D+\d\d?\D+\d\d?)(\D.*)?",  # 19.07.2024, 2024/7/19
+    r"\d\d?[./-]\d\d?[./-]\d\d([T ,].*)?",  # 7/19/24
+    rf"\d\d?\W*[^\W\d_]{{3,}}\W*(\d\d|{_YEAR})(\W.*)?",  # 19-Jul-24, 19. Juli 2024
+    rf"{_YEAR}[./-]\d\d?|(\d\d?[./-]|Q[1-4].?){_YEAR}",  # 2024/07, 07/2024, Q3 2024
+    rf"(\w+,? )?{_MONTH}(\W*{_YEAR}|-\d\d|\W+\d\d?\D+\d.*)|{_YEAR}\W*{_MONTH}.*",  # Jul-24
+]
 _PLAIN, _ZONED, _NUMBERS = "dates", "dates with a time zone", "numbers"
 _SORTABLE, _UNCLEAR = "years or periods", "dates as text"
 _TEXTS = {
     _PLAIN: _ISO,
     _ZONED: rf"{_ISO}(?<=[:.,\d]{{5}})(Z|[+-]\d\d(:?\d\d)?)",
     _SORTABLE: rf"{_YEAR}(\d\d|\d{{4}}|[ -]?[QWM]\d\d?)?",
-    _UNCLEAR: rf"(\d\d?[./-]\d\d?[./-](\d\d){{1,2}}|{_YEAR}[./-]\d\d?([./-]\d\d?)?)([T ,].*)?"
-    rf"|(\d\d?[./-]|Q[1-4].?){_YEAR}|(?=.*{_MONTH})(?=.*({_YEAR}|\d\D+\d|-\d\d$)).*",
+    _UNCLEAR: "|".join(_OTHER_DATES),
 }
 _PATTERNS = {kind: re.compile(pattern, re.IGNORECASE) for kind, pattern in _TEXTS.items()}
+_TOTAL = re.compile(r"\s*(grand )?totals?\W*", re.IGNORECASE)
 
 
 def _kind(value: Any) -> str | None:
@@ -61,23 +68,26 @@ def _from_iso(cell: Any) -> Any:
 
 def _as_dates(values: Any, title: str) -> Any:
     """Text or objects as dates, or None if they are labels of another kind."""
-    if not (usual := _usual_kind(values)):
-        return None
-    cells = values.tolist()
-    strays = [row for row, kind in enumerate(map(_kind, cells)) if kind not in (usual, None)]
-    if usual in (_NUMBERS, _SORTABLE) and len(strays) > max(len(cells) // 10, 1):
-        return None
+    usual, cells = _usual_kind(values), np.asarray(values, object).tolist()
+    kinds = list(map(_kind, cells)) if usual else []
+    strays = [row for row, kind in enumerate(kinds) if kind not in (usual, None)]
+    if not usual or usual in (_NUMBERS, _SORTABLE) and len(strays) > max(len(cells) // 10, 1):
+        usual, strays = (
+            "labels",
+            [len(cells) - 1] * any(map(_TOTAL.fullmatch, map(str, cells[-1:]))),
+        )
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if _UNCLEAR in kinds or usual == _SORTABLE and not strays and texts != sorted(texts):
+        example = cells[kinds.index(_UNCLEAR if _UNCLEAR in kinds else usual)]
+        raise ValueError(
+            f"{title} holds dates as text, such as {example!r}, whose order could be misread. "
+            "Parse them first, as with pd.to_datetime(..., format=...) or polars' str.to_date. "
+            "If they are no dates, drop them."
+        )
     if strays:
         raise ValueError(
             f"{title} mixes {usual} with other values: row {strays[0]} has {cells[strays[0]]!r}. "
             "Drop that row if it is a total or a note, or else correct it."
-        )
-    texts = [cell for cell in cells if isinstance(cell, str)]
-    if usual == _UNCLEAR or usual == _SORTABLE and texts != sorted(texts):
-        raise ValueError(
-            f"{title} holds dates as text, such as {texts[0]!r}, whose order could be misread. "
-            "Parse them first, as with pd.to_datetime(..., format=...) or polars' str.to_date. "
-            "If they are no dates, drop them."
         )
     if usual not in (_PLAIN, _ZONED):
         return None

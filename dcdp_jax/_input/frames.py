@@ -128,9 +128,8 @@ def _of_narwhals(name: str, column: Any, is_key: bool) -> Cells:
     native, dtype = column.to_native(), column.dtype
     if getattr(getattr(native, "type", None), "extension_name", "").startswith("pandas."):
         return _of_pandas(name, native.to_pandas())  # periods, say
-    if not is_key and (
-        dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration)
-    ):
+    typed = dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration)
+    if typed and not is_key and dtype not in (nw.Int128, nw.UInt128):
         return Cells(name, column.to_numpy(), getattr(dtype, "time_zone", None))
     categories = dtype.categories if dtype == nw.Enum else None
     return Cells(name, np.fromiter(column.to_list(), object), None, categories)

@@ -9,6 +9,7 @@ from .labels import Labels
 
 _LOOKED_AT = 4096  # rows, for a column that names units
 _YEARS = 1500, 2200
+_CALENDAR_NAMES = "year", "month", "day", "date", "time", "period"
 
 
 def blank_rows(parts: list[Columns], among: np.ndarray) -> np.ndarray:
@@ -94,11 +95,24 @@ def _is_calendar(numbers: np.ndarray) -> bool:
     return any(_YEARS[0] * k <= ends[0] and ends[1] < _YEARS[1] * k for k in (1, 100, 10_000))
 
 
+def _refuse_falling_column(X: Columns) -> None:
+    """A frame without an index keeps its years in a column, which would be searched as data."""
+    for k, name in enumerate(X.names or () if isinstance(X.values, np.ndarray) else ()):
+        if name.lower() in _CALENDAR_NAMES and len(own := X.pick([k]).values[:, 0]) > 2:
+            if np.all(own[1:] <= own[:-1]) and own[-1] < own[0] and _is_calendar(own):
+                raise ValueError(
+                    f"The column {name!r} descends. If it is time, sort the rows by it, and make "
+                    "it the index or a column of dates. If it is not, rename it."
+                )
+
+
 def time_order(labels: Labels | None, parts: list[Columns], timed: bool) -> np.ndarray | None:
     """The rows to search, in order; None if those are all, as given. X is the first of the parts.
 
     A model that is `timed` takes numeric labels for time.
     """
+    if labels is None or labels.times is None:
+        _refuse_falling_column(parts[0])
     if labels is None or (marks := labels.marks) is None or np.all(marks[1:] > marks[:-1]):
         return None
     rows = np.delete(np.arange(len(marks)), blank_rows(parts, np.flatnonzero(marks != marks)))

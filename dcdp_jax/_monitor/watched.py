@@ -87,7 +87,9 @@ class Watched:
             had = "had y. Pass it" if y is None else "had no y. Leave it out"
             raise ValueError(f"The reference {had}, or start a new Monitor.")
         parts = gathered(X, {"y": y})
-        if (given := parts["X"]).names and self.response in given.names:
+        if not (given := parts["X"]).values.shape[0]:  # its columns have no types to go by
+            return Record([], 0, p)
+        if given.names and self.response in given.names:
             given = parts["X"] = given.without({given.names.index(self.response)})
         if self.names and given.names and given.names not in (self.names, *_UNNAMED):
             if sorted(given.names) != sorted(self.names) or len(set(self.names)) < p:

@@ -277,7 +277,7 @@ class Result:
         """One row per segment: `start`, `end` (excluded), `length` and the `gain` at its start.
 
         If the input had dates or an index, `first` and `last` label the segment's first and last
-        rows. If those ascend, `duration` runs from its first row to that of the next segment.
+        rows. If those are times, `duration` runs from its first row to that of the next segment.
 
         Args:
             backend: "pandas" or "polars"; the default is pandas if it is installed.
