@@ -59,22 +59,14 @@ def holds_dates(values: Any, text: bool = True) -> bool:
     return text and values.dtype.kind in "OUT" and _usual_kind(values) in (_PLAIN, _ZONED, _UNCLEAR)
 
 
-def _from_iso(cell: Any) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    text = cell.strip()
-    return datetime.datetime.fromisoformat(text + "-01" * (len(text) == 7)) if text else None
-
-
-def _as_dates(values: Any, title: str) -> Any:
-    """Text or objects as dates, or None if they are labels of another kind."""
-    usual, cells = _usual_kind(values), np.asarray(values, object).tolist()
+def _check_cells(cells: list[Any], usual: str, title: str) -> None:
+    """Raise unless the cells are all of the usual kind, and of one whose order can be trusted."""
     kinds = list(map(_kind, cells)) if usual else []
     strays = [row for row, kind in enumerate(kinds) if kind not in (usual, None)]
     if not usual or usual in (_NUMBERS, _SORTABLE) and len(strays) > max(len(cells) // 10, 1):
         usual, strays = (
             "labels",
-            [len(cells) - 1] * any(map(_TOTAL.fullmatch, map(str, cells[-1:]))),
+            [len(cells) - 1] * bool(cells and _TOTAL.fullmatch(str(cells[-1]))),
         )
     texts = [cell for cell in cells if isinstance(cell, str)]
     if _UNCLEAR in kinds or usual == _SORTABLE and not strays and texts != sorted(texts):
@@ -89,17 +81,31 @@ def _as_dates(values: Any, title: str) -> Any:
             f"{title} mixes {usual} with other values: row {strays[0]} has {cells[strays[0]]!r}. "
             "Drop that row if it is a total or a note, or else correct it."
         )
-    if usual not in (_PLAIN, _ZONED):
-        return None
+
+
+def _as_dates(values: Any, title: str) -> Any:
+    """Text or objects as dates, or None if they are labels of another kind."""
+    usual, cells = _usual_kind(values), np.asarray(values, object).tolist()
+    is_text = [isinstance(cell, str) for cell in cells]
+    if not (usual == _PLAIN and all(is_text) and all(map(_PATTERNS[usual].fullmatch, cells))):
+        _check_cells(cells, usual, title)
+        if usual not in (_PLAIN, _ZONED):
+            return None
+        if not any(is_text):
+            return values
+        cells = [None if _kind(cell) is None else str(cell).strip() for cell in cells]
     try:
-        dates = list(map(_from_iso, cells))
+        if usual == _PLAIN:
+            dates = np.array(cells, "M8[us]")
+        else:  # NumPy has no time zones
+            dates = np.array([cell and datetime.datetime.fromisoformat(cell) for cell in cells])
     except ValueError as error:
         raise ValueError(
             f"{title} holds a date that does not exist: {error}. Correct it."
         ) from None
-    if not isinstance(values, np.ndarray):
-        return sys.modules["pandas"].Index(dates, name=values.name) if texts else values
-    return np.array(dates, "M8[us]" if texts and usual == _PLAIN else object)
+    if isinstance(values, np.ndarray):
+        return dates
+    return sys.modules["pandas"].Index(dates if usual == _PLAIN else list(dates), name=values.name)
 
 
 def _marks(values: Any) -> np.ndarray | None:
