@@ -174,7 +174,7 @@ def test_patience_holds(name, kind):
         (lambda rows: rows.rename(columns={"b": "z"}), r"lack \['b'\] and add \['z'\]"),
         (lambda rows: rows.to_numpy()[:, :2], "had 3 columns in X, and the new rows have 2"),
         (lambda rows: rows.shift(-1, freq="h"), "already seen the rows up to 2020-01-11T08"),
-        (lambda rows: rows.iloc[np.r_[:9, 8, 8:20]], "already seen the rows up to 2020-01-11T17"),
+        (lambda rows: rows.iloc[np.r_[:9, 8, 8:20]], "repeat a date, from 2020-01-11 18:00"),
         (lambda rows: rows.assign(c=rows["c"].shift(-1)), r"missing .* row 1749 .*, column 'c'"),
     ],
 )

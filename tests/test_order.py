@@ -214,6 +214,19 @@ def test_parts_with_dates_of_their_own_are_matched_by_them():
     assert changes(X[::-1], y[::-1].to_numpy()) == changes(X[::-1].to_numpy(), y[::-1]) == CHANGES
 
 
+def test_rows_that_share_a_date_are_matched_by_their_units_too():
+    long = pd.concat({"u": SALES, "v": -SALES}, names=["shop"])
+    swapped = long["sales"].rename({"u": "v", "v": "u"})
+    with pytest.raises(ValueError, match="different indexes"):
+        dcdp.detect_many(long.drop(columns="sales"), swapped, by="shop")
+    with pytest.raises(ValueError, match="dates repeat, and come in different orders"):
+        dcdp.detect_many(long.drop(columns="sales"), long["sales"][::-1], by="shop")
+
+
+def test_columns_without_headings_keep_their_values():
+    assert dcdp.detect(FRAME.set_axis([""] * 3, axis=1)).params.shape == (3, 3)
+
+
 def test_a_frame_that_holds_y_loses_that_column():
     expected, polars = dcdp.detect(SALES, "sales"), pl.from_pandas(SALES.reset_index())
     for X, y in (

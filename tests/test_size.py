@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks.scoreboard import size
 
-OPERATIONS = {"mean": 8000, "regression": 8000, "precision": 6474}
+OPERATIONS = {"mean": 8005, "regression": 8005, "precision": 6479}
 COUNTED_WITH = "0.10.2"
-CONSTANTS = 188
+CONSTANTS = 189
 
 
 @pytest.mark.parametrize("model", OPERATIONS)

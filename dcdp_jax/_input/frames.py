@@ -1,6 +1,7 @@
 """Frames and series: those of pandas, and of any library that narwhals knows."""
 
 import dataclasses
+import decimal
 import itertools
 import numbers
 import re
@@ -17,6 +18,7 @@ from .labels import Labels, is_absent
 
 # What pandas, polars and Arrow call a column that has no heading.
 _UNNAMED = re.compile(r"\s*|Unnamed: [\d.]+|_duplicated_\d+|__index_level_\d+__")
+_NUMBER = numbers.Real | decimal.Decimal | np.bool_
 
 
 class Cells(NamedTuple):
@@ -45,7 +47,7 @@ def _coded(cells: Cells, is_key: bool) -> tuple[np.ndarray, list[Any] | None]:
         raise TypeError(f"Column {cells.name!r} is nested ({error}). Flatten or drop it.") from None
     if cells.categories is not None:
         levels = [level for level in cells.categories if level in seen]
-    elif is_key or not all(isinstance(a, numbers.Number | np.bool_) and not a.imag for a in seen):  # type: ignore[union-attr]
+    elif is_key or not all(isinstance(item, _NUMBER) for item in seen):
         levels = sorted(seen, key=str)
     else:
         return np.array([item if item in seen else np.nan for item in items], float), None
@@ -147,14 +149,14 @@ def _taken_apart(data: Any, owner: str, keys: Collection[str]) -> tuple[list[Cel
     if (arrow := nw.dependencies.get_pyarrow()) is not None:
         data = arrow.chunked_array([data]) if isinstance(data, arrow.Array) else data
         if isinstance(data, arrow.Table | arrow.RecordBatch):  # whose names may repeat
-            names, stored = (
-                data.column_names,
-                (data.schema.pandas_metadata or {}).get("index_columns", []),
-            )
+            names = data.column_names
+            stored = (data.schema.pandas_metadata or {}).get("index_columns", [])
             data = arrow.table(data.columns, list(map(str, range(len(names)))))
     frame = nw.from_native(data, allow_series=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError(f"{owner} is a lazy frame. Collect it first.")
+    if frame.implementation.is_pandas_like():  # its index would be lost
+        return _taken_apart(frame.to_pandas(), owner, keys)
     if isinstance(frame, nw.Series):
         return [_of_narwhals(frame.name or owner, frame, False)], []
     pairs = zip(names or frame.columns, frame.iter_columns(), strict=True)
@@ -182,7 +184,8 @@ def read_frame(data: Any, owner: str, text: Collection[str], keys: Collection[st
         for part in _taken_apart(data, owner, keys)
     )
     columns = [a for a in columns if a.name or not all(map(is_absent, a.values))]
-    saved = list(itertools.takewhile(lambda a: not (a.name or holds_dates(a.values)), columns[:-1]))
+    named = [bool(cells.name) for cells in columns]
+    saved = columns[: any(named) and not named[0] and not holds_dates(columns[0].values)]
     found = assemble(columns[len(saved) :], index, len(data), owner, text, keys)
-    labels = _of_index(saved[:1], owner) if found.labels is None else found.labels
+    labels = _of_index(saved, owner) if found.labels is None else found.labels
     return found._replace(labels=labels, pandas_index=data.index if hasattr(data, "iloc") else None)

@@ -20,18 +20,24 @@ def blank_rows(parts: list[Columns], among: np.ndarray) -> np.ndarray:
     return among if arrays else among[:0]
 
 
+def _are_distinct(times: np.ndarray) -> bool:
+    ordered = np.sort(times)
+    return not np.any(ordered[1:] == ordered[:-1])
+
+
 def by_dates(part: Columns, lead: Columns, role: str) -> Columns:
     """A part with dates of its own, in the order of the lead's rows."""
     ours, theirs = lead.times, part.times
     alike = ours.dtype.kind == theirs.dtype.kind
     if alike and np.array_equal(ours, theirs, equal_nan=True):
-        return part._replace(pandas_index=None)
+        # Where dates repeat, only the indexes can say that the rows belong together.
+        return part._replace(pandas_index=None) if _are_distinct(ours) else part
     undated = np.flatnonzero(np.isnat(theirs))
     order = np.argsort(theirs)[: len(theirs) - len(undated)]
     wanted, known = np.sort(ours[ours == ours]), theirs[order]
     if not alike or (odd := np.setxor1d(wanted, known)).size:
         cause = f"only one has {odd[0] if alike else 'dates'}"
-    elif len(wanted) != len(known) or np.any(known[1:] == known[:-1]):
+    elif len(wanted) != len(known) or not _are_distinct(known):
         cause = "their dates repeat, and come in different orders"
     elif len(blank_rows([part], undated)) < len(undated):
         cause = f"a row of {role} has no date"

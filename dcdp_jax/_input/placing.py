@@ -36,15 +36,11 @@ def placed(record: Record, model: Model) -> tuple[Array, Array | None, Any, Trac
     if record.n and any(_is_rounded(part, dtype) for part in parts):
         seen = [a if _is_rounded(a, dtype) else np.broadcast_to(0.0, a.shape) for a in parts]
         offset = frame_of_reference(record._replace(parts=seen), model)[0]
-    X, y, *_ = (
-        *(
-            a
-            if isinstance(a, Array)
-            else beside(home, np.asarray(a - own if own.any() else a, dtype))
-            for a, home, own in zip(parts, record.parts, np.split(offset, [record.p]), strict=False)
-        ),
-        None,
-    )
+    for k, own in enumerate(np.split(offset, [record.p])[: len(parts)]):
+        if not isinstance(values := parts[k], Array):
+            values = np.asarray(values - own if own.any() else values, dtype)
+            parts[k] = beside(record.parts[k], values)
+    X, y = (*parts, None)[:2]
     covariates, weights = (_fetched(a, dtype) for a in (record.covariates, record.weights))
     origin = None
     if _is_rounded(covariates, dtype) and may_centre(model, record.width):

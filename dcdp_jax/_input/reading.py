@@ -160,6 +160,8 @@ def as_rows(X: Any, p: int) -> tuple[Any, bool]:
     """X with an axis for rows; and whether it was one row of p columns, without that."""
     if hasattr(X, "keys") or hasattr(X, "columns") or hasattr(X, "dtype") and is_frame(X):
         return X, False
-    if (found := as_columns(X, "X")).labels is not None or len(found.values.shape) != (p > 1):
+    if (found := as_columns(X, "X")).names is not None or found.levels:
         return X, False
+    if len(found.values.shape) != (p > 1):
+        return found.values[:], False
     return (found.values[None], True) if found.values.size else (np.empty((0, p)), False)
