@@ -120,7 +120,7 @@ def test_a_member_that_fails_leaves_a_shared_gradient_alone():
         fits = jax.vmap(search)(X, weights)
         return jnp.where(fits.status == 0, fits.cost, 0).sum(), fits
 
-    gradient, fits = brisk_jit(jax.grad(loss, has_aux=True), None)(1.0)
+    gradient, fits = brisk_jit(jax.grad(loss, has_aux=True), None)(0.01)
     assert fits.status.tolist() == [0, 2, 2, 1]
-    left = X[0] + T[:, None] / N - fits.params[0][fits.segment_ids[0]]
-    assert gradient == pytest.approx(2 * np.sum(COUNTS * T / N @ left), rel=1e-2)
+    left = X[0] + 0.01 * T[:, None] / N - fits.params[0][fits.segment_ids[0]]
+    assert float(gradient) == pytest.approx(2 * float(np.sum(COUNTS * T / N @ left)), rel=1e-2)
