@@ -101,9 +101,9 @@ def paper(run):
 
 
 def further_models(run):
-    for case in (case for case in further.CASES if case.name == run.model):
+    for case in (case for case in further.CASES if case.model == run.model):
         scores = [
-            further.score(case, len(X), true, run.changes(X, model=case.model))
+            further.score(case, len(X), true, run.changes(X, seasons=case.seasons))
             for X, true in further.draws(case, run.seeds(case.trials / 5))
         ]
         for row in (case.title, TOTAL) if scores else ():
