@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import dcdp_jax as dcdp
 
 pl = optional("polars")
-DATES = pd.date_range("2020-01-01", periods=N, name="day")
+DATES = pd.date_range("2020-01-01", periods=N, name="day", unit="us")
 FRAME = pd.DataFrame(series("mean")[0], DATES, list("abc"))
 MEANS = [part.mean(axis=0) for part in np.split(FRAME.to_numpy(), CHANGES)]
 SALES = pd.DataFrame(np.column_stack(series("regression")), DATES, [*"abc", "sales"])
