@@ -40,7 +40,7 @@ def placed(record: Record, model: Model) -> tuple[Array, Array | None, Any, Trac
         if not isinstance(values := parts[k], Array):
             values = np.asarray(values - own if own.any() else values, dtype)
             parts[k] = beside(record.parts[k], values)
-    X, y = (*parts, None)[:2]
+    X, y = parts[0], parts[1] if model.needs_y else None
     covariates, weights = (_fetched(a, dtype) for a in (record.covariates, record.weights))
     origin = None
     if _is_rounded(covariates, dtype) and may_centre(model, record.width):
